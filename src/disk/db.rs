@@ -1,0 +1,206 @@
+//! A redb file behind [`Rows`]. Changes are made in memory under a short lock, and committed in groups without it.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use parking_lot::{Mutex, MutexGuard};
+use redb::{Database, ReadableDatabase, TableDefinition};
+
+use super::files::{TEMPORARY_PREFIX, if_found, naming, space_at, sync_directory};
+use super::rows::{Changes, Rows, Table, View};
+use crate::format::FormatError;
+use crate::format::record::VERSION;
+
+const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+const CACHE_BYTES: usize = 12 << 20;
+/// Given up when something else fills the disk, so that a deletion can still be recorded.
+const BALLAST_BYTES: u64 = 4 << 20;
+const COMMIT_OVERHEAD_BYTES: u64 = 512 << 10;
+/// Bulk work commits once this many rows have changed.
+const LARGE_COMMIT: usize = 32 << 10;
+
+pub struct Db<S> {
+    path: PathBuf,
+    state: Mutex<S>,
+    /// `None` after a failure, which redb survives only by being reopened.
+    file: Mutex<Option<Database>>,
+}
+
+impl<S: AsMut<Rows>> Db<S> {
+    pub fn open(path: &Path, load: impl FnOnce(Rows) -> io::Result<S>) -> io::Result<Self> {
+        let open = || {
+            if !path.try_exists()? {
+                create(path)?;
+            }
+            let file = open_file(path)?;
+            let rows = Rows::new(view(&file)?);
+            match rows.get(&Table::Format.key(&[]))? {
+                Some(VERSION) => Ok((file, load(rows)?)),
+                Some(found) => Err(io::Error::other(FormatError::Version { kind: "the database", found })),
+                None => Err(io::Error::other(FormatError::Damaged("the database"))),
+            }
+        };
+        let (file, state) = open().map_err(naming(path))?;
+        Ok(Self { path: path.to_owned(), state: Mutex::new(state), file: Mutex::new(Some(file)) })
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, S> {
+        self.state.lock()
+    }
+
+    /// Makes every change so far durable.
+    pub fn commit(&self) -> io::Result<()> {
+        self.commit_after(|_| (), |()| Ok(()))
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.lock().as_mut().uncommitted() >= LARGE_COMMIT
+    }
+
+    /// As `commit`. `take` sees the very state that is committed, and `first` must succeed before it is written.
+    pub fn commit_after<T, R>(
+        &self,
+        take: impl FnOnce(&mut S) -> T,
+        first: impl FnOnce(T) -> io::Result<R>,
+    ) -> io::Result<R> {
+        let mut file = self.file.lock();
+        let (taken, changes) = {
+            let mut state = self.lock();
+            (take(&mut state), state.as_mut().begin_flush())
+        };
+        let result = first(taken)?;
+        if !changes.is_empty() {
+            self.write(&mut file, &changes).map_err(naming(&self.path))?;
+        }
+        Ok(result)
+    }
+
+    fn write(&self, file: &mut Option<Database>, changes: &Changes) -> io::Result<()> {
+        self.find_room(changes)?;
+        let database = file.take().map_or_else(|| open_file(&self.path), Ok)?;
+        let written = write_changes(&database, changes);
+        let database = if written.is_ok() {
+            database
+        } else {
+            let _ = database.close();
+            open_file(&self.path)?
+        };
+        let stored = view(file.insert(database))?;
+        self.lock().as_mut().end_flush(stored, written.is_ok());
+        written.map_err(|error| match error {
+            redb::Error::Io(error) => error,
+            other => io::Error::other(other),
+        })
+    }
+
+    fn find_room(&self, changes: &Changes) -> io::Result<()> {
+        let bytes: usize = changes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len)).sum();
+        let needed = COMMIT_OVERHEAD_BYTES + 2 * bytes as u64;
+        let (ballast, free) = (self.path.with_extension("ballast"), space_at(&self.path)?.free_bytes);
+        if free >= needed + 4 * BALLAST_BYTES && !ballast.exists() {
+            // Not every filesystem can allocate ahead; those go without.
+            let _ = rustix::fs::fallocate(File::create(&ballast)?, rustix::fs::FallocateFlags::empty(), 0, BALLAST_BYTES);
+        } else if free < needed {
+            if if_found(fs::remove_file(&ballast))?.is_some() {
+                sync_directory(self.path.parent().unwrap_or(&self.path))?;
+            }
+            if space_at(&self.path)?.free_bytes < needed {
+                return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Made under another name, so that a crash never leaves half a database.
+fn create(path: &Path) -> io::Result<()> {
+    let partial = path.with_file_name(format!("{TEMPORARY_PREFIX}{}", path.file_name().unwrap_or_default().display()));
+    if_found(fs::remove_file(&partial))?;
+    let format = Changes::from([(Table::Format.key(&[]), Some(vec![VERSION]))]);
+    write_changes(&Database::create(&partial).map_err(io::Error::other)?, &format).map_err(io::Error::other)?;
+    fs::rename(partial, path)?;
+    sync_directory(path.parent().unwrap_or(path))
+}
+
+fn open_file(path: &Path) -> io::Result<Database> {
+    Database::builder().set_cache_size(CACHE_BYTES).open(path).map_err(io::Error::other)
+}
+
+fn view(database: &Database) -> io::Result<View> {
+    database.begin_read().map_err(io::Error::other)?.open_table(ROWS).map_err(io::Error::other)
+}
+
+fn write_changes(database: &Database, changes: &Changes) -> Result<(), redb::Error> {
+    let mut transaction = database.begin_write()?;
+    transaction.set_quick_repair(true);
+    let mut table = transaction.open_table(ROWS)?;
+    for (key, value) in changes {
+        match value {
+            Some(value) => table.insert(&key[..], &value[..])?,
+            None => table.remove(&key[..])?,
+        };
+    }
+    drop(table);
+    Ok(transaction.commit()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn rows_match_a_plain_map_through_commits_failures_and_reopening() {
+        let directory = tempfile::tempdir().unwrap();
+        let open = || Db::open(&directory.path().join("db"), Ok).unwrap();
+        let (mut db, mut rng) = (open(), StdRng::seed_from_u64(1));
+        let (mut model, mut durable) = (BTreeMap::<Vec<u8>, u32>::new(), BTreeMap::new());
+        let mut frozen = (db.lock().clone(), model.clone());
+        for step in 0..3000 {
+            let key = vec![rng.random_range(0..40)];
+            match rng.random_range(0..100) {
+                0..50 => {
+                    db.lock().put(Table::Inode.key(&[&key]), &step);
+                    db.lock().put(Table::Name.key(&[&key]), &0);
+                    model.insert(key.clone(), step);
+                }
+                50..90 => {
+                    db.lock().delete(Table::Inode.key(&[&key]));
+                    model.remove(&key);
+                }
+                90..93 => {
+                    db.commit().unwrap();
+                    durable = model.clone();
+                }
+                93..96 => assert!(db.commit_after(|_| (), |()| Err::<(), _>(io::Error::other("no"))).is_err()),
+                96..99 => frozen = (db.lock().clone(), model.clone()),
+                _ => {
+                    drop((db, frozen));
+                    (db, model) = (open(), durable.clone());
+                    frozen = (db.lock().clone(), model.clone());
+                }
+            }
+            for (rows, model) in [(&*db.lock(), &model), (&frozen.0, &frozen.1)] {
+                let expected: Vec<_> = model.range(key.clone()..).take(9).map(|(k, v)| (k.clone(), *v)).collect();
+                assert_eq!(rows.scan::<u32>(&Table::Inode.key(&[]), &key, 9).unwrap(), expected);
+                assert_eq!(rows.get(&Table::Inode.key(&[&key])).unwrap(), model.get(&key).copied());
+            }
+        }
+    }
+
+    #[test]
+    fn a_later_format_is_refused_by_name() {
+        let directory = tempfile::tempdir().unwrap();
+        let open = || Db::open(&directory.path().join("db"), Ok);
+        let db = open().unwrap();
+        db.lock().put(Table::Format.key(&[]), &9u8);
+        db.commit().unwrap();
+        drop(db);
+        assert!(open().err().unwrap().to_string().contains("format version 9"));
+    }
+}

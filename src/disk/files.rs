@@ -1,0 +1,96 @@
+//! Reading and writing whole files.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use crate::format::text::printable;
+use crate::policy::room::Space;
+
+/// Files whose names begin with this are unfinished, and can be deleted when nothing is running.
+pub const TEMPORARY_PREFIX: &str = ".partial-";
+
+/// A path, fit for a terminal.
+pub fn shown(path: &Path) -> String {
+    printable(path.as_os_str().as_encoded_bytes())
+}
+
+/// Puts the path into an error's message.
+pub fn naming(path: &Path) -> impl Fn(io::Error) -> io::Error + '_ {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", shown(path)))
+}
+
+/// Turns "not found" into `None`.
+pub fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Creates a directory and its parents, durably, for this user alone.
+pub fn create_private_directory(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    create_private_directory(parent(path))?;
+    DirBuilder::new().mode(0o700).recursive(true).create(path).map_err(naming(path))?;
+    sync_directory(parent(path))
+}
+
+pub fn sync_directory(path: &Path) -> io::Result<()> {
+    File::open(path).and_then(|directory| directory.sync_all()).map_err(naming(path))
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub fn read_at_most(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)).map_err(naming(path))?;
+    if bytes.len() as u64 > limit {
+        return Err(naming(path)(io::Error::other(format!("the file is larger than the limit of {limit} bytes"))));
+    }
+    Ok(bytes)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Existing {
+    Replace,
+    Refuse,
+}
+
+/// Writes a private file. After a crash it is there whole, or not at all.
+pub fn write_durably(path: &Path, parts: &[&[u8]], existing: Existing) -> io::Result<()> {
+    let write = || {
+        let mut file = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).tempfile_in(parent(path))?;
+        parts.iter().try_for_each(|part| file.as_file_mut().write_all(part))?;
+        file.as_file().sync_all()?;
+        let placed = if existing == Existing::Replace { file.persist(path) } else { file.persist_noclobber(path) };
+        placed.map(drop).map_err(io::Error::from)
+    };
+    write().map_err(naming(path))?;
+    sync_directory(parent(path))
+}
+
+/// The names in a directory that are text. A missing directory has none.
+pub fn names_in(directory: &Path) -> io::Result<Vec<String>> {
+    let Some(entries) = if_found(fs::read_dir(directory)).map_err(naming(directory))? else { return Ok(Vec::new()) };
+    entries.map(|entry| Ok(entry?.file_name().into_string().ok())).filter_map(Result::transpose).collect()
+}
+
+pub fn space_of(file: impl AsFd) -> io::Result<Space> {
+    let found = rustix::fs::fstatvfs(file)?;
+    Ok(Space {
+        free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
+        total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
+    })
+}
+
+/// The space on the disk that holds `path`, or will once it is created.
+pub fn space_at(path: &Path) -> io::Result<Space> {
+    space_of(File::open(path.ancestors().find(|path| path.exists()).unwrap_or(Path::new("/")))?)
+}

@@ -1,0 +1,6 @@
+//! The local disk: where a device's files are, and how they are written so that a crash cannot tear them.
+
+pub mod db;
+pub mod files;
+pub mod home;
+pub mod rows;

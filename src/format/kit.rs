@@ -1,0 +1,77 @@
+//! The recovery kit: a page to print, from which the phrase can be read again.
+
+use zeroize::Zeroizing;
+
+use super::phrase::{Phrase, PhraseError, WORDS, is_word, numbered_words};
+use super::text::decode_lossy;
+
+pub const MAX_BYTES: u64 = 64 << 10;
+
+/// The words, numbered, four to a line.
+pub fn word_table(phrase: &Phrase) -> Zeroizing<String> {
+    let mut table = Zeroizing::new(String::new());
+    for (at, word) in phrase.words().enumerate() {
+        let cell = Zeroizing::new(format!("  {:>2}. {word:<9}", at + 1));
+        if at % 4 == 3 { table.extend([cell.trim_end(), "\n"]) } else { table.push_str(&cell) }
+    }
+    table
+}
+
+pub fn render(phrase: &Phrase, device_name: &str) -> Zeroizing<String> {
+    Zeroizing::new(format!(
+        "kithfs recovery kit
+
+Made on the machine \"{device_name}\".
+
+The words below are the only key to a backup that is kept, encrypted, on the
+machines of friends. Whoever has them can read every file. Without them nobody
+can. Print this page and keep it away from that machine.
+
+{}
+To get the files back, install kithfs on any Linux machine. Ask one of the
+friends for the address that `kithfs status` shows on theirs. Then run:
+
+  kithfs recover --name NEW-NAME --peer ADDRESS
+  kithfs restore --to FOLDER
+",
+        *word_table(phrase)
+    ))
+}
+
+/// Finds the phrase in a kit, or in a file that holds little else.
+pub fn read(bytes: &[u8]) -> Result<Phrase, PhraseError> {
+    let text = Zeroizing::new(decode_lossy(bytes).to_lowercase());
+    let only = |wanted: fn(&[(Option<usize>, &str)]) -> bool| {
+        Zeroizing::new(text.lines().filter(|line| wanted(&numbered_words(line))).collect::<Vec<_>>().join("\n"))
+    };
+    let numbered = only(|words| words.iter().all(|(number, _)| number.is_some_and(|n| (1..=WORDS).contains(&n))));
+    let plain = only(|words| words.iter().all(|(_, word)| is_word(word)));
+    let likeliest = if numbered_words(&numbered).len() >= WORDS / 2 { &numbered } else { &text };
+    Phrase::parse(likeliest).or_else(|error| Phrase::parse(&plain).map_err(|_| error))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn phrase() -> Phrase {
+        Phrase::from_entropy(&std::array::from_fn(|i| i as u8 * 5))
+    }
+
+    #[test]
+    fn a_kit_reads_back_however_it_was_saved() {
+        let kit = render(&phrase(), "1 abandon 2 zoo");
+        let wide: Vec<u8> = kit.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let titled = format!("My kithfs words:\n{}\n", phrase().words().collect::<Vec<_>>().join(" "));
+        for bytes in [kit.as_bytes(), kit.to_uppercase().as_bytes(), &wide, titled.as_bytes()] {
+            assert!(read(bytes).unwrap().words().eq(phrase().words()));
+        }
+    }
+
+    #[test]
+    fn a_typo_in_a_kit_is_named() {
+        let third = phrase().words().nth(2).unwrap();
+        let kit = render(&phrase(), "a").replace(&format!(" 3. {third}"), &format!(" 3. {third}q"));
+        assert!(matches!(read(kit.as_bytes()), Err(PhraseError::UnknownWord { position: 3, .. })));
+    }
+}

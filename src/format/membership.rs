@@ -1,0 +1,118 @@
+//! The signed records that a roster is made of.
+
+use serde::{Deserialize, Serialize};
+
+use super::ids::{DeviceId, OwnerId};
+use super::keys::Epoch;
+use super::record::{Record, Signable, Signed};
+use super::text::is_unprintable;
+
+pub const MAX_NAME_CHARS: usize = 64;
+pub const MAX_ADDRESSES: usize = 16;
+pub const MAX_ADDRESS_BYTES: usize = 300;
+
+/// Whether `name` can label a device or a site: short, on one line, and safe to print.
+pub fn is_valid_name(name: &str) -> bool {
+    (1..=MAX_NAME_CHARS).contains(&name.chars().count()) && name.trim() == name && !name.contains(is_unprintable)
+}
+
+/// An owner vouches for a device.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Certificate {
+    pub owner: OwnerId,
+    pub device: DeviceId,
+    pub epoch: Epoch,
+    pub name: String,
+}
+
+/// A member lets an owner in. A circle is named by its founder.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Admission {
+    pub circle: OwnerId,
+    pub owner: OwnerId,
+    pub by: DeviceId,
+}
+
+/// A device is declared gone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Removal {
+    pub circle: OwnerId,
+    pub device: DeviceId,
+    pub by: DeviceId,
+}
+
+/// What a device says about itself. The highest counter is current.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Card {
+    pub device: DeviceId,
+    pub counter: u64,
+    /// Multiaddresses in text form, without the `/p2p` part.
+    pub addresses: Vec<String>,
+    pub offer_bytes: u64,
+    pub site: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RosterRecord {
+    Certificate(Signed<Certificate>),
+    Admission(Signed<Admission>),
+    Removal(Signed<Removal>),
+    Card(Signed<Card>),
+}
+
+impl Record for Certificate {
+    const KIND: &'static str = "certificate";
+    const MAX_BYTES: usize = 512;
+
+    fn is_valid(&self) -> bool {
+        is_valid_name(&self.name)
+    }
+}
+
+impl Record for Admission {
+    const KIND: &'static str = "admission";
+    const MAX_BYTES: usize = 128;
+}
+
+impl Record for Removal {
+    const KIND: &'static str = "removal";
+    const MAX_BYTES: usize = 128;
+}
+
+impl Record for Card {
+    const KIND: &'static str = "card";
+    const MAX_BYTES: usize = 6 << 10;
+
+    fn is_valid(&self) -> bool {
+        are_valid_addresses(&self.addresses) && self.site.as_deref().is_none_or(is_valid_name)
+    }
+}
+
+pub fn are_valid_addresses(addresses: &[String]) -> bool {
+    addresses.len() <= MAX_ADDRESSES
+        && addresses.iter().all(|address| address.len() <= MAX_ADDRESS_BYTES && !address.contains(is_unprintable))
+}
+
+impl Signable for Certificate {
+    fn signer(&self) -> [u8; 32] {
+        self.owner.0
+    }
+}
+
+impl Signable for Admission {
+    fn signer(&self) -> [u8; 32] {
+        self.by.0
+    }
+}
+
+impl Signable for Removal {
+    fn signer(&self) -> [u8; 32] {
+        self.by.0
+    }
+}
+
+impl Signable for Card {
+    fn signer(&self) -> [u8; 32] {
+        self.device.0
+    }
+}

@@ -1,0 +1,38 @@
+//! Keys, and the bytes on disk and on the wire. `docs/format.md` describes them.
+
+pub mod chunker;
+pub mod erasure;
+pub mod head;
+pub mod ids;
+pub mod index;
+pub mod invitation;
+pub mod keys;
+pub mod kit;
+pub mod manifest;
+pub mod membership;
+pub mod pack;
+pub mod phrase;
+pub mod proof;
+pub mod record;
+pub mod text;
+pub mod tree;
+pub mod tree_writer;
+pub mod wire;
+
+/// Why some bytes are not what they should be.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FormatError {
+    #[error("{kind} has format version {found}, which this release cannot read; upgrade kithfs")]
+    Version { kind: &'static str, found: u8 },
+    #[error("{0} is damaged")]
+    Damaged(&'static str),
+    #[error("{kind} is larger than the limit of {limit}")]
+    TooLarge { kind: &'static str, limit: usize },
+    #[error("{0} has a wrong signature")]
+    Signature(&'static str),
+}
+
+/// Refuses a size or count above its limit.
+pub fn within(kind: &'static str, size: usize, limit: usize) -> Result<(), FormatError> {
+    if size > limit { Err(FormatError::TooLarge { kind, limit }) } else { Ok(()) }
+}

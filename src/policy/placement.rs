@@ -1,0 +1,66 @@
+//! Which holders get a pack's fragments.
+
+use std::collections::HashMap;
+
+use rand::{Rng, RngExt};
+
+#[derive(Clone, Debug)]
+pub struct Candidate<Id> {
+    pub id: Id,
+    pub site: Option<String>,
+    pub free_bytes: u64,
+}
+
+/// The candidates with room, best first: spread over sites, then at random in proportion to free space.
+/// `used_sites` are those of the holders that already have a fragment.
+pub fn rank<Id>(
+    candidates: Vec<Candidate<Id>>,
+    used_sites: impl IntoIterator<Item = String>,
+    fragment_bytes: u64,
+    rng: &mut impl Rng,
+) -> Vec<Id> {
+    let mut drawn: Vec<_> = candidates
+        .into_iter()
+        .filter(|candidate| candidate.free_bytes >= fragment_bytes)
+        // Exponential waiting times, sorted, are a weighted shuffle.
+        .map(|candidate| (-(1.0 - rng.random::<f64>()).ln() / candidate.free_bytes as f64, candidate))
+        .collect();
+    drawn.sort_by(|a, b| a.0.total_cmp(&b.0));
+
+    let mut at_site = HashMap::<String, usize>::new();
+    let mut arrive = |site: String| {
+        let count = at_site.entry(site).or_default();
+        std::mem::replace(count, *count + 1)
+    };
+    used_sites.into_iter().for_each(|site| _ = arrive(site));
+    let mut ranked: Vec<_> = drawn.into_iter().map(|(_, it)| (it.site.map_or(0, &mut arrive), it.id)).collect();
+    ranked.sort_by_key(|(earlier_at_site, _)| *earlier_at_site);
+    ranked.into_iter().map(|(_, id)| id).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::StdRng;
+
+    use super::*;
+
+    #[test]
+    fn one_more_holder_than_fragments_fills_evenly() {
+        let (mut rng, mut free) = (StdRng::seed_from_u64(1), [1000u64; 7]);
+        for _ in 0..1000 {
+            let candidates = (0..7).map(|id| Candidate { id, site: None, free_bytes: free[id] }).collect();
+            rank(candidates, [], 1, &mut rng).into_iter().take(6).for_each(|id| free[id] -= 1);
+        }
+        assert!(free.iter().all(|left| (120..170).contains(left)), "{free:?}");
+    }
+
+    #[test]
+    fn sites_come_before_space_and_full_holders_are_left_out() {
+        let holder = |id, site: &str, free_bytes| Candidate { id, site: Some(site.to_owned()), free_bytes };
+        for seed in 0..20 {
+            let candidates = vec![holder(0, "a", 1 << 40), holder(1, "b", 10), holder(2, "c", 9)];
+            assert_eq!(rank(candidates, ["a".to_owned()], 10, &mut StdRng::seed_from_u64(seed)), [1, 0]);
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! How many fragments a pack gets, and how many of them rebuild it.
+
+use super::Probability;
+
+const MAX_AUTO_NEEDED: u8 = 6;
+const LOSSES: u8 = 2;
+const MAX_EXPANSION: u8 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Code {
+    pub needed: u8,
+    pub total: u8,
+}
+
+/// The owner's settings. `None` is `auto`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Wish {
+    pub needed: Option<u8>,
+    pub total: Option<u8>,
+    pub availability: Probability,
+}
+
+/// What new packs get in a circle as it is now.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Plan {
+    pub data: Code,
+    pub availability: Probability,
+    /// The most fragments that an automatic target may ask for.
+    holders: Option<u8>,
+}
+
+impl Plan {
+    /// `holders` has the availability of each holder that is not gone, online or not.
+    pub fn new(wish: Wish, holders: &[Probability]) -> Self {
+        let count = holders.len().min(255) as u8;
+        // Placement spreads over all holders, so a pack's are as available as the average.
+        let mean = holders.iter().map(|p| p.0).sum::<f64>() / holders.len().max(1) as f64;
+        let available = |code: Code| Probability(at_least(code.needed, code.total, mean));
+        let suffices = |code: &Code| available(*code) >= wish.availability;
+        let most = |needed: u8, room: u8| room.min(needed.saturating_mul(MAX_EXPANSION));
+        let fewest = |needed: u8, room: u8| {
+            (needed + LOSSES..=most(needed, room)).map(|total| Code { needed, total }).find(suffices)
+        };
+        let automatic = |room: u8| {
+            let best_effort = || {
+                let codes = (1..=MAX_AUTO_NEEDED).map(|needed| Code { needed, total: most(needed, room) });
+                let sturdy = codes.filter(|code| code.total >= code.needed + LOSSES);
+                sturdy.max_by(|a, b| available(*a).0.total_cmp(&available(*b).0))
+            };
+            (1..=MAX_AUTO_NEEDED).rev().find_map(|needed| fewest(needed, room)).or_else(best_effort)
+        };
+        let data = match (wish.needed, wish.total) {
+            (Some(needed), Some(total)) => Code { needed, total },
+            (Some(needed), None) => {
+                fewest(needed, count).unwrap_or(Code { needed, total: most(needed, count).max(needed) })
+            }
+            (None, Some(total)) => {
+                let mut codes = (1..=MAX_AUTO_NEEDED.min(total.saturating_sub(LOSSES))).rev();
+                let needed = codes.find(|&needed| suffices(&Code { needed, total }) || needed <= total.div_ceil(3));
+                Code { needed: needed.unwrap_or(1), total }
+            }
+            (None, None) => automatic(count.saturating_sub(1))
+                // A holder is kept free for repair, unless that would cost whole copies or the availability.
+                .filter(|code| code.needed > 1 && (suffices(code) || count > code.total + 1))
+                .or_else(|| automatic(count))
+                .unwrap_or(Code { needed: 1, total: count.max(1) }),
+        };
+        Self { data, availability: available(data), holders: wish.total.is_none().then_some(count) }
+    }
+
+    /// Trees and index take half as many fragments to rebuild: they must outlast the data, to name what was lost.
+    pub fn trees(&self) -> Code {
+        Code { needed: (self.data.needed / 2).max(1), ..self.data }
+    }
+
+    /// How many fragments a pack should have now, given the code it was written with.
+    pub fn target(&self, written: Code) -> u8 {
+        let wanted = written.total.max(written.needed.saturating_add(self.data.total - self.data.needed));
+        // A circle that shrinks lowers the target, but never below what makes a coded pack survive two losses.
+        let floor = if written.needed == 1 { 1 } else { written.total.min(written.needed + LOSSES) };
+        wanted.min(self.holders.map_or(self.data.total, |holders| holders).max(floor))
+    }
+}
+
+/// The chance that at least `needed` of `total` holders are online.
+fn at_least(needed: u8, total: u8, each: f64) -> f64 {
+    let mut online = vec![1.0];
+    for _ in 0..total {
+        online.push(0.0);
+        for count in (0..online.len()).rev() {
+            online[count] = online[count] * (1.0 - each) + count.checked_sub(1).map_or(0.0, |less| online[less] * each);
+        }
+    }
+    online.iter().skip(needed.into()).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const AUTO: Wish = Wish { needed: None, total: None, availability: Probability(0.99) };
+
+    fn plan(wish: Wish, holders: usize, each: f64) -> Plan {
+        Plan::new(wish, &vec![Probability(each); holders])
+    }
+
+    #[test]
+    fn availability_matches_worked_values() {
+        let each = 4.6 / (4.6 + 12.3);
+        assert!((at_least(1, 7, each) - 0.8918).abs() < 1e-4);
+        assert!((at_least(6, 32, each) - 0.9032).abs() < 1e-4);
+    }
+
+    #[test]
+    fn auto_grows_with_the_circle() {
+        let codes = [1, 2, 3, 4, 5, 6, 8, 20].map(|holders| plan(AUTO, holders, 0.9).data).map(|c| (c.needed, c.total));
+        assert_eq!(codes, [(1, 1), (1, 2), (1, 3), (2, 4), (2, 4), (3, 5), (4, 7), (6, 9)]);
+    }
+
+    #[test]
+    fn auto_always_fits_survives_two_and_stores_at_most_threefold() {
+        for holders in 1..300 {
+            for each in [0.05, 0.3, 0.6, 0.9, 1.0] {
+                let plan = plan(AUTO, holders, each);
+                let Code { needed, total } = plan.data;
+                assert!(usize::from(total) <= holders && total <= 3 * needed, "{holders} at {each}");
+                assert!(usize::from(total - needed) >= (holders - 1).min(2), "{holders} at {each}");
+                assert_eq!((plan.target(plan.data), plan.target(plan.trees())), (total, total), "{holders} at {each}");
+            }
+        }
+    }
+
+    #[test]
+    fn old_packs_gain_from_a_larger_circle_and_keep_their_floor_in_a_smaller() {
+        assert_eq!(plan(AUTO, 6, 0.9).target(Code { needed: 1, total: 1 }), 3);
+        assert_eq!(plan(AUTO, 1, 0.9).target(Code { needed: 1, total: 3 }), 1);
+        assert_eq!(plan(AUTO, 3, 0.9).target(Code { needed: 3, total: 5 }), 5);
+    }
+
+    #[test]
+    fn explicit_settings_are_kept_however_few_the_holders() {
+        let plan = plan(Wish { needed: Some(4), total: Some(6), ..AUTO }, 2, 0.9);
+        assert_eq!((plan.data, plan.trees()), (Code { needed: 4, total: 6 }, Code { needed: 2, total: 6 }));
+        assert_eq!((plan.target(plan.data), plan.target(plan.trees())), (6, 6));
+    }
+}

@@ -1,0 +1,67 @@
+//! How much of the local disk kithfs leaves free.
+
+/// Below this, writes fail, so that the databases can still record a deletion.
+pub const RESERVE_BYTES: u64 = 32 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+}
+
+impl Space {
+    /// Below this, safe content is evicted and pending content is uploaded at once.
+    pub fn floor(&self) -> u64 {
+        (self.total_bytes / 20).clamp(4 * RESERVE_BYTES, 2 << 30)
+    }
+
+    pub fn is_tight(&self) -> bool {
+        self.free_bytes < self.floor()
+    }
+
+    pub fn admits(&self, bytes: u64) -> bool {
+        self.free_bytes >= RESERVE_BYTES.saturating_add(bytes)
+    }
+
+    /// How many bytes of safe content should go.
+    pub fn excess(&self, cache_bytes: u64, limit: Option<u64>) -> u64 {
+        // Once below the floor, go well above it, so as not to evict at every write.
+        let short = if self.is_tight() { self.floor() * 3 / 2 - self.free_bytes } else { 0 };
+        short.max(cache_bytes.saturating_sub(limit.unwrap_or(u64::MAX))).min(cache_bytes)
+    }
+
+    /// Whether to fetch content that nobody is waiting for. It must never push other content out.
+    pub fn welcomes(&self, bytes: u64, cache_bytes: u64, limit: Option<u64>) -> bool {
+        self.free_bytes.saturating_sub(bytes) >= 2 * self.floor()
+            && limit.is_none_or(|limit| cache_bytes.saturating_add(bytes) <= limit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    #[test]
+    fn everything_stays_local_down_to_the_floor_or_the_limit() {
+        let roomy = Space { free_bytes: 300 * MIB, total_bytes: 512 * MIB };
+        assert_eq!(roomy.excess(100 * MIB, None), 0);
+        assert_eq!(roomy.excess(100 * MIB, Some(30 * MIB)), 70 * MIB);
+        let tight = Space { free_bytes: 100 * MIB, ..roomy };
+        assert_eq!((tight.excess(400 * MIB, None), tight.excess(MIB, None)), (92 * MIB, MIB));
+    }
+
+    #[test]
+    fn background_fetches_never_cause_eviction() {
+        for free in (0..1000).step_by(7) {
+            for bytes in (0..300).step_by(11) {
+                let before = Space { free_bytes: free * MIB, total_bytes: 1024 * MIB };
+                if before.welcomes(bytes * MIB, 50 * MIB, Some(200 * MIB)) {
+                    let after = Space { free_bytes: (free - bytes) * MIB, ..before };
+                    assert_eq!(after.excess((50 + bytes) * MIB, Some(200 * MIB)), 0);
+                }
+            }
+        }
+    }
+}

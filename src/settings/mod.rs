@@ -1,0 +1,141 @@
+//! The settings: their keys, defaults and meanings. `docs/settings.md` lists them for people.
+
+pub mod file;
+pub mod value;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use value::{Parsed, addresses, duration, label, number, path, positive_duration, rate, size, switch, unless};
+
+use crate::format::erasure::MAX_NEEDED;
+use crate::policy::Probability;
+use crate::policy::redundancy::Wish;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub site: Option<String>,
+    pub mount_path: Option<PathBuf>,
+    pub allow_other: bool,
+    pub cache_limit: Option<u64>,
+    pub quiet: Duration,
+    pub max_delay: Duration,
+    pub import_interval: Duration,
+    pub needed: Option<u8>,
+    pub total: Option<u8>,
+    pub availability: Probability,
+    pub store_path: Option<PathBuf>,
+    pub offer_bytes: u64,
+    pub per_owner_bytes: Option<u64>,
+    pub typical_downtime: Duration,
+    pub listen: Vec<String>,
+    pub announce: Vec<String>,
+}
+
+impl Settings {
+    pub fn defaults() -> Self {
+        let mut settings = Self::default();
+        // Only `~/Kith` can fail, for a user without a home directory, who then has no mount.
+        KEYS.iter().for_each(|key| _ = (key.apply)(&mut settings, key.default));
+        settings
+    }
+
+    pub fn wish(&self) -> Wish {
+        Wish { needed: self.needed, total: self.total, availability: self.availability }
+    }
+}
+
+/// When a change to a setting is felt.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    AtOnce,
+    AtRestart,
+    /// Checked and kept, for a part of kithfs that this release does not have.
+    Reserved,
+}
+
+pub struct Key {
+    pub name: &'static str,
+    pub default: &'static str,
+    pub effect: Effect,
+    apply: fn(&mut Settings, &str) -> Parsed<()>,
+}
+
+macro_rules! key {
+    ($name:literal = $default:literal, $effect:ident, $field:ident: $parse:expr) => {
+        Key {
+            name: $name,
+            default: $default,
+            effect: Effect::$effect,
+            apply: |settings, text| $parse(text).map(|value| settings.$field = value),
+        }
+    };
+    ($name:literal = $default:literal, Reserved, $parse:expr) => {
+        Key { name: $name, default: $default, effect: Effect::Reserved, apply: |_, text| $parse(text).map(drop) }
+    };
+}
+
+fn fragments(text: &str, most: u8) -> Parsed<Option<u8>> {
+    unless("auto", text, |text| number(text, 1, most.into()).map(|count| count as u8))
+}
+
+fn snapshots(text: &str) -> Parsed<u32> {
+    number(text, 0, 100_000)
+}
+
+pub const KEYS: &[Key] = &[
+    key!("node.site" = "none", AtOnce, site: |text| unless("none", text, label)),
+    key!("mount.path" = "~/Kith", AtRestart, mount_path: |text| unless("none", text, path)),
+    key!("mount.allow_other" = "false", AtRestart, allow_other: switch),
+    key!("cache.limit" = "none", AtOnce, cache_limit: |text| unless("none", text, size)),
+    key!("snapshot.quiet" = "10s", AtOnce, quiet: duration),
+    key!("snapshot.max_delay" = "5m", AtOnce, max_delay: positive_duration),
+    key!("import.interval" = "5m", AtOnce, import_interval: positive_duration),
+    key!("redundancy.needed" = "auto", AtOnce, needed: |text| fragments(text, MAX_NEEDED)),
+    key!("redundancy.total" = "auto", AtOnce, total: |text| fragments(text, u8::MAX)),
+    key!("redundancy.availability" = "0.99", AtOnce, availability: value::probability),
+    key!("store.path" = "default", AtRestart, store_path: |text| unless("default", text, path)),
+    key!("store.offer" = "0", AtOnce, offer_bytes: size),
+    key!("store.per_owner" = "none", AtOnce, per_owner_bytes: |text| unless("none", text, size)),
+    key!("repair.typical_downtime" = "12h", AtOnce, typical_downtime: positive_duration),
+    key!("network.listen" = "/ip4/0.0.0.0/tcp/7465", AtRestart, listen: addresses),
+    key!("network.announce" = "", AtOnce, announce: addresses),
+    key!("retention.all" = "1d", Reserved, duration),
+    key!("retention.hourly" = "48", Reserved, snapshots),
+    key!("retention.daily" = "30", Reserved, snapshots),
+    key!("retention.weekly" = "26", Reserved, snapshots),
+    key!("retention.monthly" = "24", Reserved, snapshots),
+    key!("store.grace" = "14d", Reserved, duration),
+    key!("cluster.heartbeat" = "5m", Reserved, positive_duration),
+    key!("cluster.max_size" = "256", Reserved, |text| number(text, 2, 65_536)),
+    key!("repair.interval" = "1h", Reserved, positive_duration),
+    key!("repair.budget" = "32KiB/s", Reserved, rate),
+    key!("audit.interval" = "1h", Reserved, positive_duration),
+    key!("keepalive.min" = "15s", Reserved, positive_duration),
+    key!("keepalive.max" = "30m", Reserved, positive_duration),
+    key!("keepalive.budget" = "20B/s", Reserved, rate),
+    key!("network.upload_limit" = "none", Reserved, |text| unless("none", text, rate)),
+    key!("network.download_limit" = "none", Reserved, |text| unless("none", text, rate)),
+];
+
+impl Key {
+    /// The error names the nearest known key.
+    pub fn named(name: &str) -> Result<&'static Self, String> {
+        let name = name.trim().to_lowercase();
+        KEYS.iter().find(|key| key.name == name).ok_or_else(|| {
+            let name: String = name.chars().take(80).collect();
+            let distance = |key: &&Self| {
+                let last_word = key.name.rsplit('.').next().unwrap_or_default();
+                strsim::damerau_levenshtein(key.name, &name).min(strsim::damerau_levenshtein(last_word, &name))
+            };
+            let nearest = KEYS.iter().min_by_key(distance).map_or("", |key| key.name);
+            format!("{name:?} is not a setting; the nearest is \"{nearest}\"")
+        })
+    }
+
+    fn apply(&self, settings: &mut Settings, text: &str) -> Result<(), String> {
+        (self.apply)(settings, text.trim()).map_err(|expected| {
+            format!("{} cannot be {:?}: it must be {expected}", self.name, text.chars().take(80).collect::<String>())
+        })
+    }
+}

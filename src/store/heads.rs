@@ -1,0 +1,143 @@
+//! The heads of all owners. A head supersedes only its own ancestors; those that nothing supersedes are the tips.
+
+use std::collections::{HashSet, VecDeque};
+use std::io;
+use std::sync::Arc;
+
+use crate::disk::db::Db;
+use crate::disk::rows::{Rows, Table, id_in};
+use crate::format::head::Head;
+use crate::format::ids::{Digest, HeadId, OwnerId};
+use crate::format::record::Signed;
+use crate::format::wire::MAX_HEADS;
+
+const MAX_TIPS_PER_OWNER: usize = 256;
+const MAX_HEADS_PER_OWNER: u32 = 1 << 20;
+
+#[derive(Clone)]
+pub struct Heads(pub Arc<Db<Rows>>);
+
+impl Heads {
+    /// Returns whether the head is new. The caller has checked who signed it, and commits.
+    pub fn add(&self, signed: &Signed<Head>, head: &Head) -> io::Result<bool> {
+        let (id, owner, mut rows) = (signed.id(), &head.owner.0[..], self.0.lock());
+        if rows.has(&Table::Head.key(&[&id.0]))? {
+            return Ok(false);
+        }
+        let count: u32 = rows.get(&Table::HeadCount.key(&[owner]))?.unwrap_or_default();
+        let is_tip = !rows.has(&Table::Superseded.key(&[owner, &id.0]))?;
+        let tips = rows.scan::<()>(&Table::Tip.key(&[owner]), &[], usize::MAX)?;
+        let staying = tips.iter().filter(|(tip, ())| !head.parents.contains(&HeadId(id_in(tip)))).count();
+        if count >= MAX_HEADS_PER_OWNER || (is_tip && staying >= MAX_TIPS_PER_OWNER) {
+            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, format!("owner {} has too many heads", head.owner)));
+        }
+        for parent in &head.parents {
+            if !rows.has(&Table::Head.key(&[&parent.0]))? {
+                rows.put(Table::MissingHead.key(&[&parent.0]), &head.owner);
+            }
+            rows.put(Table::Superseded.key(&[owner, &parent.0]), &());
+            rows.delete(Table::Tip.key(&[owner, &parent.0]));
+        }
+        if is_tip {
+            rows.put(Table::Tip.key(&[owner, &id.0]), &());
+        }
+        rows.delete(Table::MissingHead.key(&[&id.0]));
+        rows.put(Table::Head.key(&[&id.0]), signed);
+        rows.put(Table::HeadCount.key(&[owner]), &(count + 1));
+        Ok(true)
+    }
+
+    pub fn get(&self, id: HeadId) -> io::Result<Option<Signed<Head>>> {
+        self.0.lock().get(&Table::Head.key(&[&id.0]))
+    }
+
+    pub fn all_tips(&self) -> io::Result<Vec<HeadId>> {
+        Ok(self.0.lock().all::<()>(Table::Tip)?.iter().map(|(key, ())| HeadId(id_in(&key[32..]))).collect())
+    }
+
+    pub fn digest(&self) -> io::Result<Digest> {
+        let mut digest = Digest::default();
+        self.all_tips()?.iter().for_each(|tip| digest.toggle(&tip.0));
+        Ok(digest)
+    }
+
+    /// One owner's tips, the last made last.
+    pub fn tips(&self, owner: OwnerId) -> io::Result<Vec<(Signed<Head>, Head)>> {
+        let ids = self.0.lock().scan::<()>(&Table::Tip.key(&[&owner.0]), &[], usize::MAX)?;
+        let mut tips = Vec::new();
+        for (id, ()) in ids {
+            if let Some(signed) = self.get(HeadId(id_in(&id)))? {
+                let head = signed.open_trusted().map_err(io::Error::other)?;
+                tips.push((signed, head));
+            }
+        }
+        tips.sort_by_key(|(_, head)| head.counter);
+        Ok(tips)
+    }
+
+    /// Heads that are known only as the parents of others.
+    pub fn missing(&self) -> io::Result<Vec<HeadId>> {
+        let missing = self.0.lock().scan::<OwnerId>(&Table::MissingHead.key(&[]), &[], MAX_HEADS)?;
+        Ok(missing.iter().map(|(id, _)| HeadId(id_in(id))).collect())
+    }
+
+    /// One page of `wanted` and their ancestors, short of `known`. Children come before their parents.
+    pub fn ancestry(&self, wanted: &[HeadId], known: &[HeadId]) -> io::Result<Vec<Signed<Head>>> {
+        let mut seen: HashSet<HeadId> = known.iter().copied().collect();
+        let (mut queue, mut found) = (wanted.iter().copied().take(MAX_HEADS).collect::<VecDeque<_>>(), Vec::new());
+        while let Some(id) = queue.pop_front().filter(|_| found.len() < MAX_HEADS) {
+            if seen.insert(id)
+                && let Some(signed) = self.get(id)?
+            {
+                queue.extend(signed.open_trusted().map_err(io::Error::other)?.parents);
+                found.push(signed);
+            }
+        }
+        Ok(found)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::seq::SliceRandom;
+
+    use super::*;
+    use crate::format::index::Link;
+    use crate::format::keys::Keys;
+    use crate::format::manifest::PackRef;
+    use crate::format::pack::{BlockRef, Position};
+
+    fn head(keys: &Keys, counter: u64, parents: &[&Signed<Head>]) -> Signed<Head> {
+        let pack = PackRef { id: Default::default(), length: 1, needed: 1, total: 1, epoch: 0 };
+        let position = Position { block: BlockRef { offset: 8, stored_length: 1, plain_length: 1 }, offset: 0, length: 1 };
+        keys.sign(&Head {
+            owner: keys.owner,
+            device: keys.device,
+            counter,
+            parents: parents.iter().map(|parent| parent.id()).collect(),
+            snapshot: Default::default(),
+            index: Link { chunk: Default::default(), pack, position },
+        })
+    }
+
+    #[test]
+    fn tips_do_not_depend_on_the_order_of_arrival_or_on_other_owners() {
+        let (ann, ben) = (Keys::sample(1), Keys::sample(2));
+        let first = head(&ann, 1, &[]);
+        let (left, right) = (head(&ann, 2, &[&first]), head(&ann, 3, &[&first]));
+        let newest = head(&ann, 4, &[&left]);
+        let hostile = head(&ben, 9, &[&newest]);
+        let mut all = [&first, &left, &right, &newest, &hostile];
+        for seed in 0..12 {
+            all.shuffle(&mut rand::rngs::StdRng::seed_from_u64(seed));
+            let directory = tempfile::tempdir().unwrap();
+            let heads = Heads(Arc::new(Db::open(&directory.path().join("db"), Ok).unwrap()));
+            all.iter().for_each(|signed| assert!(heads.add(signed, &signed.open().unwrap()).unwrap()));
+            let tips: Vec<_> = heads.tips(ann.owner).unwrap().iter().map(|(signed, _)| signed.id()).collect();
+            assert_eq!(tips, [right.id(), newest.id()]);
+            assert_eq!(heads.missing().unwrap(), []);
+            assert_eq!(heads.ancestry(&[newest.id()], &[first.id()]).unwrap(), [newest.clone(), left.clone()]);
+        }
+    }
+}
