@@ -123,7 +123,7 @@ mod tests {
 
     #[test]
     fn tips_do_not_depend_on_the_order_of_arrival_or_on_other_owners() {
-        let (ann, ben) = (Keys::sample(1), Keys::sample(2));
+        let (ann, ben) = (Keys::sample(1, "one"), Keys::sample(2, "two"));
         let first = head(&ann, 1, &[]);
         let (left, right) = (head(&ann, 2, &[&first]), head(&ann, 3, &[&first]));
         let newest = head(&ann, 4, &[&left]);

@@ -1,0 +1,180 @@
+//! Keeps in touch with every member, and remembers how often each was there.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::{Instant, timeout};
+
+use super::Net;
+use super::connection::Connection;
+use crate::disk::rows::{Rows, Table, id_in};
+use crate::format::ids::{DeviceId, OwnerId};
+use crate::format::membership::Card;
+use crate::policy::presence::{Presence, redial_delay};
+
+/// How long a fresh connection may take to become usable.
+const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_CONNECTIONS_PER_DEVICE: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Contact {
+    presence: Presence,
+    /// Oldest first, each with whether both sides have caught up on it.
+    connections: Vec<(Arc<Connection>, bool)>,
+    is_dialling: bool,
+    failures: u32,
+    last_attempt: Option<Instant>,
+    retry_at: Option<Instant>,
+    problem: Option<String>,
+}
+
+impl Contact {
+    fn ready(&self) -> Option<&Arc<Connection>> {
+        self.connections.iter().rev().find(|(_, is_ready)| *is_ready).map(|(connection, _)| connection)
+    }
+
+    fn was_greeted(&self) -> bool {
+        self.ready().is_some() || self.problem.is_some()
+    }
+
+    fn is_settled(&self) -> bool {
+        self.ready().is_some() || (!self.is_dialling && (self.connections.is_empty() || self.problem.is_some()))
+    }
+}
+
+/// Another member, as it is now.
+#[derive(Clone)]
+pub struct Peer {
+    pub device: DeviceId,
+    pub owner: OwnerId,
+    pub name: String,
+    pub card: Option<Card>,
+    pub presence: Presence,
+    pub connection: Option<Arc<Connection>>,
+    /// Why it would not talk to this device.
+    pub problem: Option<String>,
+}
+
+pub(super) fn load(rows: &Rows) -> io::Result<HashMap<DeviceId, Contact>> {
+    let contact = |(key, presence): (Vec<u8>, _)| (DeviceId(id_in(&key)), Contact { presence, ..Contact::default() });
+    Ok(rows.all(Table::Presence)?.into_iter().map(contact).collect())
+}
+
+impl Net {
+    pub fn peers(&self) -> Vec<Peer> {
+        let (roster, contacts) = (self.circle.roster(), self.contacts.lock());
+        let others = roster.members().filter(|member| member.device != self.keys.device);
+        let peers = others.map(|member| {
+            let contact = contacts.get(&member.device);
+            Peer {
+                device: member.device,
+                owner: member.owner,
+                name: member.name.clone(),
+                card: roster.card(member.device).cloned(),
+                presence: contact.map(|contact| contact.presence).unwrap_or_default(),
+                connection: contact.and_then(Contact::ready).cloned(),
+                problem: contact.and_then(|contact| contact.problem.clone()),
+            }
+        });
+        peers.collect()
+    }
+
+    pub fn connection(&self, device: DeviceId) -> Option<Arc<Connection>> {
+        self.contacts.lock().get(&device)?.ready().cloned()
+    }
+
+    pub fn attach(&self, connection: &Arc<Connection>) {
+        let mut contacts = self.contacts.lock();
+        let contact = contacts.entry(connection.device).or_default();
+        contact.problem = None;
+        // A device that connects again may have restarted, and left the older connections dead.
+        contact.connections.iter().for_each(|(older, _)| older.attention.notify_one());
+        if contact.connections.len() >= MAX_CONNECTIONS_PER_DEVICE {
+            contact.connections.remove(0).0.close();
+        }
+        contact.connections.push((connection.clone(), false));
+    }
+
+    /// Records how catching up on a connection went.
+    pub fn greeted(&self, connection: &Connection, outcome: Result<(), String>) {
+        let mut contacts = self.contacts.lock();
+        let Some(contact) = contacts.get_mut(&connection.device) else { return };
+        let Some((_, is_ready)) = contact.connections.iter_mut().find(|(it, _)| it.id == connection.id) else { return };
+        if (*is_ready, &contact.problem) == (outcome.is_ok(), &outcome.clone().err()) {
+            return;
+        }
+        *is_ready = outcome.is_ok();
+        contact.problem = outcome.err();
+        if *is_ready {
+            contact.failures = 0;
+            contact.presence.observe(true, Duration::ZERO);
+        }
+        self.changed();
+    }
+
+    pub fn detach(&self, connection: &Connection) {
+        let is_member = self.circle.roster().is_member(connection.device);
+        let mut contacts = self.contacts.lock();
+        let contact = contacts.entry(connection.device).or_default();
+        contact.connections.retain(|(known, _)| known.id != connection.id);
+        if !is_member && contact.connections.is_empty() {
+            contacts.remove(&connection.device);
+        }
+        self.changed();
+    }
+
+    /// Dials the members that are due. Returns when to look again.
+    pub fn redial(self: &Arc<Self>) -> Option<Instant> {
+        let now = Instant::now();
+        self.dial_members(|contact| contact.retry_at.is_none_or(|at| at <= now));
+        let contacts = self.contacts.lock();
+        contacts.values().filter_map(|contact| contact.retry_at).filter(|&at| at > now).min()
+    }
+
+    /// Tries every member that was not tried within `rest`, and waits until each is online or has failed.
+    pub async fn reach(self: &Arc<Self>, rest: Duration) {
+        self.dial_members(|contact| contact.last_attempt.is_none_or(|at| at.elapsed() >= rest));
+        let members: Vec<_> = self.peers().iter().map(|peer| peer.device).collect();
+        let settled = |device| self.until(move || self.contacts.lock().get(&device).is_none_or(Contact::is_settled));
+        _ = timeout(GREETING_TIMEOUT, join_all(members.into_iter().map(settled))).await;
+    }
+
+    fn dial_members(self: &Arc<Self>, is_due: impl Fn(&Contact) -> bool) {
+        for Peer { device, card, .. } in self.peers() {
+            let mut contacts = self.contacts.lock();
+            let contact = contacts.entry(device).or_default();
+            let Some(card) = card.filter(|_| contact.connections.is_empty() && !contact.is_dialling && is_due(contact))
+            else {
+                continue;
+            };
+            contact.is_dialling = true;
+            let net = self.clone();
+            tokio::spawn(async move {
+                if let Ok(connection) = net.dial(Some(device), &card.addresses).await {
+                    let is_greeted = || net.contacts.lock().get(&device).is_none_or(Contact::was_greeted);
+                    tokio::select! { () = net.until(is_greeted) => {}, () = connection.closed() => {} }
+                }
+                let mut contacts = net.contacts.lock();
+                let (contact, now) = (contacts.entry(device).or_default(), Instant::now());
+                contact.retry_at = Some(now + redial_delay(contact.failures, rand::random()));
+                contact.failures += u32::from(contact.ready().is_none());
+                (contact.is_dialling, contact.last_attempt) = (false, Some(now));
+                net.changed();
+            });
+        }
+    }
+
+    /// Adds `elapsed` to every member's record.
+    pub fn observe(&self, elapsed: Duration) {
+        for peer in self.peers() {
+            let mut contacts = self.contacts.lock();
+            let presence = &mut contacts.entry(peer.device).or_default().presence;
+            presence.observe(peer.connection.is_some(), elapsed);
+            self.db.lock().put(Table::Presence.key(&[&peer.device.0]), presence);
+        }
+        self.changed();
+    }
+}

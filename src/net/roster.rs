@@ -1,0 +1,216 @@
+//! Who is in the circle: a set of signed records, merged by union.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use crate::format::ids::{DeviceId, Digest, OwnerId};
+use crate::format::membership::{Admission, Card, Certificate, Removal, RosterRecord};
+use crate::format::record::append;
+
+const MAX_DEVICES: usize = 16 << 10;
+const MAX_RECORDS: usize = 4 * MAX_DEVICES;
+
+/// What a record is about. A roster has one record for each.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+pub enum Subject {
+    Certificate(DeviceId),
+    Admission(OwnerId, DeviceId),
+    Removal(DeviceId, DeviceId),
+    Card(DeviceId),
+}
+
+enum Opened {
+    Certificate(Certificate),
+    Admission(Admission),
+    Removal(Removal),
+    Card(Card),
+}
+
+impl Opened {
+    fn new(record: &RosterRecord) -> Option<Self> {
+        Some(match record {
+            RosterRecord::Certificate(signed) => Self::Certificate(signed.open_trusted().ok()?),
+            RosterRecord::Admission(signed) => Self::Admission(signed.open_trusted().ok()?),
+            RosterRecord::Removal(signed) => Self::Removal(signed.open_trusted().ok()?),
+            RosterRecord::Card(signed) => Self::Card(signed.open_trusted().ok()?),
+        })
+    }
+
+    fn subject(&self) -> Subject {
+        match self {
+            Self::Certificate(it) => Subject::Certificate(it.device),
+            Self::Admission(it) => Subject::Admission(it.owner, it.by),
+            Self::Removal(it) => Subject::Removal(it.device, it.by),
+            Self::Card(it) => Subject::Card(it.device),
+        }
+    }
+}
+
+fn is_signed(record: &RosterRecord) -> bool {
+    match record {
+        RosterRecord::Certificate(signed) => signed.open().is_ok(),
+        RosterRecord::Admission(signed) => signed.open().is_ok(),
+        RosterRecord::Removal(signed) => signed.open().is_ok(),
+        RosterRecord::Card(signed) => signed.open().is_ok(),
+    }
+}
+
+#[derive(Clone)]
+pub struct Roster {
+    /// The founder.
+    pub circle: OwnerId,
+    pub digest: Digest,
+    records: BTreeMap<Subject, RosterRecord>,
+    certificates: BTreeMap<DeviceId, Certificate>,
+    /// The first of each owner's inviters was a member before it, so those lead back to the founder.
+    inviters: HashMap<OwnerId, Vec<DeviceId>>,
+    removed: BTreeSet<DeviceId>,
+    cards: HashMap<DeviceId, Card>,
+}
+
+impl Roster {
+    pub fn new(circle: OwnerId) -> Self {
+        let (records, certificates, inviters, removed, cards) = Default::default();
+        Self { circle, digest: Digest::default(), records, certificates, inviters, removed, cards }
+    }
+
+    /// Takes what is new, well signed and signed by someone with the right, in any order. Returns what it took.
+    pub fn merge(&mut self, records: impl IntoIterator<Item = RosterRecord>) -> Vec<(Subject, RosterRecord)> {
+        let opened = records.into_iter().take(MAX_RECORDS).filter_map(|record| Some((Opened::new(&record)?, record)));
+        let mut waiting: Vec<_> = opened.filter(|(opened, _)| self.is_new(opened)).collect();
+        let mut taken = Vec::new();
+        loop {
+            let before = waiting.len();
+            for (opened, record) in std::mem::take(&mut waiting) {
+                if !self.is_entitled(&opened) {
+                    waiting.push((opened, record));
+                } else if self.is_new(&opened) && is_signed(&record) {
+                    taken.push((opened.subject(), record.clone()));
+                    self.insert(opened, record);
+                }
+            }
+            if waiting.len() == before {
+                return taken;
+            }
+        }
+    }
+
+    fn is_new(&self, opened: &Opened) -> bool {
+        match opened {
+            Opened::Card(card) => self.card(card.device).is_none_or(|known| known.counter < card.counter),
+            Opened::Certificate(_) if self.certificates.len() >= MAX_DEVICES => false,
+            _ => self.records.len() < MAX_RECORDS && !self.records.contains_key(&opened.subject()),
+        }
+    }
+
+    fn is_entitled(&self, opened: &Opened) -> bool {
+        match opened {
+            Opened::Certificate(it) => self.admits(it.owner),
+            Opened::Admission(it) => it.circle == self.circle && self.owner_of(it.by).is_some(),
+            Opened::Card(it) => self.owner_of(it.device).is_some(),
+            Opened::Removal(it) => self.owner_of(it.device).zip(self.owner_of(it.by)).is_some_and(|(owner, by)| {
+                let invited = self.inviters.get(&owner).into_iter().flatten().any(|&it| self.owner_of(it) == Some(by));
+                it.circle == self.circle && (by == owner || by == self.circle || (invited && owner != self.circle))
+            }),
+        }
+    }
+
+    fn insert(&mut self, opened: Opened, record: RosterRecord) {
+        self.digest.toggle(&append(&record, Vec::new()));
+        if let Some(old) = self.records.insert(opened.subject(), record) {
+            self.digest.toggle(&append(&old, Vec::new()));
+        }
+        match opened {
+            Opened::Certificate(it) => _ = self.certificates.insert(it.device, it),
+            Opened::Admission(it) => self.inviters.entry(it.owner).or_default().push(it.by),
+            Opened::Removal(it) => _ = self.removed.insert(it.device),
+            Opened::Card(it) => _ = self.cards.insert(it.device, it),
+        }
+    }
+
+    pub fn admits(&self, owner: OwnerId) -> bool {
+        owner == self.circle || self.inviters.contains_key(&owner)
+    }
+
+    /// Also of a removed device, whose earlier signatures stay valid.
+    pub fn owner_of(&self, device: DeviceId) -> Option<OwnerId> {
+        self.certificates.get(&device).map(|certificate| certificate.owner)
+    }
+
+    pub fn name_of(&self, device: DeviceId) -> String {
+        self.certificates.get(&device).map_or_else(|| device.to_string(), |certificate| certificate.name.clone())
+    }
+
+    pub fn is_removed(&self, device: DeviceId) -> bool {
+        self.removed.contains(&device)
+    }
+
+    pub fn is_member(&self, device: DeviceId) -> bool {
+        self.certificates.contains_key(&device) && !self.is_removed(device)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Certificate> {
+        self.certificates.values().filter(|certificate| !self.is_removed(certificate.device))
+    }
+
+    pub fn card(&self, device: DeviceId) -> Option<&Card> {
+        self.cards.get(&device)
+    }
+
+    pub fn records(&self) -> Vec<RosterRecord> {
+        self.records.values().cloned().collect()
+    }
+
+    /// The records that lead from the founder to an owner.
+    pub fn chain(&self, mut owner: OwnerId) -> Vec<RosterRecord> {
+        let mut subjects = Vec::new();
+        while let Some(&by) = self.inviters.get(&owner).and_then(|all| all.first()).filter(|_| owner != self.circle) {
+            subjects.extend([Subject::Admission(owner, by), Subject::Certificate(by)]);
+            owner = self.owner_of(by).unwrap_or(self.circle);
+        }
+        subjects.iter().rev().filter_map(|subject| self.records.get(subject).cloned()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::seq::SliceRandom;
+
+    use super::*;
+    use crate::format::keys::Keys;
+
+    fn certificate(keys: &Keys) -> RosterRecord {
+        RosterRecord::Certificate(keys.certificate().clone())
+    }
+
+    fn admission(circle: &Keys, by: &Keys, of: &Keys) -> RosterRecord {
+        RosterRecord::Admission(by.sign(&Admission { circle: circle.owner, owner: of.owner, by: by.device }))
+    }
+
+    fn removal(circle: &Keys, by: &Keys, of: &Keys) -> RosterRecord {
+        RosterRecord::Removal(by.sign(&Removal { circle: circle.owner, device: of.device, by: by.device }))
+    }
+
+    #[test]
+    fn any_order_gives_the_same_roster_and_only_the_entitled_are_heard() {
+        let [a, b, c, d, stranger, friend] = [1, 2, 3, 4, 5, 6].map(|owner| Keys::sample(owner, "device"));
+        let mut records: Vec<_> = [&a, &b, &c, &d, &stranger, &friend].map(|keys| certificate(keys)).into();
+        records.extend([admission(&a, &a, &b), admission(&a, &b, &c), admission(&a, &a, &d), removal(&a, &b, &c)]);
+        let forged = stranger.sign(&Admission { circle: a.owner, owner: stranger.owner, by: a.device });
+        records.extend([RosterRecord::Admission(forged), admission(&a, &stranger, &friend)]);
+        records.extend([removal(&a, &b, &d), admission(&a, &b, &a), removal(&a, &b, &a), admission(&b, &b, &friend)]);
+        let mut digests = BTreeSet::new();
+        for seed in 0..20 {
+            records.shuffle(&mut rand::rngs::StdRng::seed_from_u64(seed));
+            let mut roster = Roster::new(a.owner);
+            roster.merge(records.clone());
+            let members: BTreeSet<_> = roster.members().map(|member| member.device).collect();
+            assert_eq!(members, BTreeSet::from([a.device, b.device, d.device]), "seed {seed}");
+            let mut fresh = Roster::new(a.owner);
+            fresh.merge(roster.chain(c.owner));
+            assert!(fresh.admits(c.owner) && !fresh.admits(d.owner));
+            digests.insert(roster.digest);
+        }
+        assert_eq!(digests.len(), 1);
+    }
+}

@@ -1,0 +1,131 @@
+//! The one libp2p behaviour: it opens streams on a chosen connection, and hands on those that arrive.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use libp2p::core::transport::PortUse;
+use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::core::{Endpoint, Multiaddr};
+use libp2p::swarm::handler::ConnectionEvent;
+use libp2p::swarm::{
+    ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm, NetworkBehaviour,
+    SubstreamProtocol, ToSwarm,
+};
+use libp2p::{PeerId, Stream, StreamProtocol};
+use tokio::sync::{mpsc, oneshot};
+
+use super::Arrival;
+use super::address::device_of;
+use super::connection::{Connection, Exchange};
+use super::swarm::Command;
+use crate::format::wire::PROTOCOL;
+
+pub type Opening = oneshot::Sender<Stream>;
+type Upgrade = ReadyUpgrade<StreamProtocol>;
+
+fn protocol<T>(info: T) -> SubstreamProtocol<Upgrade, T> {
+    SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(PROTOCOL)), info)
+}
+
+pub struct Streams {
+    pub arrivals: mpsc::Sender<Arrival>,
+    pub commands: mpsc::WeakUnboundedSender<Command>,
+    /// Until the swarm announces them.
+    pub established: HashMap<ConnectionId, Arc<Connection>>,
+}
+
+impl Streams {
+    fn handler(&mut self, id: ConnectionId, peer: PeerId) -> Result<Handler, ConnectionDenied> {
+        let device = device_of(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
+        let (sender, openings) = mpsc::unbounded_channel();
+        let connection = Arc::new(Connection::new(id, device, sender, self.commands.clone()));
+        self.established.insert(id, connection.clone());
+        Ok(Handler { connection, openings, arrivals: self.arrivals.clone() })
+    }
+}
+
+impl NetworkBehaviour for Streams {
+    type ConnectionHandler = Handler;
+    type ToSwarm = Infallible;
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: &Multiaddr,
+    ) -> Result<Handler, ConnectionDenied> {
+        self.handler(id, peer)
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: Endpoint,
+        _: PortUse,
+    ) -> Result<Handler, ConnectionDenied> {
+        self.handler(id, peer)
+    }
+
+    fn on_swarm_event(&mut self, _: FromSwarm) {}
+
+    fn on_connection_handler_event(&mut self, _: PeerId, _: ConnectionId, event: Infallible) {
+        match event {}
+    }
+
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Infallible, Infallible>> {
+        Poll::Pending
+    }
+}
+
+pub struct Handler {
+    connection: Arc<Connection>,
+    openings: mpsc::UnboundedReceiver<Opening>,
+    arrivals: mpsc::Sender<Arrival>,
+}
+
+impl ConnectionHandler for Handler {
+    type FromBehaviour = Infallible;
+    type ToBehaviour = Infallible;
+    type InboundProtocol = Upgrade;
+    type OutboundProtocol = Upgrade;
+    type InboundOpenInfo = ();
+    type OutboundOpenInfo = Opening;
+
+    fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
+        protocol(())
+    }
+
+    fn connection_keep_alive(&self) -> bool {
+        true
+    }
+
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opening, Infallible>> {
+        match self.openings.poll_recv(context) {
+            Poll::Ready(Some(opening)) => {
+                Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol: protocol(opening) })
+            }
+            _ => Poll::Pending,
+        }
+    }
+
+    fn on_behaviour_event(&mut self, event: Infallible) {
+        match event {}
+    }
+
+    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opening>) {
+        match event {
+            ConnectionEvent::FullyNegotiatedOutbound(opened) => _ = opened.info.send(opened.protocol),
+            // A full queue drops the stream, which its sender sees as a failed call.
+            ConnectionEvent::FullyNegotiatedInbound(opened) => {
+                let exchange = Exchange::new(opened.protocol, self.connection.clone());
+                _ = self.arrivals.try_send(Arrival::Request(exchange));
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Reading and writing a file's bytes.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::attributes::drop_privileges;
+use super::inode::{Ino, Inode};
+use super::pieces::{Piece, pieces};
+use super::state::State;
+use super::{Result, Volume, VolumeError, refuse};
+use crate::format::ids::ChunkId;
+use crate::format::tree::MAX_FILE_SIZE;
+
+/// Chunks that the caller has fetched.
+pub type Supplied = HashMap<ChunkId, Bytes>;
+
+fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
+    offset.checked_add(length).filter(|&end| end <= MAX_FILE_SIZE).map_or(refuse(libc::EFBIG), |end| Ok(offset..end))
+}
+
+impl Volume {
+    pub fn read(&self, ino: Ino, offset: u64, length: usize, supplied: &Supplied) -> Result<Vec<u8>> {
+        let state = &mut *self.state();
+        let mut inode = state.loaded(ino)?;
+        let file = inode.file_mut()?;
+        let range = offset.min(file.size)..offset.saturating_add(length as u64).min(file.size);
+        let (mut bytes, mut absent) = (vec![0; (range.end - range.start) as usize], Vec::new());
+        for whole in pieces(&state.rows, ino, range.clone()) {
+            let whole = whole?;
+            let Some(piece) = whole.within(&range) else { continue };
+            let part = &mut bytes[(piece.start - range.start) as usize..][..piece.length() as usize];
+            match (piece.layer, piece.slice.and_then(|slice| slice.of(supplied.get(&slice.chunk)?))) {
+                (Some(layer), _) => state.layers.read(layer, piece.start, part)?,
+                (None, Some(fetched)) => part.copy_from_slice(fetched),
+                (None, None) => absent.extend(whole.slice.map(|slice| (whole.start, slice))),
+            }
+        }
+        if !absent.is_empty() {
+            return Err(VolumeError::Absent(absent));
+        }
+        if file.cached_bytes > 0 && (file.used == 0 || file.used < state.totals.use_count) {
+            file.used = state.next_use();
+            state.put(ino, &inode)?;
+        }
+        Ok(bytes)
+    }
+
+    /// `is_privileged` keeps the set-user-id and set-group-id bits.
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], is_privileged: bool) -> Result<()> {
+        let range = range_of(offset, bytes.len() as u64)?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.admit(bytes.len() as u64)?;
+        let mut state = self.state();
+        let mut inode = state.writable_file(ino)?;
+        let is_imported = inode.parent == Ino::STAGING;
+        let file = inode.file_mut()?;
+        let open = state.open_layers.get(&ino).and_then(|open| open.written);
+        let layer = state.write_layer(open, offset, bytes)?;
+        let mut piece = Piece { start: range.start, end: range.end, layer: Some(layer), slice: None };
+        let mut grown = 0;
+        let nearby: Vec<_> = pieces(&state.rows, ino, offset.saturating_sub(1)..range.end + 1).collect::<Result<_>>()?;
+        for neighbour in nearby.into_iter().filter(|neighbour| neighbour.layer == Some(layer)) {
+            state.remove_piece(ino, file, neighbour);
+            (piece.start, piece.end) = (piece.start.min(neighbour.start), piece.end.max(neighbour.end));
+            grown -= neighbour.length() as i64;
+        }
+        state.edit(ino, file, range.clone(), |_| None)?;
+        state.insert_piece(ino, file, piece);
+        state.grow(layer, grown + piece.length() as i64)?;
+        state.open_layers.entry(ino).or_default().written = Some(layer);
+        file.size = file.size.max(range.end);
+        file.origin = None;
+        if !is_imported {
+            file.used = state.next_use();
+        }
+        drop_privileges(&mut inode, is_privileged);
+        state.put_modified(ino, &mut inode)
+    }
+
+    /// Makes `offset..offset + length` a hole if `clears`, and grows the file to its end if `extends`.
+    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, clears: bool, extends: bool) -> Result<()> {
+        let (range, mut state) = (range_of(offset, length)?, self.state());
+        let mut inode = state.writable_file(ino)?;
+        let file = inode.file_mut()?;
+        if !(clears || (extends && range.end > file.size)) {
+            return Ok(());
+        }
+        if extends {
+            file.size = file.size.max(range.end);
+        }
+        if clears {
+            state.edit(ino, file, range, |_| None)?;
+        }
+        file.origin = None;
+        state.put_modified(ino, &mut inode)
+    }
+
+    /// The first offset from `offset` on that is data, or that is a hole.
+    pub fn seek(&self, ino: Ino, offset: u64, wants_data: bool) -> Result<u64> {
+        let state = self.state();
+        let size = state.loaded(ino)?.file_mut()?.size;
+        if offset >= size {
+            return refuse(libc::ENXIO);
+        }
+        let mut hole = offset;
+        for piece in pieces(&state.rows, ino, offset..size) {
+            let piece = piece?;
+            if wants_data {
+                return Ok(piece.start.max(offset));
+            } else if piece.start > hole {
+                break;
+            }
+            hole = piece.end;
+        }
+        if wants_data { refuse(libc::ENXIO) } else { Ok(hole) }
+    }
+}
+
+impl State {
+    fn writable_file(&self, ino: Ino) -> Result<Inode> {
+        if ino.is_history() { refuse(libc::EROFS) } else { self.loaded(ino) }
+    }
+
+    pub fn next_use(&mut self) -> u64 {
+        self.totals.use_count += 1;
+        self.totals.use_count
+    }
+
+    /// The caller stores the inode.
+    pub fn resize(&mut self, ino: Ino, inode: &mut Inode, size: u64) -> Result<()> {
+        let file = inode.file_mut()?;
+        range_of(size, 0)?;
+        if file.is_unloaded && size > 0 {
+            return Err(VolumeError::Unloaded(ino));
+        }
+        self.edit(ino, file, size..u64::MAX, |_| None)?;
+        (file.size, file.is_unloaded, file.origin) = (size, false, None);
+        inode.changed = self.totals.generation;
+        Ok(())
+    }
+}

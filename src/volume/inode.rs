@@ -1,0 +1,190 @@
+//! A row of the inode table.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Result, VolumeError, refuse};
+use crate::disk::rows::{Rows, Table};
+use crate::format::tree::{Account, Attributes, Content, LinkId, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+    /// A hidden directory with one more name for each inode that has had hard links.
+    pub const LINKS: Self = Self(2);
+    /// A hidden directory for files that an import has not finished.
+    pub const STAGING: Self = Self(3);
+    pub(super) const FIRST_FREE: u64 = 4;
+    /// `.snapshots`. It and every higher number are read-only, and are forgotten at each start.
+    pub const HISTORY: Self = Self(1 << 62);
+
+    pub fn is_history(self) -> bool {
+        self >= Self::HISTORY
+    }
+
+    pub(super) fn key(self, table: Table, rest: &[u8]) -> Vec<u8> {
+        table.key(&[&self.0.to_be_bytes(), rest])
+    }
+}
+
+/// Counts freezes. A change belongs to the generation in which it was made.
+pub type Generation = u64;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Inode {
+    pub attributes: Attributes,
+    pub accessed: Time,
+    pub status_changed: Time,
+    pub names: u32,
+    pub ignored_names: u32,
+    /// For an inode with a `link`, the links directory. A root is its own parent.
+    pub parent: Ino,
+    /// The links directory of the tree that it is in.
+    pub links: Ino,
+    pub link: Option<LinkId>,
+    /// The last change to a file's content, or to anything below a directory.
+    pub changed: Generation,
+    pub saved: Option<Saved>,
+    pub body: Body,
+}
+
+/// The content as the holders have it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Saved {
+    pub generation: Generation,
+    pub content: Content,
+    pub modified: Time,
+    /// Stands for the ignore rules under which a directory was saved.
+    pub rules: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Body {
+    File(FileBody),
+    Directory(DirectoryBody),
+    Other(Content),
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct FileBody {
+    pub size: u64,
+    /// Its pieces are not in the table yet; the saved content has them.
+    pub is_unloaded: bool,
+    /// Only here.
+    pub pending_bytes: u64,
+    /// Here and on holders.
+    pub cached_bytes: u64,
+    /// Only on holders.
+    pub absent_bytes: u64,
+    /// Orders files by last use. Zero for an imported file that nobody has read, which goes once it is safe.
+    pub used: u64,
+    /// Stands for the source file that an import copied, until the content changes.
+    pub origin: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct DirectoryBody {
+    /// Its entries are not in the table yet; the saved content has them.
+    pub is_unloaded: bool,
+    pub subdirectories: u32,
+    pub last_cookie: u64,
+}
+
+pub fn user(number: u32) -> Account {
+    Account { number, is_own: number == rustix::process::geteuid().as_raw() }
+}
+
+pub fn group(number: u32) -> Account {
+    Account { number, is_own: number == rustix::process::getegid().as_raw() }
+}
+
+/// The same attributes on this machine: what was the user's is the user's, whatever the number.
+pub fn localised(attributes: &Attributes) -> Attributes {
+    let number = |account: Account, own: u32| if account.is_own { own } else { account.number };
+    Attributes {
+        user: user(number(attributes.user, rustix::process::geteuid().as_raw())),
+        group: group(number(attributes.group, rustix::process::getegid().as_raw())),
+        ..attributes.clone()
+    }
+}
+
+pub(super) fn now() -> Time {
+    std::time::SystemTime::now().into()
+}
+
+impl Inode {
+    pub(super) fn read(rows: &Rows, ino: Ino) -> Result<Self> {
+        rows.get(&ino.key(Table::Inode, &[]))?.ok_or(VolumeError::Refused(libc::ENOENT))
+    }
+
+    /// Without a name yet.
+    pub(super) fn new(attributes: Attributes, body: Body, parent: Ino) -> Self {
+        Self {
+            accessed: attributes.modified,
+            status_changed: attributes.modified,
+            attributes,
+            names: 0,
+            ignored_names: 0,
+            parent,
+            links: Ino::LINKS,
+            link: None,
+            changed: 0,
+            saved: None,
+            body,
+        }
+    }
+
+    /// In no snapshot: ignored under every name, or without one.
+    pub fn is_local_only(&self) -> bool {
+        self.ignored_names >= self.names
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.saved.as_ref().is_none_or(|saved| self.changed > saved.generation)
+    }
+
+    pub fn is_directory(&self) -> bool {
+        matches!(self.body, Body::Directory(_))
+    }
+
+    pub fn is_unloaded(&self) -> bool {
+        matches!(
+            self.body,
+            Body::File(FileBody { is_unloaded: true, .. }) | Body::Directory(DirectoryBody { is_unloaded: true, .. })
+        )
+    }
+
+    pub fn may_lack_content(&self) -> bool {
+        self.is_unloaded() || self.file().is_some_and(|file| file.absent_bytes > 0)
+    }
+
+    pub fn file(&self) -> Option<&FileBody> {
+        if let Body::File(file) = &self.body { Some(file) } else { None }
+    }
+
+    pub(super) fn file_mut(&mut self) -> Result<&mut FileBody> {
+        match &mut self.body {
+            Body::File(file) => Ok(file),
+            Body::Directory(_) => refuse(libc::EISDIR),
+            Body::Other(_) => refuse(libc::EINVAL),
+        }
+    }
+
+    pub(super) fn directory_mut(&mut self) -> Result<&mut DirectoryBody> {
+        if let Body::Directory(directory) = &mut self.body { Ok(directory) } else { refuse(libc::ENOTDIR) }
+    }
+
+    /// The bytes that are not holes.
+    pub fn data_bytes(&self) -> u64 {
+        match (self.file(), self.saved.as_ref().map(|saved| &saved.content)) {
+            (Some(file), Some(Content::File { data_bytes, .. })) if file.is_unloaded => *data_bytes,
+            (Some(file), _) => file.pending_bytes + file.cached_bytes + file.absent_bytes,
+            (None, _) => 0,
+        }
+    }
+
+    pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
+        self.attributes.xattrs.iter().find(|(known, _)| known == name).map(|(_, value)| &value[..])
+    }
+}

@@ -1,0 +1,132 @@
+//! Local content. A layer is a sparse file that holds some ranges of one file, at their own offsets.
+//!
+//! A layer is written only while it is open. A freeze closes them all, so a snapshot reads bytes that stand still.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fs::{self, File};
+use std::io;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use lru::LruCache;
+use rustix::fs::FallocateFlags;
+
+use crate::disk::files::{create_private_directory, if_found, names_in, naming, sync_directory};
+
+pub type LayerId = u64;
+
+const SHARD_BITS: u32 = 12;
+const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+/// With more layers than this to sync, one call for the whole disk is quicker.
+const FEW_LAYERS: usize = 8;
+
+pub struct Layers {
+    root: PathBuf,
+    files: LruCache<LayerId, File>,
+    /// Each with whether its file is new.
+    unsynced: HashMap<LayerId, bool>,
+    /// The kernel reports lost writes once. After that nothing may be called durable.
+    has_failed: Arc<AtomicBool>,
+}
+
+fn path(root: &Path, layer: LayerId) -> PathBuf {
+    root.join(format!("{:x}/{layer:x}", layer >> SHARD_BITS))
+}
+
+impl Layers {
+    pub fn new(root: &Path) -> Self {
+        Self { root: root.into(), files: LruCache::new(OPEN_FILES), unsynced: HashMap::new(), has_failed: Arc::default() }
+    }
+
+    /// The same files, for reading without the volume's lock.
+    pub fn reader(&self) -> Self {
+        Self::new(&self.root)
+    }
+
+    pub fn create(&mut self, layer: LayerId) -> io::Result<()> {
+        let path = path(&self.root, layer);
+        let create = || File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&path);
+        let file = match if_found(create())? {
+            Some(file) => file,
+            None => create_private_directory(path.parent().unwrap_or(&path)).and_then(|()| create())?,
+        };
+        self.files.put(layer, file);
+        self.unsynced.insert(layer, true);
+        Ok(())
+    }
+
+    fn file(&mut self, layer: LayerId) -> io::Result<&File> {
+        let path = || path(&self.root, layer);
+        self.files.try_get_or_insert(layer, || File::options().read(true).write(true).open(path()).map_err(naming(&path())))
+    }
+
+    pub fn write(&mut self, layer: LayerId, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.unsynced.entry(layer).or_default();
+        self.file(layer)?.write_all_at(bytes, offset)
+    }
+
+    pub fn read(&mut self, layer: LayerId, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.file(layer)?.read_exact_at(buffer, offset).map_err(|error| naming(&path(&self.root, layer))(error))
+    }
+
+    /// Best effort: where holes cannot be made, the space returns when the whole layer goes.
+    pub fn punch(&mut self, layer: LayerId, range: &Range<u64>) {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        _ = self.file(layer).map(|file| rustix::fs::fallocate(file, flags, range.start, range.end - range.start));
+    }
+
+    pub fn remove(&mut self, layer: LayerId) -> io::Result<()> {
+        self.files.pop(&layer);
+        self.unsynced.remove(&layer);
+        if_found(fs::remove_file(path(&self.root, layer))).map(drop)
+    }
+
+    /// Removes the layers that were made after the last commit.
+    pub fn remove_from(&mut self, first: LayerId) -> io::Result<()> {
+        let numbers = |directory: &Path| -> io::Result<Vec<u64>> {
+            Ok(names_in(directory)?.iter().filter_map(|name| u64::from_str_radix(name, 16).ok()).collect())
+        };
+        for shard in numbers(&self.root)?.into_iter().filter(|&shard| shard >= first >> SHARD_BITS) {
+            for layer in numbers(&self.root.join(format!("{shard:x}")))?.into_iter().filter(|&layer| layer >= first) {
+                self.remove(layer)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn take_unsynced(&mut self) -> Unsynced {
+        Unsynced { root: self.root.clone(), layers: std::mem::take(&mut self.unsynced), has_failed: self.has_failed.clone() }
+    }
+}
+
+pub struct Unsynced {
+    root: PathBuf,
+    layers: HashMap<LayerId, bool>,
+    has_failed: Arc<AtomicBool>,
+}
+
+impl Unsynced {
+    pub fn sync(self) -> io::Result<()> {
+        if self.has_failed.load(Ordering::Relaxed) {
+            return Err(io::Error::other("the local disk has lost writes; check it, then restart the daemon"));
+        }
+        self.try_sync().inspect_err(|_| self.has_failed.store(true, Ordering::Relaxed))
+    }
+
+    fn try_sync(&self) -> io::Result<()> {
+        if self.layers.len() > FEW_LAYERS {
+            return Ok(rustix::fs::syncfs(File::open(&self.root)?)?);
+        }
+        let mut directories = BTreeSet::new();
+        for (&layer, &is_new) in &self.layers {
+            let path = path(&self.root, layer);
+            if_found(File::open(&path))?.map(|file| file.sync_data()).transpose().map_err(naming(&path))?;
+            directories.extend(path.parent().filter(|_| is_new).map(Path::to_owned));
+        }
+        directories.iter().try_for_each(|directory| sync_directory(directory))
+    }
+}

@@ -1,0 +1,123 @@
+//! The working tree: a filesystem on an inode table and local content files. It knows nothing of FUSE or peers.
+//!
+//! What is not here, because it was evicted or never fetched, is reported as [`VolumeError::Unloaded`] or
+//! [`VolumeError::Absent`]. The caller supplies it and tries again.
+
+mod acl;
+pub mod attributes;
+mod cache;
+mod content;
+pub mod frozen;
+pub mod inode;
+mod layers;
+pub mod loading;
+pub mod names;
+pub mod pieces;
+mod state;
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::time::Instant;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
+
+pub use self::content::Supplied;
+use self::inode::Ino;
+use self::layers::Layers;
+use self::state::State;
+pub use self::state::Totals;
+use crate::disk::db::Db;
+use crate::disk::files::{create_private_directory, space_of};
+use crate::format::tree::Slice;
+use crate::policy::room::Space;
+
+#[derive(Debug, thiserror::Error)]
+pub enum VolumeError {
+    /// What any filesystem would answer.
+    #[error("{}", io::Error::from_raw_os_error(*.0))]
+    Refused(i32),
+    #[error("a directory or a file's list of chunks is not fetched yet")]
+    Unloaded(Ino),
+    /// Each slice with its offset in the file.
+    #[error("the content is not on this machine")]
+    Absent(Vec<(u64, Slice)>),
+    #[error("the local disk is full")]
+    Crowded,
+    #[error(transparent)]
+    Disk(io::Error),
+}
+
+impl From<io::Error> for VolumeError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Crowded,
+            io::ErrorKind::FileTooLarge => Self::Refused(libc::EFBIG),
+            _ => Self::Disk(error),
+        }
+    }
+}
+
+pub type Result<T> = std::result::Result<T, VolumeError>;
+
+fn refuse<T>(errno: i32) -> Result<T> {
+    Err(VolumeError::Refused(errno))
+}
+
+pub struct Volume {
+    db: Db<State>,
+    content: File,
+    /// Keeps a commit and the reclaiming that it allows together.
+    committing: Mutex<()>,
+    /// Fires on the first change after a freeze.
+    pub stirred: std::sync::Arc<Notify>,
+}
+
+impl Volume {
+    pub fn open(directory: &Path) -> Result<Self> {
+        let (content, stirred) = (directory.join("content"), std::sync::Arc::new(Notify::new()));
+        create_private_directory(&content)?;
+        let db = Db::open(&directory.join("volume.redb"), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
+        let volume = Self { db, content: File::open(content)?, committing: Mutex::new(()), stirred };
+        volume.state().tidy()?;
+        volume.clear_staging()?;
+        Ok(volume)
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.db.lock()
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.state().totals
+    }
+
+    /// When the first and the last change since the last snapshot began were made.
+    pub fn activity(&self) -> Option<(Instant, Instant)> {
+        self.state().activity
+    }
+
+    pub fn space(&self) -> Result<Space> {
+        Ok(space_of(&self.content)?)
+    }
+
+    fn admit(&self, bytes: u64) -> Result<()> {
+        if self.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::Crowded) }
+    }
+
+    /// Makes every change so far durable: first the content, then the rows that refer to it. Only then is
+    /// content that those rows no longer need given back to the disk.
+    pub fn commit(&self) -> Result<()> {
+        let _committing = self.committing.lock();
+        let take = |state: &mut State| (state.save_totals(), state.layers.take_unsynced());
+        let reclaimable = self.db.commit_after(take, |(reclaimable, unsynced)| unsynced.sync().map(|()| reclaimable))?;
+        while self.state().reclaim(reclaimable)? {}
+        Ok(())
+    }
+
+    /// Bulk work calls this, so that the changes waiting in memory stay few.
+    pub fn commit_if_large(&self) -> Result<()> {
+        if self.db.is_large() { self.commit() } else { Ok(()) }
+    }
+}
