@@ -1,8 +1,18 @@
-#![allow(dead_code)]
+//! kithfs is a folder that backs itself up to the machines of people you know.
+//!
+//! The supported interface is the `kithfs` command. This library exists so that the binary stays thin.
+
+mod backup;
+mod cli;
+mod cluster;
+mod daemon;
 mod disk;
 mod format;
+mod mount;
 mod net;
 mod policy;
 mod settings;
 mod store;
 mod volume;
+
+pub use cli::main;

@@ -54,6 +54,12 @@ impl<S: AsMut<Rows>> Db<S> {
         self.commit_after(|_| (), |()| Ok(()))
     }
 
+    /// Keeps commits out while `change` runs, so that none holds half of it.
+    pub fn together<T>(&self, change: impl FnOnce() -> T) -> T {
+        let _file = self.file.lock();
+        change()
+    }
+
     pub fn is_large(&self) -> bool {
         self.lock().as_mut().uncommitted() >= LARGE_COMMIT
     }
@@ -100,7 +106,8 @@ impl<S: AsMut<Rows>> Db<S> {
         let (ballast, free) = (self.path.with_extension("ballast"), space_at(&self.path)?.free_bytes);
         if free >= needed + 4 * BALLAST_BYTES && !ballast.exists() {
             // Not every filesystem can allocate ahead; those go without.
-            let _ = rustix::fs::fallocate(File::create(&ballast)?, rustix::fs::FallocateFlags::empty(), 0, BALLAST_BYTES);
+            let _ =
+                rustix::fs::fallocate(File::create(&ballast)?, rustix::fs::FallocateFlags::empty(), 0, BALLAST_BYTES);
         } else if free < needed {
             if if_found(fs::remove_file(&ballast))?.is_some() {
                 sync_directory(self.path.parent().unwrap_or(&self.path))?;

@@ -87,7 +87,8 @@ impl Keys {
         if signing.verifying_key().to_bytes() != device.0 {
             return Err(damaged);
         }
-        let age: Vec<_> = identity.age_secrets.iter().map(age_identity).collect::<Option<_>>().ok_or(damaged.clone())?;
+        let age: Vec<_> =
+            identity.age_secrets.iter().map(age_identity).collect::<Option<_>>().ok_or(damaged.clone())?;
         let recipient = age.get(epoch as usize).ok_or(damaged)?.to_public();
         Ok(Arc::new(Self { owner, device, name, epoch, identity, signing, age, recipient }))
     }

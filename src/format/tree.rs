@@ -93,7 +93,10 @@ pub enum Span {
     Hole(u64),
     Data(Slice),
     /// The spans in another chunk, a [`SpanList`].
-    List { list: ChunkId, length: u64 },
+    List {
+        list: ChunkId,
+        length: u64,
+    },
 }
 
 impl Span {

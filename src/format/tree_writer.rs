@@ -130,7 +130,13 @@ impl DirectoryWriter {
         self.push_page(sink, level + 1, first, id)
     }
 
-    fn push_page<S: TreeSink>(&mut self, sink: &mut S, level: usize, first: ByteBuf, id: ChunkId) -> Result<(), S::Error> {
+    fn push_page<S: TreeSink>(
+        &mut self,
+        sink: &mut S,
+        level: usize,
+        first: ByteBuf,
+        id: ChunkId,
+    ) -> Result<(), S::Error> {
         let hash = Digest::of(&first);
         self.levels.resize(self.levels.len().max(level + 1), Vec::new());
         self.levels[level].push((first, id));

@@ -21,9 +21,15 @@ pub const MAX_INVENTORY_PAGE: usize = 16 << 10;
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Request {
     /// Open to anyone. Answered by `Roster`.
-    Join { secret: Secret, certificate: Signed<Certificate> },
+    Join {
+        secret: Secret,
+        certificate: Signed<Certificate>,
+    },
     /// Open to anyone: proves membership, for this connection, to a device whose roster lacks the sender.
-    Introduce { certificate: Signed<Certificate>, chain: Vec<RosterRecord> },
+    Introduce {
+        certificate: Signed<Certificate>,
+        chain: Vec<RosterRecord>,
+    },
     Ping,
     /// The sender's roster or heads have changed to this digest; the receiver pulls if its own differs.
     Changed(Digest),
@@ -32,15 +38,28 @@ pub enum Request {
     /// Answered by `Tips`.
     Tips,
     /// These heads and their ancestors, short of `known`. Answered by `Heads`.
-    Heads { wanted: Vec<HeadId>, known: Vec<HeadId> },
+    Heads {
+        wanted: Vec<HeadId>,
+        known: Vec<HeadId>,
+    },
     /// Answered by `Done` once all of it is on disk.
-    Publish { records: Vec<RosterRecord>, heads: Vec<Signed<Head>> },
+    Publish {
+        records: Vec<RosterRecord>,
+        heads: Vec<Signed<Head>>,
+    },
     /// The fragments held for the sender's owner, unless their digest is `known`.
-    Inventory { known: Digest, after: Option<PackId> },
+    Inventory {
+        known: Digest,
+        after: Option<PackId>,
+    },
     /// Answered by `Done`. Then the fragment's bytes follow, and a second `Done` once they are on disk.
     Put(FragmentLabel),
     /// Answered by `Fragment`, and that many bytes: the range, or its proof.
-    Get { fragment: FragmentName, range: Range<u32>, proven: bool },
+    Get {
+        fragment: FragmentName,
+        range: Range<u32>,
+        proven: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,13 +73,22 @@ pub struct FragmentName {
 pub enum Response {
     Refused(Refusal),
     Done,
-    Roster { circle: OwnerId, records: Vec<RosterRecord> },
+    Roster {
+        circle: OwnerId,
+        records: Vec<RosterRecord>,
+    },
     /// The heads of all owners that no other head supersedes.
     Tips(Vec<HeadId>),
     Heads(Vec<Signed<Head>>),
     /// `fragments` is none if nothing changed. A full page means that more may follow.
-    Inventory { free_bytes: u64, fragments: Option<Vec<(PackId, u8)>> },
-    Fragment { label: Option<FragmentLabel>, length: u32 },
+    Inventory {
+        free_bytes: u64,
+        fragments: Option<Vec<(PackId, u8)>>,
+    },
+    Fragment {
+        label: Option<FragmentLabel>,
+        length: u32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

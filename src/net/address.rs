@@ -30,7 +30,8 @@ pub struct PeerAddress {
 impl PeerAddress {
     /// Takes a multiaddress, with or without its `/p2p` part, or `host:port`.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let wrong = || "an address as `kithfs status` shows it, such as /ip4/192.0.2.1/tcp/7465, or HOST:PORT".to_owned();
+        let wrong =
+            || "an address as `kithfs status` shows it, such as /ip4/192.0.2.1/tcp/7465, or HOST:PORT".to_owned();
         let text = text.trim().trim_matches(['"', '\'', ',']);
         let (place, device) = match text.split_once("/p2p/") {
             Some((place, peer)) => (place, Some(peer.parse().ok().and_then(device_of).ok_or_else(wrong)?)),
@@ -114,7 +115,8 @@ mod tests {
 
     #[test]
     fn loopback_is_announced_only_as_a_last_resort() {
-        let [near, far] = ["/ip4/127.0.0.1/tcp/7", "/ip4/192.0.2.1/tcp/7"].map(|text| text.parse::<Multiaddr>().unwrap());
+        let [near, far] =
+            ["/ip4/127.0.0.1/tcp/7", "/ip4/192.0.2.1/tcp/7"].map(|text| text.parse::<Multiaddr>().unwrap());
         assert_eq!(worth_announcing(&[near.clone(), far.clone()], &[]), [far.to_string()]);
         assert_eq!(worth_announcing(std::slice::from_ref(&near), &[]), [near.to_string()]);
     }

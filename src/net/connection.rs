@@ -36,6 +36,11 @@ pub enum CallError {
 
 impl CallError {
     pub const UNEXPECTED: Self = Self::Format(FormatError::Damaged("its answer"));
+
+    /// Whether it says something about a fragment, and not about the way to it.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Refused(Refusal::Damaged | Refusal::Missing))
+    }
 }
 
 pub struct Connection {

@@ -89,14 +89,18 @@ impl Net {
 
     /// The error is the cause, in words.
     pub async fn dial(&self, device: Option<DeviceId>, addresses: &[String]) -> Result<Arc<Connection>, String> {
-        let resolved = futures::future::join_all(addresses.iter().map(|address| address::resolve(address))).await.concat();
+        let resolved =
+            futures::future::join_all(addresses.iter().map(|address| address::resolve(address))).await.concat();
         // A fresh port: two devices that dial each other from their listening ports collide.
         let attempts: Vec<_> = match device.and_then(address::peer_of) {
             Some(peer) => {
                 let options = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(resolved);
                 vec![options.allocate_new_port().build()]
             }
-            None => resolved.into_iter().map(|it| DialOpts::unknown_peer_id().address(it).allocate_new_port().build()).collect(),
+            None => resolved
+                .into_iter()
+                .map(|it| DialOpts::unknown_peer_id().address(it).allocate_new_port().build())
+                .collect(),
         };
         let mut result = Err("its name does not resolve".to_owned());
         for options in attempts {

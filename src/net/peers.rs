@@ -126,12 +126,16 @@ impl Net {
         self.changed();
     }
 
-    /// Dials the members that are due. Returns when to look again.
-    pub fn redial(self: &Arc<Self>) -> Option<Instant> {
-        let now = Instant::now();
-        self.dial_members(|contact| contact.retry_at.is_none_or(|at| at <= now));
-        let contacts = self.contacts.lock();
-        contacts.values().filter_map(|contact| contact.retry_at).filter(|&at| at > now).min()
+    /// Dials each member whenever it is due, for ever.
+    pub async fn keep_in_touch(self: Arc<Self>) {
+        let mut changes = self.changes.subscribe();
+        loop {
+            let now = Instant::now();
+            self.dial_members(|contact| contact.retry_at.is_none_or(|at| at <= now));
+            let next =
+                self.contacts.lock().values().filter_map(|contact| contact.retry_at).filter(|&at| at > now).min();
+            _ = tokio::time::timeout_at(next.unwrap_or(now + Duration::from_secs(3600)), changes.changed()).await;
+        }
     }
 
     /// Tries every member that was not tried within `rest`, and waits until each is online or has failed.

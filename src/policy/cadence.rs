@@ -6,8 +6,18 @@ const LONGEST_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(600);
 const SMALL_FILE_BYTES: u64 = 16 << 20;
 
 /// The time left until a snapshot is due, given the ages of the first and the last change since the one before.
-pub fn snapshot_due_in(first_change: Duration, last_change: Duration, quiet: Duration, max_delay: Duration) -> Duration {
+pub fn snapshot_due_in(
+    first_change: Duration,
+    last_change: Duration,
+    quiet: Duration,
+    max_delay: Duration,
+) -> Duration {
     quiet.saturating_sub(last_change).min(max_delay.saturating_sub(first_change))
+}
+
+/// The shortest time between checkpoints, which is also each class's share of the longest.
+pub fn checkpoint_interval(max_delay: Duration) -> Duration {
+    max_delay.min(LONGEST_CHECKPOINT_INTERVAL) / 3
 }
 
 /// Each class has its own share of the time between checkpoints, so that a day's upload of old videos never
@@ -55,10 +65,12 @@ pub struct Pace {
 impl Pace {
     pub fn begin(&mut self, backlog_bytes: u64, max_delay: Duration) -> Budget {
         self.doublings = match self.unfinished {
-            Some((before, sealed)) if before.saturating_sub(backlog_bytes) <= sealed / 2 => (self.doublings + 1).min(20),
+            Some((before, sealed)) if before.saturating_sub(backlog_bytes) <= sealed / 2 => {
+                (self.doublings + 1).min(20)
+            }
             _ => 0,
         };
-        Budget([max_delay.min(LONGEST_CHECKPOINT_INTERVAL) / 3 * (1 << self.doublings); 3])
+        Budget([checkpoint_interval(max_delay) * (1 << self.doublings); 3])
     }
 
     pub fn end(&mut self, backlog_bytes: u64, sealed_bytes: u64, is_finished: bool) {

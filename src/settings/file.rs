@@ -39,7 +39,8 @@ impl ConfigFile {
     /// A missing file is an empty one.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let bytes = if_found(read_at_most(path, MAX_BYTES))?.unwrap_or_default();
-        let text = decode(&bytes).map_err(|error| ConfigError::File { path: path.into(), problem: error.to_string() })?;
+        let text =
+            decode(&bytes).map_err(|error| ConfigError::File { path: path.into(), problem: error.to_string() })?;
         Ok(Self { path: path.into(), text: text.lines().map(tidy).collect() })
     }
 
@@ -75,7 +76,8 @@ impl ConfigFile {
         let (section, name) = key.name.split_once('.').unwrap_or_default();
         let mut item = document.as_item_mut();
         for (word, fresh) in [(section, toml_edit::table()), (name, Item::None)] {
-            let not_a_section = || ConfigError::File { path: self.path.clone(), problem: format!("{section} is not a section") };
+            let not_a_section =
+                || ConfigError::File { path: self.path.clone(), problem: format!("{section} is not a section") };
             let table = item.as_table_like_mut().ok_or_else(not_a_section)?;
             let written = table.iter().map(|(written, _)| written).find(|written| written.eq_ignore_ascii_case(word));
             let written = written.unwrap_or(word).to_owned();

@@ -98,9 +98,13 @@ mod tests {
 
     #[test]
     fn sizes_and_durations_read_as_people_write_them() {
-        assert_eq!([size("50GB"), size("1.5 GiB"), size("2 mb"), size("0")], [50e9, 1610612736.0, 2e6, 0.0].map(|n| Ok(n as u64)));
+        assert_eq!(
+            [size("50GB"), size("1.5 GiB"), size("2 mb"), size("0")],
+            [50e9, 1610612736.0, 2e6, 0.0].map(|n| Ok(n as u64))
+        );
         assert_eq!([rate("32KiB/s"), rate("20 B / S"), rate("0")], [32768, 20, 0].map(Ok));
-        for (text, seconds) in [("10m", 600), ("2 days", 172_800), ("1H  30M", 5400), ("1.5h", 5400), ("2w", 1_209_600)] {
+        for (text, seconds) in [("10m", 600), ("2 days", 172_800), ("1H  30M", 5400), ("1.5h", 5400), ("2w", 1_209_600)]
+        {
             assert_eq!(duration(text), Ok(Duration::from_secs(seconds)), "{text}");
         }
         for text in ["", "-5GB", "lots", "1e99GB", "99999999 PB", "NaN", "5 GB 5"] {

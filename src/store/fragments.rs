@@ -59,7 +59,8 @@ impl Store {
                     objection = Some(format!("store.path changed, but the fragments are in {old}; move them to {new}"));
                 }
                 // Only a directory that cannot be a missing disk is taken to be lost, and begun again.
-                Some(old) if old == root && !(settings.store_path.is_none() && was_on_state_disk && is_on_state_disk()) => {}
+                Some(old)
+                    if old == root && !(settings.store_path.is_none() && was_on_state_disk && is_on_state_disk()) => {}
                 _ => {
                     let made = create_private_directory(&root)
                         .and_then(|()| write_durably(&root.join(MARKER), &[MARKER_TEXT.as_bytes()], Existing::Replace));
@@ -101,7 +102,13 @@ impl Store {
     }
 
     /// Returns once the fragment is on disk. The caller has checked the label against the bytes.
-    pub fn put(&self, name: FragmentName, label: &FragmentLabel, bytes: &[u8], settings: &Settings) -> Result<(), Refusal> {
+    pub fn put(
+        &self,
+        name: FragmentName,
+        label: &FragmentLabel,
+        bytes: &[u8],
+        settings: &Settings,
+    ) -> Result<(), Refusal> {
         let (path, label) = (self.path(name), label.encode());
         let cost = ((4 + label.len() + bytes.len()) as u64).next_multiple_of(BLOCK_BYTES);
         let replaced = fs::metadata(&path).map_or(0, |old| old.len().next_multiple_of(BLOCK_BYTES));
@@ -123,14 +130,27 @@ impl Store {
         written.map_err(refusal)
     }
 
-    /// A range of a fragment, as it is on disk.
-    pub fn read(&self, name: FragmentName, range: &Range<u32>) -> Result<Vec<u8>, Refusal> {
+    /// A range of a fragment, or its label and a proof of the range.
+    pub fn get(
+        &self,
+        name: FragmentName,
+        range: &Range<u32>,
+        proven: bool,
+    ) -> Result<(Option<FragmentLabel>, Vec<u8>), Refusal> {
+        if proven {
+            self.prove(name, range).map(|(label, proof)| (Some(label), proof))
+        } else {
+            Ok((None, self.read(name, range)?))
+        }
+    }
+
+    fn read(&self, name: FragmentName, range: &Range<u32>) -> Result<Vec<u8>, Refusal> {
         let (file, start) = self.open_fragment(name)?;
         read_range(&file, start + u64::from(range.start), range.len())
     }
 
-    /// The label, and a proof of a range. Every byte of the fragment is read and hashed for it.
-    pub fn prove(&self, name: FragmentName, range: &Range<u32>) -> Result<(FragmentLabel, Vec<u8>), Refusal> {
+    /// Every byte of the fragment is read and hashed for it.
+    fn prove(&self, name: FragmentName, range: &Range<u32>) -> Result<(FragmentLabel, Vec<u8>), Refusal> {
         let (file, start) = self.open_fragment(name)?;
         let label = FragmentLabel::decode(&read_range(&file, 4, start as usize - 4)?).map_err(|_| Refusal::Damaged)?;
         let length = label.manifest.open().map_err(|_| Refusal::Damaged)?.pack.fragment_length();
@@ -192,7 +212,8 @@ impl Store {
         for owner in names_in(&self.root)?.into_iter().filter(|name| name.len() == 64) {
             let mut bytes = 0;
             self.visit(&owner, |path| {
-                if path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes())) {
+                if path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()))
+                {
                     let _ = fs::remove_file(path);
                 }
                 bytes += fs::metadata(path).map_or(0, |found| found.len().next_multiple_of(BLOCK_BYTES));

@@ -29,7 +29,10 @@ impl Heads {
         let tips = rows.scan::<()>(&Table::Tip.key(&[owner]), &[], usize::MAX)?;
         let staying = tips.iter().filter(|(tip, ())| !head.parents.contains(&HeadId(id_in(tip)))).count();
         if count >= MAX_HEADS_PER_OWNER || (is_tip && staying >= MAX_TIPS_PER_OWNER) {
-            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, format!("owner {} has too many heads", head.owner)));
+            return Err(io::Error::new(
+                io::ErrorKind::QuotaExceeded,
+                format!("owner {} has too many heads", head.owner),
+            ));
         }
         for parent in &head.parents {
             if !rows.has(&Table::Head.key(&[&parent.0]))? {
@@ -110,7 +113,8 @@ mod tests {
 
     fn head(keys: &Keys, counter: u64, parents: &[&Signed<Head>]) -> Signed<Head> {
         let pack = PackRef { id: Default::default(), length: 1, needed: 1, total: 1, epoch: 0 };
-        let position = Position { block: BlockRef { offset: 8, stored_length: 1, plain_length: 1 }, offset: 0, length: 1 };
+        let position =
+            Position { block: BlockRef { offset: 8, stored_length: 1, plain_length: 1 }, offset: 0, length: 1 };
         keys.sign(&Head {
             owner: keys.owner,
             device: keys.device,

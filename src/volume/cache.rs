@@ -24,9 +24,12 @@ impl Volume {
         }
         self.admit(slice.length.into())?;
         let mut state = self.state();
-        let lacking: Vec<_> = pieces(&state.rows, ino, offset..offset + u64::from(slice.length)).collect::<Result<_>>()?;
+        let lacking: Vec<_> =
+            pieces(&state.rows, ino, offset..offset + u64::from(slice.length)).collect::<Result<_>>()?;
         for piece in lacking.into_iter().filter(|piece| piece.layer.is_none()) {
-            let Some(bytes) = piece.slice.filter(|it| it.chunk == slice.chunk).and_then(|it| it.of(chunk)) else { continue };
+            let Some(bytes) = piece.slice.filter(|it| it.chunk == slice.chunk).and_then(|it| it.of(chunk)) else {
+                continue;
+            };
             let (mut inode, open) = (state.inode(ino)?, state.open_layers.get(&ino).and_then(|open| open.fetched));
             let layer = state.write_layer(open, piece.start, bytes)?;
             let file = inode.file_mut()?;

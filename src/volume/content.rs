@@ -62,7 +62,8 @@ impl Volume {
         let layer = state.write_layer(open, offset, bytes)?;
         let mut piece = Piece { start: range.start, end: range.end, layer: Some(layer), slice: None };
         let mut grown = 0;
-        let nearby: Vec<_> = pieces(&state.rows, ino, offset.saturating_sub(1)..range.end + 1).collect::<Result<_>>()?;
+        let nearby: Vec<_> =
+            pieces(&state.rows, ino, offset.saturating_sub(1)..range.end + 1).collect::<Result<_>>()?;
         for neighbour in nearby.into_iter().filter(|neighbour| neighbour.layer == Some(layer)) {
             state.remove_piece(ino, file, neighbour);
             (piece.start, piece.end) = (piece.start.min(neighbour.start), piece.end.max(neighbour.end));

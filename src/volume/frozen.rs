@@ -34,6 +34,11 @@ pub enum Receipt {
 }
 
 impl Volume {
+    /// Grows while snapshots make progress, even if they upload nothing.
+    pub fn receipts(&self) -> u64 {
+        self.state().receipts
+    }
+
     pub fn freeze(&self) -> Frozen<'_> {
         let mut state = self.state();
         state.open_layers = Default::default();
@@ -73,7 +78,11 @@ impl Frozen<'_> {
         let range = offset..offset + buffer.len() as u64;
         for piece in pieces(&self.rows, ino, range.clone()) {
             if let Some(Piece { start, end, layer: Some(layer), .. }) = piece?.within(&range) {
-                self.layers.lock().read(layer, start, &mut buffer[(start - offset) as usize..(end - offset) as usize])?;
+                self.layers.lock().read(
+                    layer,
+                    start,
+                    &mut buffer[(start - offset) as usize..(end - offset) as usize],
+                )?;
             }
         }
         Ok(())
@@ -82,9 +91,12 @@ impl Frozen<'_> {
     /// Applies a receipt to the live tree, as far as that has not changed since.
     pub fn accept(&self, receipt: Receipt) -> Result<()> {
         let mut state = self.volume.state();
+        state.receipts += 1;
         let accepted = match receipt {
             Receipt::Sealed { ino, offset, slice } => state.seal(ino, offset, slice, self.boundary),
-            Receipt::Saved(ino, saved) => state.inode(ino).and_then(|inode| state.put(ino, &Inode { saved: Some(saved), ..inode })),
+            Receipt::Saved(ino, saved) => {
+                state.inode(ino).and_then(|inode| state.put(ino, &Inode { saved: Some(saved), ..inode }))
+            }
             Receipt::Ignored { directory, name, ino, is_ignored } => state.flag(directory, &name, ino, is_ignored),
         };
         match accepted {
@@ -134,7 +146,8 @@ impl State {
     }
 
     fn flag(&mut self, directory: Ino, name: &[u8], ino: Ino, is_ignored: bool) -> Result<()> {
-        let entry = find(&self.rows, directory, name)?.filter(|entry| entry.ino == ino && entry.is_ignored != is_ignored);
+        let entry =
+            find(&self.rows, directory, name)?.filter(|entry| entry.ino == ino && entry.is_ignored != is_ignored);
         let Some(entry) = entry else { return Ok(()) };
         self.put_name(directory, name, Name { is_ignored, ..entry });
         let mut inode = self.inode(ino)?;

@@ -39,7 +39,12 @@ fn path(root: &Path, layer: LayerId) -> PathBuf {
 
 impl Layers {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.into(), files: LruCache::new(OPEN_FILES), unsynced: HashMap::new(), has_failed: Arc::default() }
+        Self {
+            root: root.into(),
+            files: LruCache::new(OPEN_FILES),
+            unsynced: HashMap::new(),
+            has_failed: Arc::default(),
+        }
     }
 
     /// The same files, for reading without the volume's lock.
@@ -61,7 +66,8 @@ impl Layers {
 
     fn file(&mut self, layer: LayerId) -> io::Result<&File> {
         let path = || path(&self.root, layer);
-        self.files.try_get_or_insert(layer, || File::options().read(true).write(true).open(path()).map_err(naming(&path())))
+        self.files
+            .try_get_or_insert(layer, || File::options().read(true).write(true).open(path()).map_err(naming(&path())))
     }
 
     pub fn write(&mut self, layer: LayerId, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -99,7 +105,11 @@ impl Layers {
     }
 
     pub fn take_unsynced(&mut self) -> Unsynced {
-        Unsynced { root: self.root.clone(), layers: std::mem::take(&mut self.unsynced), has_failed: self.has_failed.clone() }
+        Unsynced {
+            root: self.root.clone(),
+            layers: std::mem::take(&mut self.unsynced),
+            has_failed: self.has_failed.clone(),
+        }
     }
 }
 

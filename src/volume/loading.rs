@@ -101,7 +101,8 @@ impl Volume {
             if let Some(old) = find(&state.rows, Ino::HISTORY, LATEST)? {
                 state.delete_name(Ino::HISTORY, LATEST, old);
             }
-            let attributes = crate::format::tree::Attributes { permissions: 0o777, ..state.inode(Ino::HISTORY)?.attributes };
+            let attributes =
+                crate::format::tree::Attributes { permissions: 0o777, ..state.inode(Ino::HISTORY)?.attributes };
             let (ino, content) = (state.allocate(Ino::HISTORY), Content::Symlink(ByteBuf::from(name)));
             state.put_node(ino, &Node { attributes, names: 1, content }, Ino::HISTORY, Ino::HISTORY, None)?;
             state.add_hidden_name(Ino::HISTORY, LATEST, ino)?;
@@ -137,9 +138,13 @@ impl State {
             }
             other => Body::Other(other.clone()),
         };
-        let saved = Saved { generation: 0, content: node.content.clone(), modified: node.attributes.modified, rules: 0 };
+        let saved =
+            Saved { generation: 0, content: node.content.clone(), modified: node.attributes.modified, rules: 0 };
         let names = if link.is_some() { node.names.max(1) } else { 1 };
-        self.put(ino, &Inode { names, links, link, saved: Some(saved), ..Inode::new(localised(&node.attributes), body, parent) })
+        self.put(
+            ino,
+            &Inode { names, links, link, saved: Some(saved), ..Inode::new(localised(&node.attributes), body, parent) },
+        )
     }
 
     fn put_slices(&mut self, ino: Ino, file: &mut FileBody, slices: &[(u64, Slice)]) -> Result<()> {

@@ -78,7 +78,8 @@ impl Volume {
     pub fn open(directory: &Path) -> Result<Self> {
         let (content, stirred) = (directory.join("content"), std::sync::Arc::new(Notify::new()));
         create_private_directory(&content)?;
-        let db = Db::open(&directory.join("volume.redb"), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
+        let db =
+            Db::open(&directory.join("volume.redb"), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
         let volume = Self { db, content: File::open(content)?, committing: Mutex::new(()), stirred };
         volume.state().tidy()?;
         volume.clear_staging()?;
@@ -111,7 +112,8 @@ impl Volume {
     pub fn commit(&self) -> Result<()> {
         let _committing = self.committing.lock();
         let take = |state: &mut State| (state.save_totals(), state.layers.take_unsynced());
-        let reclaimable = self.db.commit_after(take, |(reclaimable, unsynced)| unsynced.sync().map(|()| reclaimable))?;
+        let reclaimable =
+            self.db.commit_after(take, |(reclaimable, unsynced)| unsynced.sync().map(|()| reclaimable))?;
         while self.state().reclaim(reclaimable)? {}
         Ok(())
     }

@@ -66,7 +66,13 @@ impl Volume {
     }
 
     /// Offers the entries after `cookie` to `take` until it declines one. Those it takes are held if `holds`.
-    pub fn list(&self, directory: Ino, mut cookie: u64, holds: bool, mut take: impl FnMut(Listed) -> bool) -> Result<()> {
+    pub fn list(
+        &self,
+        directory: Ino,
+        mut cookie: u64,
+        holds: bool,
+        mut take: impl FnMut(Listed) -> bool,
+    ) -> Result<()> {
         let mut state = self.state();
         state.loaded(directory)?.directory_mut()?;
         loop {

@@ -38,8 +38,11 @@ impl Piece {
     /// The part of it within `range`, if any.
     pub fn within(&self, range: &Range<u64>) -> Option<Self> {
         let (start, end) = (self.start.max(range.start), self.end.min(range.end));
-        let narrow =
-            |slice: Slice| Slice { skip: slice.skip + (start - self.start) as u32, length: (end - start) as u32, ..slice };
+        let narrow = |slice: Slice| Slice {
+            skip: slice.skip + (start - self.start) as u32,
+            length: (end - start) as u32,
+            ..slice
+        };
         (start < end).then(|| Self { start, end, layer: self.layer, slice: self.slice.map(narrow) })
     }
 
@@ -121,7 +124,11 @@ impl State {
     pub fn grow(&mut self, layer: LayerId, bytes: i64) -> Result<u64> {
         let key = Table::Layer.key(&[&layer.to_be_bytes()]);
         let live = self.rows.get::<u64>(&key)?.unwrap_or_default().saturating_add_signed(bytes);
-        if live == 0 { self.rows.delete(key) } else { self.rows.put(key, &live) }
+        if live == 0 {
+            self.rows.delete(key)
+        } else {
+            self.rows.put(key, &live)
+        }
         Ok(live)
     }
 
@@ -132,7 +139,8 @@ impl State {
             open.fetched.take_if(|open| *open == layer);
         }
         let is_last = self.grow(layer, -((range.end - range.start) as i64))? == 0;
-        self.rows.put(Table::Garbage.key(&[&self.totals.next_garbage.to_be_bytes()]), &Garbage { layer, range, is_last });
+        self.rows
+            .put(Table::Garbage.key(&[&self.totals.next_garbage.to_be_bytes()]), &Garbage { layer, range, is_last });
         self.totals.next_garbage += 1;
         Ok(())
     }
@@ -144,7 +152,11 @@ impl State {
         let mut batch = self.rows.scan::<Garbage>(&Table::Garbage.key(&[]), &first, 16)?;
         batch.retain(|(key, _)| number_in(key) < limit);
         for (key, Garbage { layer, range, is_last }) in &batch {
-            if *is_last { self.layers.remove(*layer)? } else { self.layers.punch(*layer, range) }
+            if *is_last {
+                self.layers.remove(*layer)?
+            } else {
+                self.layers.punch(*layer, range)
+            }
             self.rows.delete(Table::Garbage.key(&[key]));
             self.reclaimed_garbage = number_in(key) + 1;
         }

@@ -53,6 +53,7 @@ pub struct State {
     /// Garbage from this number on may still be read through a frozen view.
     pub frozen_garbage: Option<u64>,
     pub reclaimed_garbage: u64,
+    pub receipts: u64,
     pub activity: Option<(Instant, Instant)>,
     stirred: Arc<Notify>,
 }
@@ -77,6 +78,7 @@ impl State {
             next_history_ino: Ino::HISTORY.0 + 1,
             frozen_garbage: None,
             reclaimed_garbage: 0,
+            receipts: 0,
             activity: (totals.changed > totals.published).then(|| (Instant::now(), Instant::now())),
             stirred,
         })
@@ -97,7 +99,8 @@ impl State {
         for ino in [Ino::ROOT, Ino::LINKS, Ino::STAGING, Ino::HISTORY] {
             if !self.rows.has(&ino.key(Table::Inode, &[]))? {
                 let permissions = if ino.is_history() { 0o555 } else { 0o755 };
-                let attributes = Attributes { permissions, user: own, group: own, modified: now(), ..Default::default() };
+                let attributes =
+                    Attributes { permissions, user: own, group: own, modified: now(), ..Default::default() };
                 let body = Body::Directory(DirectoryBody { is_unloaded: ino.is_history(), ..Default::default() });
                 let parent = if ino.is_history() { Ino::ROOT } else { ino };
                 self.put(ino, &Inode { names: 1, ..Inode::new(localised(&attributes), body, parent) })?;

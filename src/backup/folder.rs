@@ -1,0 +1,194 @@
+//! The volume with its holders behind it: what is not local is fetched when it is asked for.
+
+use std::collections::HashSet;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::history::directory_name;
+use super::reader::Kind;
+use super::remote::Remote;
+use super::tree::{VolumePath, pages, slices};
+use super::{BackupError, Result, blocking};
+use crate::format::ids::HeadId;
+use crate::format::tree::{Content, Slice};
+use crate::volume::inode::{Ino, Inode};
+use crate::volume::{Supplied, Volume, VolumeError};
+
+const READ_AHEAD_BYTES: u64 = 8 << 20;
+
+/// Told of changes that did not come through the kernel: to an inode, or to one name in it.
+pub type Observer = Box<dyn Fn(Ino, Option<&[u8]>) + Send + Sync>;
+
+pub struct Folder {
+    pub volume: Volume,
+    pub remote: Arc<Remote>,
+    pub observer: OnceLock<Observer>,
+    reading_ahead: Mutex<HashSet<Ino>>,
+    /// The tips, and the count of unread index files, when `.snapshots` was last made stale.
+    history: Mutex<(Vec<HeadId>, usize)>,
+}
+
+impl Folder {
+    /// A blank volume takes on the owner's newest snapshot.
+    pub fn open(volume: Volume, remote: Arc<Remote>) -> Result<Arc<Self>> {
+        if volume.is_blank()?
+            && let Some(((signed, head), snapshot)) = remote.newest_head()?.zip(remote.newest_snapshot()?)
+        {
+            remote.ledger.note(|notes| (notes.base, notes.recent_indexes) = (Some(signed.id()), vec![head.index]));
+            remote.ledger.db.commit()?;
+            volume.adopt(&snapshot)?;
+            volume.commit()?;
+        }
+        Ok(Arc::new(Self {
+            volume,
+            remote,
+            observer: OnceLock::new(),
+            reading_ahead: Mutex::default(),
+            history: Mutex::default(),
+        }))
+    }
+
+    pub(super) fn announce(&self, ino: Ino, name: Option<&[u8]>) {
+        if let Some(observer) = self.observer.get().filter(|_| self.volume.is_held(ino)) {
+            observer(ino, name);
+        }
+    }
+
+    /// Runs an operation, loading what it needs. It blocks.
+    pub fn with<T>(&self, mut operation: impl FnMut(&Volume) -> crate::volume::Result<T>) -> Result<T> {
+        loop {
+            match operation(&self.volume) {
+                Err(VolumeError::Unloaded(ino)) => self.load(ino)?,
+                other => return Ok(other?),
+            }
+        }
+    }
+
+    /// Fetches a directory's entries, or a file's list of chunks. It blocks.
+    pub fn load(&self, ino: Ino) -> Result<()> {
+        if ino == Ino::HISTORY {
+            let _history = self.history.lock();
+            let snapshots = self.remote.ledger.snapshots()?;
+            for (at, (id, snapshot)) in snapshots.iter().enumerate() {
+                self.volume.load_snapshot(
+                    directory_name(*id, snapshot).as_bytes(),
+                    snapshot,
+                    at + 1 == snapshots.len(),
+                )?;
+            }
+            return Ok(self.volume.finish_loading(ino)?);
+        }
+        let inode = self.volume.inode(ino)?;
+        match inode.saved.as_ref().map(|saved| &saved.content).filter(|_| inode.is_unloaded()) {
+            Some(Content::Directory(directory)) => {
+                for page in pages(&self.remote, directory) {
+                    let entries = page?;
+                    self.with(|volume| volume.load_entries(ino, &entries).and_then(|()| volume.commit_if_large()))?;
+                }
+            }
+            Some(Content::File { spans, .. }) => {
+                let mut slices = slices(&self.remote, spans).peekable();
+                while slices.peek().is_some() {
+                    self.volume
+                        .load_slices(ino, &slices.by_ref().take(1024).collect::<std::result::Result<Vec<_>, _>>()?)?;
+                    self.volume.commit_if_large()?;
+                }
+            }
+            _ => {}
+        }
+        Ok(self.volume.finish_loading(ino)?)
+    }
+
+    /// Visits `top` and everything below it, loading as it goes. `visit` gets what it returned for the directory
+    /// above, and returns `None` to stop. Returns the last failure to load, if any. It blocks.
+    pub(super) fn visit<T: Copy>(
+        &self,
+        top: Ino,
+        above: T,
+        mut visit: impl FnMut(Ino, &Inode, T) -> Result<Option<T>>,
+    ) -> Result<Option<BackupError>> {
+        let (mut stack, mut failure) = (vec![(top, None, above)], None);
+        while let Some((ino, cookie, above)) = stack.pop() {
+            let mut step = || -> Result<bool> {
+                let Some(cookie) = cookie else {
+                    self.load_if_needed(ino)?;
+                    let inode = self.volume.inode(ino)?;
+                    let Some(passed) = visit(ino, &inode, above)? else { return Ok(false) };
+                    stack.extend(inode.is_directory().then_some((ino, Some(0), passed)));
+                    return Ok(true);
+                };
+                let page = self.volume.page(ino, cookie)?;
+                stack.extend(page.last().map(|last| (ino, Some(last.cookie), above)));
+                stack.extend(page.iter().rev().map(|entry| (entry.ino, None, above)));
+                Ok(true)
+            };
+            match step() {
+                Ok(true) | Err(BackupError::Volume(VolumeError::Refused(libc::ENOENT))) => {}
+                Ok(false) => break,
+                Err(error @ BackupError::Read(_)) => failure = Some(error),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(failure)
+    }
+
+    fn load_if_needed(&self, ino: Ino) -> Result<()> {
+        if self.volume.inode(ino)?.is_unloaded() { self.load(ino) } else { Ok(()) }
+    }
+
+    /// Loads as much of the tree as can be read. It blocks.
+    pub(super) fn load_all(&self) -> Result<()> {
+        [Ino::LINKS, Ino::ROOT].into_iter().try_for_each(|top| self.visit(top, (), |_, _, ()| Ok(Some(()))).map(drop))
+    }
+
+    /// It blocks.
+    pub fn find(&self, path: &VolumePath) -> Result<Ino> {
+        path.0.iter().try_fold(Ino::ROOT, |directory, name| Ok(self.with(|volume| volume.lookup(directory, name))?.0))
+    }
+
+    /// Makes `.snapshots` show the snapshots that are known now. It blocks.
+    pub fn refresh_history(&self) -> Result<()> {
+        let tips = self.remote.heads.tips(self.remote.keys.owner)?.iter().map(|(signed, _)| signed.id()).collect();
+        let now = (tips, self.remote.unread_indexes()?.len());
+        let mut history = self.history.lock();
+        if std::mem::replace(&mut *history, now.clone()) != now {
+            self.volume.outdate_history()?;
+            drop(history);
+            self.announce(Ino::HISTORY, None);
+        }
+        Ok(())
+    }
+
+    /// Fetches what a read lacks, and keeps it if there is room.
+    pub async fn supply(self: &Arc<Self>, ino: Ino, absent: Vec<(u64, Slice)>, supplied: &mut Supplied) -> Result<()> {
+        self.read_ahead(ino, &absent);
+        let ids: Vec<_> = absent.iter().map(|(_, slice)| slice.chunk).collect();
+        let chunks =
+            self.remote.chunks(&ids, Kind::Data).await.into_iter().collect::<std::result::Result<Vec<_>, _>>()?;
+        supplied.extend(ids.into_iter().zip(chunks.iter().cloned()));
+        let folder = self.clone();
+        blocking(move || {
+            absent.iter().zip(chunks).for_each(|(&(at, slice), chunk)| _ = folder.volume.fill(ino, at, slice, &chunk))
+        })
+        .await;
+        Ok(())
+    }
+
+    /// A read that misses just after local bytes is likely to go on. The first chunk alone starts nothing: programs
+    /// peek at the start of every file.
+    fn read_ahead(self: &Arc<Self>, ino: Ino, absent: &[(u64, Slice)]) {
+        let (Some(&(start, _)), Some(&(last, slice))) = (absent.first(), absent.last()) else { return };
+        let follows_local =
+            || ino.is_history() || self.volume.absent(ino, start - 1..start).is_ok_and(|before| before.is_empty());
+        if start == 0 || !follows_local() || !self.reading_ahead.lock().insert(ino) {
+            return;
+        }
+        let (folder, end) = (self.clone(), last + u64::from(slice.length));
+        tokio::spawn(async move {
+            let ahead = folder.volume.absent(ino, end..end.saturating_add(READ_AHEAD_BYTES)).unwrap_or_default();
+            _ = folder.fetch(ahead.into_iter().take(32).map(|(offset, slice)| (ino, offset, slice)).collect()).await;
+            folder.reading_ahead.lock().remove(&ino);
+        });
+    }
+}

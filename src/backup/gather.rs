@@ -1,0 +1,243 @@
+//! Fetches byte ranges of a pack from its fragments, around holders that are dead, slow or wrong.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures::future::{select_ok, try_join_all};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use rand::seq::SliceRandom;
+use tokio::time::timeout;
+
+use super::ledger::Holding;
+use super::remote::Remote;
+use super::{ReadError, blocking};
+use crate::format::ids::{DeviceId, Digest};
+use crate::format::manifest::{FragmentLabel, PackRef};
+use crate::format::wire::{FragmentName, Refusal, Request, Response};
+use crate::format::{erasure, proof};
+use crate::net::connection::CallError;
+
+const GET_PATIENCE: Duration = Duration::from_secs(10);
+const SHUNNED_FOR: Duration = Duration::from_secs(60);
+/// Reads do not dial a member that failed to answer more often than this.
+const REDIAL_REST: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Copy)]
+pub struct Fetch<'a> {
+    pub pack: PackRef,
+    /// Each holder must prove its bytes against the owner's manifest. That costs it a hash of the whole fragment,
+    /// so it is asked for only after something failed to decrypt.
+    pub proven: bool,
+    pub meter: &'a AtomicU64,
+}
+
+/// How long one holder gets before another is asked as well.
+fn hedge_delay(range: &Range<u32>) -> Duration {
+    Duration::from_millis(1500) + Duration::from_micros(range.len() as u64)
+}
+
+impl Remote {
+    /// The whole pack, checked against its id.
+    pub(super) async fn whole_pack(self: &Arc<Self>, pack: PackRef, meter: &AtomicU64) -> Result<Bytes, ReadError> {
+        for proven in [false, true] {
+            let bytes = self.pack_range(Fetch { pack, proven, meter }, 0..pack.length).await?;
+            let hashed = bytes.clone();
+            if blocking(move || Digest::of(&hashed)).await.0 == pack.id.0 {
+                return Ok(bytes);
+            }
+        }
+        Err(crate::format::FormatError::Damaged("the pack").into())
+    }
+
+    pub(super) async fn pack_range(self: &Arc<Self>, fetch: Fetch<'_>, range: Range<u32>) -> Result<Bytes, ReadError> {
+        let length = fetch.pack.fragment_length();
+        let part = |index: u32| {
+            (index as u8, range.start.saturating_sub(index * length)..(range.end - index * length).min(length))
+        };
+        let parts: Vec<_> = (range.start / length..range.end.div_ceil(length)).map(part).collect();
+        let sources = self.sources(fetch.pack, None);
+        let direct = |index: u8| {
+            let is_fit = |it: &&Holding| it.index == index && !it.is_damaged && !self.is_shunned(it.device);
+            sources.iter().find(is_fit).copied().filter(|_| !fetch.proven && fetch.pack.needed > 1)
+        };
+        let is_long = parts.len() > 1 && range.len() >= length as usize;
+        let pieces = if is_long && parts.iter().any(|(index, _)| direct(*index).is_none()) {
+            // Decoding each part alone would fetch the same bytes again and again.
+            let whole = self.decode(fetch, 0..length, parts.iter().map(|(index, _)| *index).collect(), None).await?;
+            whole
+                .iter()
+                .zip(&parts)
+                .map(|(bytes, (_, part))| bytes.slice(part.start as usize..part.end as usize))
+                .collect()
+        } else {
+            try_join_all(parts.iter().map(|(index, part)| self.part(fetch, *index, part.clone(), direct(*index))))
+                .await?
+        };
+        Ok(if let [only] = &pieces[..] { only.clone() } else { pieces.concat().into() })
+    }
+
+    async fn part(
+        self: &Arc<Self>,
+        fetch: Fetch<'_>,
+        index: u8,
+        range: Range<u32>,
+        direct: Option<Holding>,
+    ) -> Result<Bytes, ReadError> {
+        let decoded = |without| {
+            self.decode(fetch, range.clone(), vec![index], without).map(|all| all.map(|mut all| all.remove(0)))
+        };
+        let Some(holding) = direct else { return decoded(None).await };
+        let mut asked = self.get(fetch, holding, range.clone()).boxed();
+        match timeout(hedge_delay(&range), &mut asked).await {
+            Ok(Ok(bytes)) => Ok(bytes),
+            Ok(Err(_)) => decoded(Some(holding.device)).await,
+            Err(_) => {
+                self.shun(holding.device);
+                let late = asked.map(|result| result.map_err(|_| ReadError::Late)).boxed();
+                select_ok([late, decoded(Some(holding.device)).boxed()]).await.map(|(bytes, _)| bytes)
+            }
+        }
+    }
+
+    /// The same range of the `wanted` fragments, computed from whichever holders answer first.
+    async fn decode(
+        self: &Arc<Self>,
+        fetch: Fetch<'_>,
+        range: Range<u32>,
+        wanted: Vec<u8>,
+        without: Option<DeviceId>,
+    ) -> Result<Vec<Bytes>, ReadError> {
+        let needed = usize::from(fetch.pack.needed);
+        let (mut known, mut tried) = (Vec::<(u8, Bytes)>::new(), HashSet::new());
+        let (mut asked, mut waiting) = (FuturesUnordered::new(), Vec::<Holding>::new());
+        let (mut hedges, mut has_dialled) = (0, false);
+        while known.len() < needed {
+            let untried = |known: &[(u8, Bytes)], tried: &HashSet<_>| {
+                let mut sources = self.sources(fetch.pack, without);
+                sources.retain(|it| {
+                    !tried.contains(&(it.device, it.index)) && known.iter().all(|(index, _)| *index != it.index)
+                });
+                sources
+            };
+            for holding in
+                untried(&known, &tried).into_iter().take((needed + hedges).saturating_sub(known.len() + waiting.len()))
+            {
+                tried.insert((holding.device, holding.index));
+                waiting.push(holding);
+                asked.push(self.get(fetch, holding, range.clone()).map(move |result| (holding, result)));
+            }
+            match timeout(hedge_delay(&range), asked.next()).await {
+                Ok(Some((holding, result))) => {
+                    waiting.retain(|it| (it.device, it.index) != (holding.device, holding.index));
+                    if let Some(bytes) = result.ok().filter(|_| known.iter().all(|(index, _)| *index != holding.index))
+                    {
+                        known.push((holding.index, bytes));
+                    }
+                }
+                Err(_) => {
+                    waiting.iter().for_each(|holding| self.shun(holding.device));
+                    hedges += waiting.len();
+                }
+                Ok(None) if has_dialled => {
+                    return Err(ReadError::TooFew { found: known.len() as u8, needed: needed as u8 });
+                }
+                Ok(None) => tokio::select! {
+                    () = self.net.until(|| !untried(&known, &tried).is_empty()) => {}
+                    () = self.net.reach(REDIAL_REST) => has_dialled = true,
+                },
+            }
+        }
+        drop(asked);
+        Ok(blocking(move || erasure::derive(needed as u8, &known, &wanted)).await?)
+    }
+
+    /// The fragments that can be asked for now, likeliest first.
+    pub(super) fn sources(&self, pack: PackRef, without: Option<DeviceId>) -> Vec<Holding> {
+        let mut holdings = self.ledger.pack(pack.id).holdings;
+        holdings.retain(|it| {
+            Some(it.device) != without && (it.device == self.keys.device || self.net.connection(it.device).is_some())
+        });
+        holdings.shuffle(&mut rand::rng());
+        let needs_decoding = |holding: &Holding| pack.needed > 1 && holding.index >= pack.needed;
+        holdings.sort_by_cached_key(|it| (it.is_damaged, self.is_shunned(it.device), needs_decoding(it)));
+        holdings
+    }
+
+    fn is_shunned(&self, device: DeviceId) -> bool {
+        self.standing(device).shunned_at.is_some_and(|at| at.elapsed() < SHUNNED_FOR)
+    }
+
+    fn shun(&self, device: DeviceId) {
+        self.change_standing(device, |standing| standing.shunned_at = Some(Instant::now()));
+    }
+
+    /// A range of one fragment. What the answer says about the holder goes into the ledger.
+    pub(super) async fn get(&self, fetch: Fetch<'_>, holding: Holding, range: Range<u32>) -> Result<Bytes, CallError> {
+        let fragment = FragmentName { owner: self.keys.owner, pack: fetch.pack.id, index: holding.index };
+        let result = match self.request(fetch, holding.device, fragment, range.clone()).await {
+            Ok((label, bytes)) if fetch.proven => self.check(fetch.pack, holding.index, label, bytes, range).await,
+            other => other.map(|(_, bytes)| bytes),
+        };
+        let is_damaged = result.as_ref().is_err_and(CallError::is_damage);
+        if result.is_err() {
+            self.shun(holding.device);
+        }
+        if (is_damaged || (fetch.proven && result.is_ok() && holding.is_damaged))
+            && self.ledger.set_damaged(fetch.pack.id, holding, is_damaged)
+        {
+            self.net.changed();
+        }
+        result.map(Bytes::from)
+    }
+
+    async fn request(
+        &self,
+        Fetch { proven, meter, .. }: Fetch<'_>,
+        device: DeviceId,
+        fragment: FragmentName,
+        range: Range<u32>,
+    ) -> Result<(Option<FragmentLabel>, Vec<u8>), CallError> {
+        if device == self.keys.device {
+            let store = self.store.clone();
+            return Ok(blocking(move || store.get(fragment, &range, proven)).await?);
+        }
+        let (connection, wanted) = (self.net.connection(device).ok_or(CallError::Lost)?, range.len() as u32);
+        let mut exchange = connection.open(&Request::Get { fragment, range, proven }, GET_PATIENCE).await?;
+        match exchange.answer().await? {
+            Response::Fragment { label, length }
+                if length == wanted || (proven && length <= proof::max_length(wanted)) =>
+            {
+                Ok((label, exchange.receive_bytes(length as usize, Some(meter)).await?))
+            }
+            _ => Err(Refusal::Damaged.into()),
+        }
+    }
+
+    async fn check(
+        &self,
+        pack: PackRef,
+        index: u8,
+        label: Option<FragmentLabel>,
+        proof: Vec<u8>,
+        range: Range<u32>,
+    ) -> Result<Vec<u8>, CallError> {
+        let is_vouched_for = |label: &FragmentLabel| {
+            label.manifest.open().is_ok_and(|manifest| {
+                let is_ours = self.net.circle.roster().owner_of(manifest.device) == Some(self.keys.owner);
+                (is_ours || manifest.device == self.keys.device)
+                    && manifest.pack == pack
+                    && label.index == index
+                    && label.is_listed_in(&manifest)
+            })
+        };
+        let hash = label.filter(is_vouched_for).ok_or(Refusal::Damaged)?.hash;
+        blocking(move || proof::check(&proof, hash, pack.fragment_length(), &range))
+            .await
+            .map_err(|_| Refusal::Damaged.into())
+    }
+}

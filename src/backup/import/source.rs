@@ -1,0 +1,81 @@
+//! Reads the files of an import's source.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::ops::Range;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::SeekFrom;
+use rustix::io::Errno;
+
+use crate::format::ids::Digest;
+use crate::format::record::append;
+use crate::format::tree::{Attributes, Content, MAX_XATTR_BYTES, Time, xattr_bytes};
+use crate::volume::inode::{group, user};
+
+/// The most that Linux puts in one list of names, or one value.
+const XATTR_BUFFER: usize = 64 << 10;
+
+pub fn attributes(path: &Path, found: &Metadata) -> io::Result<Attributes> {
+    let mut xattrs = Vec::new();
+    if rustix::fs::llistxattr(path, &mut [0u8; 0]).is_ok_and(|length| length > 0) {
+        let (mut names, mut value) = (vec![0u8; XATTR_BUFFER], vec![0u8; XATTR_BUFFER]);
+        let length = rustix::fs::llistxattr(path, &mut names[..])?;
+        for name in names[..length].split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
+            let length = rustix::fs::lgetxattr(path, name, &mut value[..])?;
+            xattrs.push((name.to_vec().into(), value[..length].to_vec().into()));
+        }
+    }
+    if xattr_bytes(&xattrs) > MAX_XATTR_BYTES {
+        return Err(io::Error::other(format!("its extended attributes are over the limit of {MAX_XATTR_BYTES} bytes")));
+    }
+    xattrs.sort();
+    Ok(Attributes {
+        permissions: (found.mode() & 0o7777) as u16,
+        user: user(found.uid()),
+        group: group(found.gid()),
+        modified: Time { seconds: found.mtime(), nanos: found.mtime_nsec() as u32 },
+        xattrs,
+        pinned: false,
+    })
+}
+
+/// For what is neither a file nor a directory.
+pub fn special(path: &Path, found: &Metadata) -> io::Result<Option<Content>> {
+    Ok(match found.file_type() {
+        kind if kind.is_symlink() => Some(Content::Symlink(fs::read_link(path)?.into_os_string().into_vec().into())),
+        kind if kind.is_fifo() => Some(Content::Fifo),
+        kind if kind.is_socket() => Some(Content::Socket),
+        kind if kind.is_char_device() => Some(Content::CharDevice(found.rdev())),
+        kind if kind.is_block_device() => Some(Content::BlockDevice(found.rdev())),
+        _ => None,
+    })
+}
+
+/// Changes whenever a file does: a program can keep a file's size and time, but not its change time. None if the
+/// file changed so recently that another change could get the same time.
+pub fn stamp(found: &Metadata) -> Option<u64> {
+    let changed = SystemTime::from(Time { seconds: found.ctime(), nanos: found.ctime_nsec() as u32 });
+    let tick = if found.ctime_nsec() == 0 { Duration::from_secs(2) } else { Duration::from_millis(20) };
+    let facts = (found.size(), found.mtime(), found.mtime_nsec(), found.ctime(), found.ctime_nsec(), found.ino());
+    let is_settled = changed.elapsed().unwrap_or_else(|ahead| ahead.duration()) > tick;
+    is_settled.then(|| u64::from_le_bytes(Digest::of(&append(&facts, Vec::new())).0.as_chunks().0[0]))
+}
+
+/// The next range of a file, from `offset` on, that is not a hole.
+pub fn next_data(file: &File, found: &Metadata, offset: u64) -> Option<Range<u64>> {
+    let range = match (found.blocks() * 512 < found.size()).then(|| rustix::fs::seek(file, SeekFrom::Data(offset))) {
+        Some(Ok(start)) => start..rustix::fs::seek(file, SeekFrom::Hole(start)).unwrap_or(u64::MAX).min(found.size()),
+        Some(Err(Errno::NXIO)) => return None,
+        _ => offset..found.size(),
+    };
+    (!range.is_empty()).then_some(range)
+}
+
+pub fn is_mount_point(path: &Path) -> bool {
+    let device = |path: &Path| fs::metadata(path).ok().map(|found| found.dev());
+    path.parent().is_some_and(|parent| device(path).is_some_and(|own| device(parent) != Some(own)))
+}

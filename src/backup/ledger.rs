@@ -1,0 +1,213 @@
+//! What this owner has stored: packs and their holders, the index of chunks, and the snapshots.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::disk::db::Db;
+use crate::disk::rows::{Rows, Table, id_in};
+use crate::format::ids::{ChunkId, DeviceId, Digest, HeadId, PackId, SnapshotId};
+use crate::format::index::{Link, Snapshot};
+use crate::format::manifest::PackRef;
+use crate::format::pack::{self, Position};
+use crate::format::wire::inventory_item;
+
+/// A holder can list fragments of packs that no index names. It is believed up to this many.
+const MAX_UNKNOWN_PACKS: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Holding {
+    pub device: DeviceId,
+    pub index: u8,
+    pub is_damaged: bool,
+    /// When this run learned of it, so that an older inventory cannot deny it.
+    #[serde(skip)]
+    since: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PackState {
+    /// None until an index names the pack, or it has enough fragments to be used.
+    pub pack: Option<PackRef>,
+    /// This device wrote it, so it knows every holder.
+    pub is_own: bool,
+    /// It was lost, and whatever could be has been uploaded again.
+    pub is_written_off: bool,
+    pub holdings: Vec<Holding>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Notes {
+    /// The head that the volume descends from.
+    pub base: Option<HeadId>,
+    /// The last index files, oldest first.
+    pub recent_indexes: Vec<Link>,
+    /// The devices whose inventory was ever seen.
+    pub surveyed: BTreeSet<DeviceId>,
+    /// The newest head that each device is known to have.
+    pub head_holders: BTreeMap<DeviceId, HeadId>,
+    /// Damaged fragments found on each device since the last `verify`.
+    pub damage: BTreeMap<DeviceId, u64>,
+    /// Files and directories with content that neither this machine nor the holders have.
+    pub missing_files: u64,
+}
+
+struct Book {
+    packs: HashMap<PackId, PackState>,
+    notes: Notes,
+    clock: u64,
+}
+
+/// Changes are made in the database's memory; callers commit.
+pub struct Ledger {
+    pub db: Arc<Db<Rows>>,
+    book: Mutex<Book>,
+}
+
+fn snapshot_key(counter: u64, id: SnapshotId) -> Vec<u8> {
+    Table::Snapshot.key(&[&counter.to_be_bytes(), &id.0])
+}
+
+impl Ledger {
+    pub fn open(db: Arc<Db<Rows>>) -> io::Result<Self> {
+        let packs = db.lock().all(Table::Pack)?.into_iter().map(|(key, state)| (PackId(id_in(&key)), state)).collect();
+        let notes = db.lock().get(&Table::LedgerTotals.key(&[]))?.unwrap_or_default();
+        Ok(Self { db, book: Mutex::new(Book { packs, notes, clock: 1 }) })
+    }
+
+    pub fn notes(&self) -> Notes {
+        self.book.lock().notes.clone()
+    }
+
+    pub fn note<T>(&self, change: impl FnOnce(&mut Notes) -> T) -> T {
+        let mut book = self.book.lock();
+        let before = book.notes.clone();
+        let result = change(&mut book.notes);
+        if book.notes != before {
+            self.db.lock().put(Table::LedgerTotals.key(&[]), &book.notes);
+        }
+        result
+    }
+
+    pub fn pack(&self, id: PackId) -> PackState {
+        self.book.lock().packs.get(&id).cloned().unwrap_or_default()
+    }
+
+    /// Visits the packs that are in use.
+    pub fn each_pack(&self, mut visit: impl FnMut(PackRef, &PackState)) {
+        self.book.lock().packs.values().for_each(|state| state.pack.into_iter().for_each(|pack| visit(pack, state)));
+    }
+
+    pub fn change_pack(&self, id: PackId, change: impl FnOnce(&mut PackState)) {
+        let mut book = self.book.lock();
+        let state = book.packs.entry(id).or_default();
+        change(state);
+        self.db.lock().put(Table::Pack.key(&[&id.0]), state);
+    }
+
+    pub fn add_holding(&self, pack: PackId, device: DeviceId, index: u8) {
+        let since = self.tick();
+        self.change_pack(pack, |state| {
+            state.holdings.retain(|known| (known.device, known.index) != (device, index));
+            state.holdings.push(Holding { device, index, is_damaged: false, since });
+        });
+    }
+
+    /// Returns whether that is news.
+    pub fn set_damaged(&self, pack: PackId, holding: Holding, is_damaged: bool) -> bool {
+        let mut is_news = false;
+        self.change_pack(pack, |state| {
+            // A fragment that was replaced since it was asked for is not the one that was judged.
+            let is_it =
+                |it: &&mut Holding| (it.device, it.index, it.since) == (holding.device, holding.index, holding.since);
+            if let Some(known) = state.holdings.iter_mut().find(is_it) {
+                is_news = std::mem::replace(&mut known.is_damaged, is_damaged) != is_damaged;
+            }
+        });
+        self.note(|notes| (is_news && is_damaged).then(|| *notes.damage.entry(holding.device).or_default() += 1));
+        is_news
+    }
+
+    pub fn tick(&self) -> u64 {
+        let mut book = self.book.lock();
+        book.clock += 1;
+        book.clock
+    }
+
+    pub fn inventory_digest(&self, device: DeviceId) -> Digest {
+        let mut digest = Digest::default();
+        for (&id, state) in &self.book.lock().packs {
+            state
+                .holdings
+                .iter()
+                .filter(|it| it.device == device)
+                .for_each(|it| digest.toggle(&inventory_item(id, it.index)));
+        }
+        digest
+    }
+
+    /// Takes a holder's word for what it had at the tick `asked`. Returns whether that changed anything.
+    pub fn reconcile(&self, device: DeviceId, mut listed: HashSet<(PackId, u8)>, asked: u64) -> bool {
+        let (mut denied, mut room) = (Vec::new(), MAX_UNKNOWN_PACKS);
+        for (&id, state) in &self.book.lock().packs {
+            room = room.saturating_sub(state.pack.is_none().into());
+            for holding in state.holdings.iter().filter(|holding| holding.device == device) {
+                if !listed.remove(&(id, holding.index)) && holding.since < asked {
+                    denied.push((id, holding.index));
+                }
+            }
+        }
+        for &(id, index) in &denied {
+            let stays = |it: &Holding| (it.device, it.index) != (device, index) || it.since > asked;
+            self.change_pack(id, |state| state.holdings.retain(stays));
+        }
+        listed.iter().take(room).for_each(|&(id, index)| self.add_holding(id, device, index));
+        !(denied.is_empty() && listed.is_empty())
+    }
+
+    /// Makes a pack's chunks known.
+    pub fn add_pack(&self, pack: PackRef, table: &pack::Table, is_own: bool) -> io::Result<()> {
+        self.change_pack(pack.id, |state| (state.pack, state.is_own) = (Some(pack), state.is_own || is_own));
+        let mut rows = self.db.lock();
+        if rows.has(&Table::PackTable.key(&[&pack.id.0]))? {
+            return Ok(());
+        }
+        for (id, position) in table.positions() {
+            let mut places: Vec<(PackId, Position)> = rows.get(&Table::Chunk.key(&[&id.0]))?.unwrap_or_default();
+            places.push((pack.id, position));
+            rows.put(Table::Chunk.key(&[&id.0]), &places);
+        }
+        rows.put(Table::PackTable.key(&[&pack.id.0]), &(pack, table));
+        if is_own {
+            rows.put(Table::Unindexed.key(&[&pack.id.0]), &());
+        }
+        Ok(())
+    }
+
+    /// Every place where a chunk is stored.
+    pub fn locate(&self, chunk: ChunkId) -> io::Result<Vec<(Link, PackState)>> {
+        let places: Vec<(PackId, Position)> = self.db.lock().get(&Table::Chunk.key(&[&chunk.0]))?.unwrap_or_default();
+        let link = |(id, position)| {
+            let state = self.pack(id);
+            Some((Link { chunk, pack: state.pack?, position }, state))
+        };
+        Ok(places.into_iter().filter_map(link).collect())
+    }
+
+    pub fn add_snapshot(&self, id: SnapshotId, snapshot: &Snapshot) {
+        self.db.lock().put(snapshot_key(snapshot.counter, id), snapshot);
+    }
+
+    pub fn snapshot(&self, counter: u64, id: SnapshotId) -> io::Result<Option<Snapshot>> {
+        self.db.lock().get(&snapshot_key(counter, id))
+    }
+
+    /// In the order in which they were made.
+    pub fn snapshots(&self) -> io::Result<Vec<(SnapshotId, Snapshot)>> {
+        let all = self.db.lock().all(Table::Snapshot)?;
+        Ok(all.into_iter().map(|(key, snapshot)| (SnapshotId(id_in(&key[8..])), snapshot)).collect())
+    }
+}

@@ -1,0 +1,121 @@
+//! Snapshots out, files back in.
+//!
+//! [`remote::Remote`] is the owner's view of the holders, and needs no volume. [`folder::Folder`] joins it to one.
+//! [`uploader::Uploader`] takes the snapshots. The daemon owns every long-lived task; those spawned here end with
+//! one transfer.
+
+mod catalog;
+pub mod diff;
+pub mod fetcher;
+pub mod folder;
+mod gather;
+pub mod history;
+mod ignore_rules;
+pub mod import;
+pub mod ledger;
+pub mod outlook;
+mod place;
+mod publish;
+pub mod reader;
+pub mod remote;
+pub mod restore;
+mod room;
+mod seal_file;
+mod sealer;
+pub mod sources;
+pub mod sync;
+pub mod tree;
+mod upkeep;
+pub mod uploader;
+pub mod verify;
+mod walk;
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use crate::format::FormatError;
+use crate::volume::VolumeError;
+
+/// Why something cannot be read from the holders now.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum ReadError {
+    #[error("only {found} of the {needed} fragments that it takes could be read from holders")]
+    TooFew { found: u8, needed: u8 },
+    #[error("the part of the index that lists it could not be read from holders")]
+    Unlisted,
+    #[error("the holders did not answer in time")]
+    Late,
+    #[error("{0}")]
+    Format(String),
+    #[error("{0}")]
+    Local(String),
+}
+
+impl From<FormatError> for ReadError {
+    fn from(error: FormatError) -> Self {
+        Self::Format(error.to_string())
+    }
+}
+
+impl From<io::Error> for ReadError {
+    fn from(error: io::Error) -> Self {
+        Self::Local(error.to_string())
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum BackupError {
+    /// Too few holders can take fragments now. It passes without anyone's help if they come back.
+    #[error("{0}")]
+    Waiting(String),
+    #[error("directories are nested more than {0} deep")]
+    TooDeep(usize),
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error(transparent)]
+    Volume(#[from] VolumeError),
+}
+
+impl From<io::Error> for BackupError {
+    fn from(error: io::Error) -> Self {
+        Self::Volume(error.into())
+    }
+}
+
+impl From<FormatError> for BackupError {
+    fn from(error: FormatError) -> Self {
+        Self::Read(error.into())
+    }
+}
+
+pub type Result<T> = std::result::Result<T, BackupError>;
+
+/// How far a long command has come. A total of zero is not known.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub doing: String,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// Closed once nobody waits for the command any more.
+pub type Meter = tokio::sync::watch::Sender<Progress>;
+
+pub fn report(meter: &Meter, doing: &str, done_bytes: u64, total_bytes: u64) {
+    meter.send_replace(Progress { doing: doing.to_owned(), done_bytes, total_bytes });
+}
+
+/// Runs work that uses the disk or the processor off the async threads.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    joined(tokio::task::spawn_blocking(work)).await
+}
+
+async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {
+    match task.await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is stopping, and takes this task with it.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

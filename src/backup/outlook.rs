@@ -1,0 +1,165 @@
+//! How safe the backup is, given who is in the circle now.
+
+use std::collections::HashSet;
+use std::io;
+
+use super::ledger::PackState;
+use super::remote::Remote;
+use crate::format::ids::{ChunkId, DeviceId};
+use crate::format::manifest::PackRef;
+use crate::net::Peer;
+use crate::policy::redundancy::{Code, Plan};
+
+pub struct Outlook {
+    pub plan: Plan,
+    /// The members that offer space and are not gone, online or not.
+    pub holders: Vec<Peer>,
+    /// The members whose fragments count. One that is away counts; one that is gone, or has lost its store, does not.
+    counted: HashSet<DeviceId>,
+    this_device: DeviceId,
+    /// Holders that have never said what they have.
+    unsurveyed: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Whole,
+    /// Readable, with fewer fragments than its target.
+    Short,
+    /// Too few fragments are known, but holders that have not answered yet may have them.
+    Unconfirmed,
+    Lost,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Health {
+    pub short_packs: usize,
+    pub unconfirmed_packs: usize,
+    pub lost_packs: usize,
+    pub missing_files: u64,
+    /// On how many other devices the newest head is, and should be. None before the first snapshot.
+    pub head_copies: Option<(usize, usize)>,
+    pub survives: usize,
+    /// The other devices that have fragments.
+    pub holders: usize,
+}
+
+impl Health {
+    pub fn is_at_risk(&self) -> bool {
+        self.lost_packs + self.unconfirmed_packs > 0 || self.missing_files > 0
+    }
+
+    pub fn is_head_stored(&self) -> bool {
+        self.head_copies.is_none_or(|(copies, _)| copies > 0)
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.short_packs > 0 || self.head_copies.is_some_and(|(copies, target)| copies < target)
+    }
+}
+
+impl Outlook {
+    pub fn counts(&self, device: DeviceId) -> bool {
+        self.counted.contains(&device)
+    }
+
+    /// Good fragments with distinct indexes on distinct holders, this device aside.
+    pub fn fragments(&self, state: &PackState) -> Vec<(DeviceId, u8)> {
+        let mut found: Vec<(DeviceId, u8)> = Vec::new();
+        for holding in state.holdings.iter().filter(|holding| !holding.is_damaged && self.counts(holding.device)) {
+            if found.iter().all(|&(device, index)| device != holding.device && index != holding.index) {
+                found.push((holding.device, holding.index));
+            }
+        }
+        found
+    }
+
+    pub fn target(&self, pack: PackRef) -> usize {
+        self.plan.target(Code { needed: pack.needed, total: pack.total }).into()
+    }
+
+    pub fn condition(&self, pack: PackRef, state: &PackState) -> Condition {
+        if self.fragments(state).len() >= self.target(pack) {
+            return Condition::Whole;
+        }
+        let usable = state
+            .holdings
+            .iter()
+            .filter(|it| !it.is_damaged && (self.counts(it.device) || it.device == self.this_device));
+        let readable = usable.map(|holding| holding.index).collect::<HashSet<_>>().len();
+        match usize::from(pack.needed).saturating_sub(readable) {
+            0 => Condition::Short,
+            lacking if !state.is_own && lacking <= self.unsurveyed => Condition::Unconfirmed,
+            _ => Condition::Lost,
+        }
+    }
+
+    pub fn is_readable(&self, pack: PackRef, state: &PackState) -> bool {
+        matches!(self.condition(pack, state), Condition::Whole | Condition::Short)
+    }
+}
+
+impl Remote {
+    pub fn outlook(&self) -> Outlook {
+        let (settings, surveyed) = (self.settings(), self.ledger.notes().surveyed);
+        let mut present = self.net.peers();
+        present.retain(|peer| peer.connection.is_some() || !peer.presence.is_gone(settings.typical_downtime));
+        // Another device of this owner that was never seen is most likely the one whose disk died.
+        present.retain(|peer| peer.owner != self.keys.owner || peer.presence.was_seen);
+        let counted = present.iter().map(|peer| peer.device).filter(|&it| !self.standing(it).has_no_store).collect();
+        present.retain(|peer| peer.card.as_ref().is_some_and(|card| card.offer_bytes > 0));
+        let availabilities: Vec<_> = present.iter().map(|peer| peer.presence.availability()).collect();
+        Outlook {
+            plan: Plan::new(settings.wish(), &availabilities),
+            unsurveyed: present.iter().filter(|peer| !surveyed.contains(&peer.device)).count(),
+            holders: present,
+            counted,
+            this_device: self.keys.device,
+        }
+    }
+
+    pub fn health(&self, outlook: &Outlook) -> io::Result<Health> {
+        let (notes, code) = (self.ledger.notes(), outlook.plan.data);
+        let losses = usize::from(code.total - code.needed);
+        let mut health = Health { missing_files: notes.missing_files, survives: usize::MAX, ..Health::default() };
+        let mut holders = HashSet::new();
+        self.ledger.each_pack(|pack, state| {
+            match outlook.condition(pack, state) {
+                _ if state.is_written_off => return,
+                Condition::Whole => {}
+                Condition::Short => health.short_packs += 1,
+                Condition::Unconfirmed => health.unconfirmed_packs += 1,
+                Condition::Lost => health.lost_packs += 1,
+            }
+            let fragments = outlook.fragments(state);
+            health.survives = health.survives.min(fragments.len().saturating_sub(pack.needed.into()));
+            holders.extend(fragments.into_iter().map(|(device, _)| device));
+        });
+        health.holders = holders.len();
+        health.unconfirmed_packs +=
+            usize::from(self.unread_indexes()?.iter().any(|it| !self.ledger.pack(it.pack.id).is_written_off));
+        let mut keepers = outlook.holders.len().saturating_sub(usize::from(code.needed) - 1).min(losses + 1);
+        if let Some(newest) = self.newest_head()?.map(|(signed, _)| signed.id()) {
+            keepers =
+                notes.head_holders.iter().filter(|&(&device, &head)| head == newest && outlook.counts(device)).count();
+            health.head_copies = Some((keepers, outlook.holders.len().min(losses + 1)));
+        }
+        health.survives = if health.is_at_risk() { 0 } else { health.survives.min(keepers.saturating_sub(1)) };
+        Ok(health)
+    }
+
+    /// Whether a new snapshot may refer to a chunk without uploading it.
+    pub(super) fn has_chunk(&self, outlook: &Outlook, chunk: ChunkId) -> io::Result<bool> {
+        Ok(self
+            .ledger
+            .locate(chunk)?
+            .iter()
+            .any(|(link, state)| !state.is_written_off && outlook.is_readable(link.pack, state)))
+    }
+
+    /// Whether the local copy of a chunk may go.
+    pub(super) fn is_safe(&self, outlook: &Outlook, chunk: ChunkId) -> bool {
+        let places = self.ledger.locate(chunk).unwrap_or_default();
+        places.iter().any(|(link, state)| outlook.condition(link.pack, state) == Condition::Whole)
+    }
+}

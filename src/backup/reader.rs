@@ -1,0 +1,267 @@
+//! Reads chunks: finds their blocks, fetches each once, and checks every byte against its keyed id.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::{Shared, join_all};
+use futures::{FutureExt, Stream, StreamExt};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, oneshot};
+
+use super::gather::Fetch;
+use super::remote::Remote;
+use super::{ReadError, blocking};
+use crate::disk::files::{create_private_directory, names_in, read_at_most};
+use crate::format::FormatError;
+use crate::format::ids::{ChunkId, PackId};
+use crate::format::index::Link;
+use crate::format::manifest::PackRef;
+use crate::format::pack::{Header, MAX_HEADER, MAX_PACK, decompress};
+
+const BLOCK_CACHE_BYTES: usize = 24 << 20;
+const FETCH_BUDGET_BYTES: u32 = 96 << 20;
+const PACK_CACHE_BYTES: u64 = 256 << 20;
+const HEADERS: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+/// Fetching a gap this small costs less than another request.
+const SMALL_GAP: u32 = 256 << 10;
+const WINDOW_BYTES: u32 = 20 << 20;
+
+pub type Read = Result<Bytes, ReadError>;
+type Block = Shared<oneshot::Receiver<Read>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Kind {
+    Data,
+    /// Its whole pack is fetched, and kept under `cache/`.
+    Tree,
+}
+
+pub struct Caches {
+    /// With the sum of their lengths. A block that is on its way is here too, so it is fetched once.
+    blocks: Mutex<(LruCache<(PackId, u32), (usize, Block)>, usize)>,
+    headers: Mutex<LruCache<PackId, Header>>,
+    budget: Semaphore,
+    packs: PathBuf,
+}
+
+impl Caches {
+    pub fn new(cache: PathBuf) -> Self {
+        Self {
+            blocks: Mutex::new((LruCache::unbounded(), 0)),
+            headers: Mutex::new(LruCache::new(HEADERS)),
+            budget: Semaphore::new(FETCH_BUDGET_BYTES as usize),
+            packs: cache.join("packs"),
+        }
+    }
+
+    fn pack_path(&self, pack: PackId) -> PathBuf {
+        self.packs.join(format!("{pack:#}"))
+    }
+
+    /// Best effort, and never synced: what is read from here is checked.
+    pub fn keep_pack(&self, pack: PackId, bytes: &[u8]) {
+        _ = create_private_directory(&self.packs).and_then(|()| fs::write(self.pack_path(pack), bytes));
+    }
+
+    /// Drops the oldest cached packs above the limit, or all of them.
+    pub fn trim_packs(&self, is_disk_full: bool) {
+        let paths = names_in(&self.packs).unwrap_or_default().into_iter().map(|name| self.packs.join(name));
+        let mut files: Vec<_> =
+            paths.filter_map(|path| fs::metadata(&path).ok().map(|it| (it.modified().ok(), it.len(), path))).collect();
+        files.sort();
+        let mut kept = 0;
+        for (_, length, path) in files.into_iter().rev() {
+            kept += length;
+            if is_disk_full || kept > PACK_CACHE_BYTES {
+                _ = fs::remove_file(path);
+            }
+        }
+    }
+}
+
+impl Remote {
+    /// For a few chunks at a time. Each result holds its block in memory.
+    pub async fn chunks(self: &Arc<Self>, ids: &[ChunkId], kind: Kind) -> Vec<Read> {
+        let places: Vec<_> = ids.iter().map(|&id| self.places(id)).collect();
+        let firsts: Vec<_> = places.iter().filter_map(|links| links.as_ref().ok()?.first().copied()).collect();
+        let mut first_reads = self.read_links(&firsts, kind).await.into_iter();
+        let reads = places.into_iter().map(|links| {
+            let first = links.as_ref().ok().filter(|links| !links.is_empty()).and_then(|_| first_reads.next());
+            async move {
+                let mut read = first.unwrap_or(Err(ReadError::Unlisted));
+                for link in links?.into_iter().skip(1) {
+                    if read.is_err() {
+                        read = self.read_links(&[link], kind).await.remove(0);
+                    }
+                }
+                read
+            }
+        });
+        join_all(reads.collect::<Vec<_>>()).await
+    }
+
+    /// For any number of chunks: they come in order, fetched in windows that follow the packs.
+    pub fn stream(self: &Arc<Self>, ids: Vec<ChunkId>, kind: Kind) -> impl Stream<Item = Read> + use<> {
+        let (mut windows, mut blocks, mut bytes) = (vec![Vec::new()], HashSet::new(), 0);
+        let mut last_pack = None;
+        for id in ids {
+            if let Some(link) = self.places(id).ok().and_then(|links| links.first().copied()) {
+                let is_other_pack = last_pack.replace(link.pack.id) != Some(link.pack.id);
+                if bytes >= if is_other_pack { WINDOW_BYTES / 4 } else { WINDOW_BYTES } {
+                    windows.push(Vec::new());
+                    (blocks, bytes) = (HashSet::new(), 0);
+                }
+                let is_new = blocks.insert((link.pack.id, link.position.block.offset));
+                bytes += if is_new { link.position.block.plain_length } else { 0 };
+            }
+            windows.last_mut().into_iter().for_each(|window| window.push(id));
+        }
+        let remote = self.clone();
+        let read = move |window: Vec<ChunkId>| {
+            let remote = remote.clone();
+            super::joined(tokio::spawn(async move { remote.chunks(&window, kind).await }))
+        };
+        futures::stream::iter(windows).map(read).buffered(2).flat_map(futures::stream::iter)
+    }
+
+    /// Where a chunk is, the likeliest place first.
+    fn places(&self, id: ChunkId) -> Result<Vec<Link>, ReadError> {
+        let mut links: Vec<_> = self.ledger.locate(id)?.into_iter().map(|(link, _)| link).collect();
+        if links.len() > 1 {
+            links.sort_by_cached_key(|link| self.sources(link.pack, None).len() < link.pack.needed.into());
+        }
+        Ok(links)
+    }
+
+    pub(super) async fn read_links(self: &Arc<Self>, links: &[Link], kind: Kind) -> Vec<Read> {
+        let blocks = join_all(self.start_blocks(links, kind)).await;
+        let (remote, links) = (self.clone(), links.to_vec());
+        let extract = move |(link, block): (&Link, Result<Read, _>)| {
+            let block = block.unwrap_or(Err(ReadError::Late))?;
+            link.position
+                .extract(&remote.keys, link.chunk, &block)
+                .ok_or_else(|| FormatError::Damaged("a chunk").into())
+        };
+        let is_small = links.iter().map(|link| u64::from(link.position.length)).sum::<u64>() < 64 << 10;
+        let extract_all = move || links.iter().zip(blocks).map(extract).collect();
+        if is_small { extract_all() } else { blocking(extract_all).await }
+    }
+
+    /// Each link's block. Those that are not cached are fetched in runs of neighbours, each run by its own task.
+    fn start_blocks(self: &Arc<Self>, links: &[Link], kind: Kind) -> Vec<Block> {
+        let (cache, cached_bytes) = &mut *self.caches.blocks.lock();
+        let (mut wanted, mut started) = (BTreeMap::new(), HashMap::new());
+        let mut block_of = |link: &Link| {
+            let (key, length) = ((link.pack.id, link.position.block.offset), link.position.block.plain_length as usize);
+            let has_failed =
+                |block: &Block| block.clone().now_or_never().is_some_and(|read| !matches!(read, Ok(Ok(_))));
+            if let Some(block) =
+                started.get(&key).or(cache.get(&key).map(|(_, block)| block).filter(|it| !has_failed(it)))
+            {
+                return Block::clone(block);
+            }
+            let (sender, block) = oneshot::channel();
+            let block = block.shared();
+            wanted.insert(key, (*link, sender));
+            started.insert(key, block.clone());
+            *cached_bytes += length;
+            *cached_bytes -= cache.put(key, (length, block.clone())).map_or(0, |(length, _)| length);
+            block
+        };
+        let blocks = links.iter().map(&mut block_of).collect();
+        while *cached_bytes > BLOCK_CACHE_BYTES {
+            *cached_bytes -= cache.pop_lru().map_or(*cached_bytes, |(_, (length, _))| length);
+        }
+        let mut wanted = wanted.into_values().peekable();
+        while let Some((first, sender)) = wanted.next() {
+            let (mut run, mut senders, mut end) = (vec![first], vec![sender], first.position.block.end());
+            let is_next =
+                |link: &Link, end: u32| link.pack == first.pack && link.position.block.offset <= end + SMALL_GAP;
+            while let Some((link, sender)) = wanted.next_if(|(link, _)| is_next(link, end)) {
+                end = link.position.block.end();
+                run.push(link);
+                senders.push(sender);
+            }
+            let remote = self.clone();
+            self.runtime.spawn(async move {
+                let read = remote.read_run(run.into(), kind).await;
+                for (at, sender) in senders.into_iter().enumerate() {
+                    _ = sender.send(read.as_ref().map(|blocks| blocks[at].clone()).map_err(Clone::clone));
+                }
+            });
+        }
+        blocks
+    }
+
+    /// `run` has one link into each of some neighbouring blocks of one pack.
+    async fn read_run(self: &Arc<Self>, run: Arc<[Link]>, kind: Kind) -> Result<Vec<Bytes>, ReadError> {
+        let (pack, meter) = (run[0].pack, &self.net.traffic.restore_received);
+        let plain = run[0].position.block.offset..run[run.len() - 1].position.block.end();
+        let cost =
+            run.iter().map(|link| link.position.block.plain_length).fold(2 * plain.len() as u32, u32::saturating_add);
+        let _permit = self.caches.budget.acquire_many(cost.clamp(1 << 20, FETCH_BUDGET_BYTES)).await;
+        let open = async |header: Header, start: u32, sealed: Bytes| {
+            let (remote, run) = (self.clone(), run.clone());
+            blocking(move || {
+                run.iter().map(|link| remote.open_block(link, &header, start, &sealed)).collect::<Result<Vec<_>, _>>()
+            })
+            .await
+        };
+        let open_whole =
+            async |bytes: Bytes| open(Header::parse(&bytes[..bytes.len().min(MAX_HEADER as usize)])?, 0, bytes).await;
+        if kind == Kind::Tree {
+            let path = self.caches.pack_path(pack.id);
+            if let Ok(bytes) = blocking(move || read_at_most(&path, MAX_PACK as u64)).await
+                && let Ok(blocks) = open_whole(bytes.into()).await
+            {
+                return Ok(blocks);
+            }
+        }
+        if kind == Kind::Tree || pack.length <= SMALL_GAP {
+            let bytes = self.whole_pack(pack, meter).await?;
+            let (remote, kept) = (self.clone(), bytes.clone());
+            blocking(move || (kind == Kind::Tree).then(|| remote.caches.keep_pack(pack.id, &kept))).await;
+            return Ok(open_whole(bytes).await?);
+        }
+        for proven in [false, true] {
+            let fetch = Fetch { pack, proven, meter };
+            let Some(header) = self.header(fetch).await? else { continue };
+            let range = header.sealed_range(&plain, pack.length);
+            if let Ok(blocks) = open(header.clone(), range.start, self.pack_range(fetch, range).await?).await {
+                self.caches.headers.lock().put(pack.id, header);
+                return Ok(blocks);
+            }
+        }
+        Err(FormatError::Damaged("the pack").into())
+    }
+
+    async fn header(self: &Arc<Self>, fetch: Fetch<'_>) -> Result<Option<Header>, ReadError> {
+        let PackRef { id, length, .. } = fetch.pack;
+        if let Some(header) = self.caches.headers.lock().get(&id) {
+            return Ok(Some(header.clone()));
+        }
+        Ok(Header::parse(&self.pack_range(fetch, 0..MAX_HEADER.min(length)).await?).ok())
+    }
+
+    fn open_block(&self, link: &Link, header: &Header, start: u32, sealed: &[u8]) -> Result<Bytes, FormatError> {
+        let place = link.position.block;
+        let block = decompress(
+            &place,
+            &header.decrypt(&self.keys, link.pack.epoch, start, sealed, &(place.offset..place.end()))?,
+        )?;
+        // age does not say who wrote a file: a holder could answer with another pack that decrypts just as well.
+        link.position.extract(&self.keys, link.chunk, &block).ok_or(FormatError::Damaged("the pack"))?;
+        Ok(block)
+    }
+}
+
+impl super::tree::Source for Arc<Remote> {
+    fn chunk(&self, id: ChunkId, kind: Kind) -> Read {
+        self.runtime.block_on(self.chunks(&[id], kind)).remove(0)
+    }
+}

@@ -1,0 +1,228 @@
+//! Walks the snapshot, makes the directories, and lines up the steps that need content.
+
+use std::collections::HashSet;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+use std::rc::Rc;
+
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+
+use super::existing::{has_mode_and_time, open, stat};
+use super::metadata::path_of;
+use super::write::{Step, Writer};
+use super::{Place, Restore, Setback, Witness};
+use crate::backup::tree::{VolumePath, entries, resolve, slices};
+use crate::disk::files::{names_in, naming};
+use crate::format::tree::{Content, LinkId, MAX_DEPTH, Node, Target};
+
+/// Marks a directory that a restore has made and not finished.
+const UNFINISHED: u32 = 0o1700;
+/// Holds one name for each file with hard links, until the end.
+const LINKS_NAME: &[u8] = b".kithfs-partial-links";
+
+pub struct Planner<'a> {
+    restore: &'a Restore<'a>,
+    writer: Writer<'a>,
+    target: Rc<OwnedFd>,
+    is_target_empty: bool,
+    links: Option<Rc<OwnedFd>>,
+    linked: HashSet<LinkId>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(restore: &'a Restore<'a>, target: &Path, witness: &'a mut dyn Witness) -> io::Result<Self> {
+        let opened =
+            std::fs::create_dir_all(target).and_then(|()| std::fs::File::open(target)).map_err(naming(target))?;
+        Ok(Self {
+            restore,
+            writer: Writer::new(restore.supplier, witness),
+            target: Rc::new(opened.into()),
+            is_target_empty: std::fs::read_dir(target)?.next().is_none(),
+            links: None,
+            linked: HashSet::new(),
+        })
+    }
+
+    pub fn run(mut self, node: &Node, path: &VolumePath) -> io::Result<()> {
+        let (target, overwrites) = (self.target.clone(), self.restore.overwrites);
+        let mut is_ours = false;
+        if let Some(name) = path.0.last() {
+            self.node(Place { directory: target.clone(), name: name.to_vec(), path: path.clone(), overwrites }, node)?;
+        } else {
+            // A target that has other things in it, such as a home directory, keeps its own mode.
+            is_ours = claim(&target, node, self.is_target_empty).unwrap_or(false);
+            self.entries(&target, node, path)?;
+        }
+        self.writer.flush()?;
+        if let Ok(links) = open(&target, LINKS_NAME, OFlags::DIRECTORY) {
+            for name in names_in(Path::new(&path_of(links.as_fd())))? {
+                rustix::fs::unlinkat(&links, name, AtFlags::empty())?;
+            }
+            rustix::fs::unlinkat(&target, LINKS_NAME, AtFlags::REMOVEDIR)?;
+        }
+        if is_ours {
+            self.writer.push(Step::Finish(target.clone(), node.clone(), path.clone()))?;
+            self.writer.flush()?;
+        }
+        Ok(rustix::fs::syncfs(&target)?)
+    }
+
+    fn entries(&mut self, directory: &Rc<OwnedFd>, node: &Node, path: &VolumePath) -> io::Result<()> {
+        let (Restore { supplier, snapshot, overwrites, .. }, Some(listing)) = (*self.restore, node.directory()) else {
+            return Ok(());
+        };
+        for entry in entries(supplier, listing) {
+            let entry = match entry {
+                Ok(entry) => entry,
+                Err(error) => {
+                    self.writer.witness.setback(Setback::Lost, path, &format!("some or all of its entries: {error}"));
+                    continue;
+                }
+            };
+            let place = Place {
+                directory: directory.clone(),
+                path: path.join(&entry.name),
+                name: entry.name.into_vec(),
+                overwrites,
+            };
+            let link = if let Target::Link(link) = entry.target { Some(link) } else { None };
+            match (resolve(supplier, snapshot, entry.target), link) {
+                (Ok(Some(node)), Some(link)) => self.link(place, &node, link)?,
+                (Ok(Some(node)), None) => self.node(place, &node)?,
+                (Ok(None), _) => {}
+                (Err(error), _) => self.writer.witness.setback(Setback::Lost, &place.path, &error),
+            }
+        }
+        Ok(())
+    }
+
+    fn node(&mut self, place: Place, node: &Node) -> io::Result<()> {
+        if node.directory().is_none() {
+            return if self.judge(&place, node) == Some(false) { self.build(place, node) } else { Ok(()) };
+        }
+        match enter(&place, node) {
+            Ok(Some((directory, is_ours))) => {
+                let directory = Rc::new(directory);
+                self.entries(&directory, node, &place.path)?;
+                self.writer.push(if is_ours {
+                    Step::Finish(directory, node.clone(), place.path)
+                } else {
+                    Step::Leave
+                })?;
+            }
+            Ok(None) => self.writer.witness.setback(
+                Setback::InTheWay,
+                &place.path,
+                &"something that is not a directory is there",
+            ),
+            Err(error) => self.writer.witness.setback(Setback::Lost, &place.path, &error),
+        }
+        Ok(())
+    }
+
+    /// Whether the place is right already. None if it must be left as it is.
+    fn judge(&mut self, place: &Place, node: &Node) -> Option<bool> {
+        let witness = &mut self.writer.witness;
+        match stat(&place.directory, &place.name) {
+            Ok(Some(found)) if self.restore.is_right(place, &found, node) => {
+                witness.advance(node.size());
+                witness.restored(node.size(), true);
+                return Some(true);
+            }
+            Ok(Some(_)) if !place.overwrites => {
+                witness.setback(Setback::InTheWay, &place.path, &"another version is there")
+            }
+            Ok(_) => return Some(false),
+            Err(error) => witness.setback(Setback::Lost, &place.path, &error),
+        }
+        None
+    }
+
+    fn build(&mut self, place: Place, node: &Node) -> io::Result<()> {
+        let partial =
+            open(&place.directory, &place.partial(node), OFlags::RDONLY | OFlags::NONBLOCK).ok().filter(is_plain_file);
+        self.writer.push(Step::Begin { place, node: node.clone(), resumes: partial.is_some() })?;
+        if let Content::File { spans, .. } = &node.content {
+            for slice in slices(self.restore.supplier, spans) {
+                match (slice, &partial) {
+                    (Ok((offset, slice)), Some(file))
+                        if slice.is_whole() && self.restore.has_slice(file, offset, slice) =>
+                    {
+                        self.writer.witness.advance(slice.length.into());
+                    }
+                    (Ok((offset, slice)), _) => self.writer.push(Step::Write(offset, slice))?,
+                    (Err(error), _) => self.writer.push(Step::Fail(error))?,
+                }
+            }
+        }
+        self.writer.push(Step::End)
+    }
+
+    fn link(&mut self, place: Place, node: &Node, link: LinkId) -> io::Result<()> {
+        let Some(is_right) = self.judge(&place, node) else { return Ok(()) };
+        let directory = match self.links_directory() {
+            Ok(directory) => directory,
+            Err(_) if is_right => return Ok(()),
+            Err(error) => return Err(error),
+        };
+        let first = Place { directory, name: link.name(), path: place.path.clone(), overwrites: true };
+        if self.linked.insert(link) {
+            _ = rustix::fs::unlinkat(&first.directory, &first.name[..], AtFlags::empty());
+            if is_right {
+                _ = rustix::fs::linkat(
+                    &place.directory,
+                    &place.name[..],
+                    &first.directory,
+                    &first.name[..],
+                    AtFlags::empty(),
+                );
+            } else {
+                self.build(first.clone(), node)?;
+            }
+        }
+        if is_right { Ok(()) } else { self.writer.push(Step::Link { first, place, node: node.clone() }) }
+    }
+
+    fn links_directory(&mut self) -> io::Result<Rc<OwnedFd>> {
+        if let Some(links) = &self.links {
+            return Ok(links.clone());
+        }
+        _ = rustix::fs::mkdirat(&self.target, LINKS_NAME, Mode::RWXU);
+        Ok(self.links.insert(Rc::new(open(&self.target, LINKS_NAME, OFlags::DIRECTORY)?.into())).clone())
+    }
+}
+
+/// A second name could be outside the target.
+fn is_plain_file(file: &std::fs::File) -> bool {
+    file.metadata().is_ok_and(|found| found.is_file() && std::os::unix::fs::MetadataExt::nlink(&found) == 1)
+}
+
+/// Opens a directory, making it if need be, and says whether its attributes are to be set.
+fn enter(place: &Place, node: &Node) -> io::Result<Option<(OwnedFd, bool)>> {
+    if place.path.0.len() > MAX_DEPTH {
+        return Err(io::Error::other(format!("it is more than {MAX_DEPTH} directories deep")));
+    }
+    let found = stat(&place.directory, &place.name)?.map(|found| FileType::from_raw_mode(found.st_mode));
+    if found != Some(FileType::Directory) {
+        if found.is_some() && !place.overwrites {
+            return Ok(None);
+        }
+        found.map(|_| rustix::fs::unlinkat(&place.directory, &place.name[..], AtFlags::empty())).transpose()?;
+        rustix::fs::mkdirat(&place.directory, &place.name[..], Mode::from_raw_mode(UNFINISHED))?;
+    }
+    let directory = open(&place.directory, &place.name, OFlags::PATH | OFlags::DIRECTORY)?.into();
+    let is_ours = claim(&directory, node, place.overwrites || found != Some(FileType::Directory))?;
+    Ok(Some((directory, is_ours)))
+}
+
+/// Marks a directory as unfinished if it may be changed, or if an earlier restore made it.
+fn claim(directory: &OwnedFd, node: &Node, may_change: bool) -> io::Result<bool> {
+    let found = rustix::fs::fstat(directory)?;
+    let is_ours = may_change || found.st_mode & 0o1777 == UNFINISHED || has_mode_and_time(&found, node);
+    if is_ours && found.st_mode & 0o7777 != UNFINISHED {
+        // Some filesystems have no modes. Finishing the directory reports that.
+        _ = rustix::fs::chmod(path_of(directory.as_fd()), Mode::from_raw_mode(UNFINISHED));
+    }
+    Ok(is_ours)
+}

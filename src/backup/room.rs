@@ -1,0 +1,60 @@
+//! Keeps the local disk from filling: evicts what is safe, and slows writers while uploads drain.
+
+use std::sync::Arc;
+
+use super::folder::Folder;
+use super::uploader::Uploader;
+use super::{Result, blocking};
+use crate::volume::VolumeError;
+
+/// A writer that had to wait goes on once there is this much, so that it does not wait at every write.
+const HEADROOM_BYTES: u64 = 8 << 20;
+
+impl Folder {
+    /// Evicts what is over the limit, and gives the space back. It blocks.
+    pub fn trim(&self) -> Result<()> {
+        let (outlook, space) = (self.remote.outlook(), self.volume.space()?);
+        let excess = space.excess(self.volume.totals().cached_bytes, self.remote.settings().cache_limit);
+        self.volume.shrink(excess, &|chunk| self.remote.is_safe(&outlook, chunk))?;
+        self.remote.caches.trim_packs(!space.admits(HEADROOM_BYTES));
+        Ok(self.volume.commit()?)
+    }
+}
+
+impl Uploader {
+    /// Returns once `bytes` can be written. Fails as soon as uploading cannot help.
+    pub async fn make_room(self: &Arc<Self>, bytes: u64) -> Result<()> {
+        let _making_room = self.making_room.lock().await;
+        let volume = &self.folder.volume;
+        let mut is_helping = true;
+        while !volume.space()?.admits(bytes + HEADROOM_BYTES) {
+            let was_running = self.rounds.borrow().is_running;
+            let folder = self.folder.clone();
+            blocking(move || folder.trim()).await?;
+            if volume.space()?.admits(bytes + HEADROOM_BYTES)
+                || !is_helping
+                || !(was_running || volume.totals().pending_bytes > 0)
+            {
+                break;
+            }
+            is_helping = self.drain_once().await;
+        }
+        if volume.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::Crowded.into()) }
+    }
+
+    /// Waits for the end of a round. Returns whether waiting for another could be of use.
+    pub(super) async fn drain_once(&self) -> bool {
+        let mut rounds = self.rounds.subscribe();
+        let before = rounds.borrow().clone();
+        if !before.is_running && self.folder.volume.totals().pending_bytes == 0 {
+            return true;
+        }
+        self.drain();
+        let ended = rounds.wait_for(|now| now.finished > before.finished);
+        // What was pending may be deleted meanwhile, and then no round starts.
+        match tokio::time::timeout(std::time::Duration::from_secs(1), ended).await {
+            Ok(Ok(now)) => now.problem.is_none() && (before.is_running || now.sealed_bytes > before.sealed_bytes),
+            _ => true,
+        }
+    }
+}

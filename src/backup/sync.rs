@@ -1,0 +1,102 @@
+//! `sync`: snapshots what was written, and waits until it is as safe as it can get.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::uploader::Uploader;
+use super::{Meter, Result, blocking, report};
+use crate::format::text::count;
+
+const STALL_LIMIT: Duration = Duration::from_secs(30);
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Synced {
+    Safe,
+    /// Restorable, but below the target.
+    Degraded,
+    NotBackedUp(String),
+}
+
+impl Uploader {
+    pub async fn sync(self: &Arc<Self>, limit: Duration, meter: &Meter) -> Result<Synced> {
+        let wanted = self.folder.volume.totals().changed;
+        let gave_up = tokio::select! {
+            done = self.catch_up(wanted, meter) => done.map(|()| None)?,
+            () = self.stalled() => Some("nothing moved for 30 s"),
+            () = tokio::time::sleep(limit) => Some("the time ran out; the daemon goes on with it"),
+        };
+        let remote = &self.folder.remote;
+        let health = remote.health(&remote.outlook())?;
+        let problem = || self.rounds.borrow().problem.clone().or(gave_up.map(Into::into));
+        Ok(match () {
+            () if remote.net.peers().is_empty() => Synced::NotBackedUp(remote.shortage(1, 0).to_string()),
+            () if self.folder.volume.totals().published < wanted || health.lost_packs > 0 => {
+                Synced::NotBackedUp(problem().unwrap_or_else(|| "some of the backup was lost".into()))
+            }
+            () if health.missing_files > 0 => Synced::NotBackedUp(format!(
+                "the content of {} is neither here nor on holders; `kithfs verify` names them",
+                count(health.missing_files, "file")
+            )),
+            () if health.is_at_risk() => {
+                Synced::NotBackedUp("holders that have part of the backup have not answered yet".into())
+            }
+            () if !health.is_head_stored() => {
+                Synced::NotBackedUp("no other machine has confirmed the newest snapshot".into())
+            }
+            () if health.is_short() => Synced::Degraded,
+            () => Synced::Safe,
+        })
+    }
+
+    async fn catch_up(self: &Arc<Self>, wanted: u64, meter: &Meter) -> Result<()> {
+        let (remote, volume) = (&self.folder.remote, &self.folder.volume);
+        if remote.net.peers().is_empty() {
+            return Ok(());
+        }
+        report(meter, "asking the holders", 0, 0);
+        remote.net.reach(Duration::ZERO).await;
+        remote.survey_all().await;
+        // What cannot be read shows in the health.
+        _ = remote.read_indexes().await;
+        self.hurry(wanted);
+        let (mut rounds, mut total) = (self.rounds.subscribe(), 0);
+        loop {
+            let (health, totals, now) =
+                (remote.health(&remote.outlook())?, volume.totals(), rounds.borrow_and_update().clone());
+            let is_rechecking = health.lost_packs > 0 || (health.missing_files > 0 && now.is_running);
+            if totals.published >= wanted && !is_rechecking && !(self.is_hurrying() && totals.pending_bytes == 0) {
+                report(meter, "adding the fragments that are missing", 0, 0);
+                remote.top_up().await?;
+                let health = remote.health(&remote.outlook())?;
+                if health.is_head_stored() && health.lost_packs == 0 {
+                    let folder = self.folder.clone();
+                    return blocking(move || folder.trim()).await.or(Ok(()));
+                }
+            }
+            total = totals.pending_bytes.max(total);
+            let doing = now.problem.map_or_else(|| "uploading".into(), |problem| format!("waiting: {problem}"));
+            report(meter, &doing, total - totals.pending_bytes, total);
+            _ = tokio::time::timeout(LOOK_EVERY, rounds.changed()).await;
+        }
+    }
+
+    async fn stalled(&self) {
+        let (traffic, volume) = (&self.folder.remote.net.traffic, &self.folder.volume);
+        let mark = || {
+            let bytes = [&traffic.backup_sent, &traffic.repair_sent, &traffic.repair_received]
+                .map(|it| it.load(Ordering::Relaxed));
+            (bytes, volume.receipts())
+        };
+        let (mut last, mut since) = (mark(), Instant::now());
+        while since.elapsed() < STALL_LIMIT {
+            tokio::time::sleep(LOOK_EVERY).await;
+            if std::mem::replace(&mut last, mark()) != last {
+                since = Instant::now();
+            }
+        }
+    }
+}

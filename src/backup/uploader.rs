@@ -1,0 +1,205 @@
+//! Decides when a round is due, and runs it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use super::folder::Folder;
+use super::ledger::PackState;
+use super::outlook::{Condition, Outlook};
+use super::walk::{Purpose, walk};
+use super::{Result, blocking};
+use crate::policy::cadence::{Pace, checkpoint_interval, snapshot_due_in};
+
+/// Below this, a tight disk is no reason to upload early.
+const DRAIN_BYTES: u64 = 16 << 20;
+/// A round that finds too few holders dials again those that were not tried for this long.
+const REDIAL_REST: Duration = Duration::from_secs(20);
+
+/// What the rounds have come to.
+#[derive(Clone, Debug, Default)]
+pub struct Rounds {
+    pub finished: u64,
+    pub is_running: bool,
+    /// By all of them together.
+    pub sealed_bytes: u64,
+    /// Why the last one failed.
+    pub problem: Option<String>,
+}
+
+pub struct Uploader {
+    pub folder: Arc<Folder>,
+    pub rounds: watch::Sender<Rounds>,
+    /// Someone is waiting for a round.
+    pub urged: Notify,
+    /// The generation that someone is waiting for.
+    wanted: AtomicU64,
+    wants_drain: AtomicBool,
+    /// How many packs were written off when files were last found missing.
+    written_off: Mutex<Option<usize>>,
+    pace: Mutex<Pace>,
+    pub(super) making_room: tokio::sync::Mutex<()>,
+}
+
+impl Uploader {
+    pub fn new(folder: Arc<Folder>) -> Arc<Self> {
+        Arc::new(Self {
+            folder,
+            rounds: watch::Sender::default(),
+            urged: Notify::new(),
+            wanted: AtomicU64::new(0),
+            wants_drain: AtomicBool::new(false),
+            written_off: Mutex::new(None),
+            pace: Mutex::default(),
+            making_room: Default::default(),
+        })
+    }
+
+    /// Asks for a snapshot of everything up to a generation, without waiting for a quiet moment.
+    pub fn hurry(&self, generation: u64) {
+        self.wanted.fetch_max(generation, Ordering::Relaxed);
+        self.urged.notify_one();
+    }
+
+    pub fn drain(&self) {
+        self.wants_drain.store(true, Ordering::Relaxed);
+        self.urged.notify_one();
+    }
+
+    /// Waits until a round is due, and runs it.
+    pub async fn step(self: &Arc<Self>) -> Result<()> {
+        let (remote, volume) = (&self.folder.remote, &self.folder.volume);
+        let (mut changes, mut settings) = (remote.net.changes.subscribe(), remote.settings.clone());
+        let purpose = loop {
+            let wait = match self.due()? {
+                Ok(purpose) => break purpose,
+                Err(wait) => wait,
+            };
+            self.rounds.send_if_modified(|rounds| rounds.problem.take().is_some());
+            tokio::select! {
+                () = tokio::time::sleep(wait) => {}
+                () = self.urged.notified() => {}
+                () = volume.stirred.notified() => {}
+                _ = changes.changed() => {}
+                Ok(()) = settings.changed() => {}
+            }
+        };
+        self.rounds.send_modify(|rounds| rounds.is_running = true);
+        let outcome = self.round(purpose).await;
+        self.rounds.send_modify(|rounds| {
+            (rounds.finished, rounds.is_running) = (rounds.finished + 1, false);
+            rounds.sealed_bytes += outcome.as_ref().map_or(0, |&bytes| bytes);
+            rounds.problem = outcome.as_ref().err().map(ToString::to_string);
+        });
+        outcome.map(drop)
+    }
+
+    /// The round to run now, or how long there is until the next.
+    fn due(&self) -> Result<std::result::Result<Purpose, Duration>> {
+        let (remote, volume) = (&self.folder.remote, &self.folder.volume);
+        let (settings, totals, health) = (remote.settings(), volume.totals(), remote.health(&remote.outlook())?);
+        let is_pending = totals.changed > totals.published;
+        let wait = match volume.activity().filter(|_| is_pending) {
+            _ if is_pending && self.wanted.load(Ordering::Relaxed) > totals.published => Duration::ZERO,
+            Some((first, last)) => snapshot_due_in(first.elapsed(), last.elapsed(), settings.quiet, settings.max_delay),
+            None => Duration::from_secs(3600),
+        };
+        let may_be_found =
+            health.missing_files > 0 && (wait.is_zero() || *self.written_off.lock() != Some(self.count_written_off()));
+        let is_crowded = totals.pending_bytes >= DRAIN_BYTES && volume.space()?.is_tight();
+        Ok(match () {
+            () if (health.lost_packs > 0 || may_be_found) && !volume.is_blank()? => Ok(Purpose::Recheck),
+            () if wait.is_zero() => Ok(Purpose::Snapshot),
+            () if (self.wants_drain.swap(false, Ordering::Relaxed) && totals.pending_bytes > 0) || is_crowded => {
+                Ok(Purpose::Drain)
+            }
+            () => Err(if is_pending { wait.min(Duration::from_secs(1)) } else { wait }),
+        })
+    }
+
+    fn count_written_off(&self) -> usize {
+        let mut count = 0;
+        self.folder.remote.ledger.each_pack(|_, state| count += usize::from(state.is_written_off));
+        count
+    }
+
+    /// Returns how many bytes it sealed.
+    async fn round(self: &Arc<Self>, purpose: Purpose) -> Result<u64> {
+        let remote = &self.folder.remote;
+        let is_enough =
+            |outlook: &Outlook, wanted: u8| remote.takers(outlook, &PackState::default(), 0).len() >= wanted.into();
+        if !is_enough(&remote.outlook(), remote.outlook().plan.data.total) {
+            remote.net.reach(REDIAL_REST).await;
+            remote.survey_all().await;
+        }
+        let outlook = remote.outlook();
+        if !is_enough(&outlook, outlook.plan.data.needed) {
+            return Err(remote.shortage(outlook.plan.data.needed, 0));
+        }
+        while let Some(prepared) = { remote.unplaced.lock().pop() } {
+            if prepared.pack.needed <= outlook.plan.data.needed {
+                remote.clone().upload(prepared).await?;
+            }
+        }
+        let uploader = self.clone();
+        blocking(move || uploader.run(purpose)).await
+    }
+
+    fn run(&self, purpose: Purpose) -> Result<u64> {
+        let Folder { remote, volume, .. } = &*self.folder;
+        let (outlook, mut lost) = (remote.outlook(), Vec::new());
+        if purpose == Purpose::Recheck {
+            remote.ledger.each_pack(|pack, state| {
+                lost.extend((outlook.condition(pack, state) == Condition::Lost).then_some(pack.id))
+            });
+            self.folder.load_all()?;
+        }
+        let (backlog, max_delay) = (volume.totals().pending_bytes, remote.settings().max_delay);
+        let mut pace = if purpose == Purpose::Drain { Pace::default() } else { std::mem::take(&mut *self.pace.lock()) };
+        let frozen = volume.freeze();
+        // A snapshot is never ahead of the local disk. A full disk is no reason to hold it back, though.
+        match volume.commit() {
+            Err(crate::volume::VolumeError::Crowded) => {}
+            committed => committed?,
+        }
+        let walked = walk(remote, volume, &frozen, purpose, pace.begin(backlog, max_delay))?;
+        if purpose == Purpose::Drain {
+            return Ok(walked.sealed_bytes);
+        }
+        if !walked.is_finished && frozen.age().is_some_and(|age| age < checkpoint_interval(max_delay)) {
+            self.hurry(frozen.generation);
+            return Ok(walked.sealed_bytes);
+        }
+        pace.end(backlog, walked.sealed_bytes, walked.is_finished);
+        *self.pace.lock() = pace;
+        remote.publish(&walked, purpose == Purpose::Recheck)?;
+        self.folder.refresh_history()?;
+        if !walked.is_finished {
+            self.hurry(frozen.generation);
+            frozen.checkpointed();
+            return Ok(walked.sealed_bytes);
+        }
+        if purpose == Purpose::Recheck {
+            lost.iter().for_each(|&id| remote.ledger.change_pack(id, |state| state.is_written_off = true));
+            remote.ledger.note(|notes| notes.missing_files = walked.missing_files);
+            *self.written_off.lock() = Some(self.count_written_off());
+            remote.ledger.db.commit()?;
+        }
+        if walked.has_flagged {
+            // Flagging counts as a change. It is nearly always none, which the next round finds at once.
+            self.hurry(frozen.generation + 1);
+        }
+        frozen.published();
+        remote.net.changed();
+        Ok(walked.sealed_bytes)
+    }
+
+    /// Whether a round that someone asked for is still to come.
+    pub(super) fn is_hurrying(&self) -> bool {
+        let totals = self.folder.volume.totals();
+        self.wanted.load(Ordering::Relaxed).min(totals.changed) > totals.published
+    }
+}

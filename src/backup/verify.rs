@@ -1,0 +1,180 @@
+//! `verify`: challenges the holders, never the cache.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::future::join_all;
+use serde::{Deserialize, Serialize};
+
+use super::gather::Fetch;
+use super::outlook::Outlook;
+use super::reader::Kind;
+use super::remote::Remote;
+use super::tree::{Source, VolumePath, entries, resolve, slices};
+use super::{Meter, ReadError, Result, blocking, report};
+use crate::format::ids::{ChunkId, DeviceId, Digest, PackId};
+use crate::format::index::Snapshot;
+use crate::format::manifest::PackRef;
+use crate::format::tree::{Content, MAX_DEPTH, Node};
+use crate::format::{FormatError, erasure, pack};
+
+const CHALLENGE_BYTES: u32 = 16 << 10;
+const MAX_LISTED_PATHS: usize = 10_000;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Verdict {
+    pub packs: u64,
+    pub good_fragments: u64,
+    /// Readable, with fewer proven fragments than their target.
+    pub short_packs: u64,
+    pub unreadable_packs: u64,
+    /// Each holder's name, with its damaged or missing fragments since the last `verify`.
+    pub damaged: Vec<(String, u64)>,
+    /// Holders that could not be asked.
+    pub silent: Vec<String>,
+    /// In the newest snapshot, up to a limit.
+    pub lost_paths: Vec<String>,
+    pub lost_path_count: u64,
+}
+
+struct Checked {
+    pack: PackRef,
+    good: usize,
+    is_readable: bool,
+    silent: Vec<DeviceId>,
+}
+
+impl Remote {
+    pub async fn verify(self: &Arc<Self>, is_full: bool, meter: &Meter) -> Result<Verdict> {
+        report(meter, "asking the holders", 0, 0);
+        self.net.reach(std::time::Duration::ZERO).await;
+        self.survey_all().await;
+        // An index file that cannot be read shows below, as its pack.
+        _ = self.read_indexes().await;
+        let (outlook, mut packs, mut unreadable) = (self.outlook(), Vec::new(), HashSet::new());
+        self.ledger.each_pack(
+            |pack, state| if state.is_written_off { _ = unreadable.insert(pack.id) } else { packs.push(pack) },
+        );
+        let (total, mut done) = (packs.iter().map(|pack| u64::from(pack.length)).sum(), 0);
+        let (mut verdict, mut silent) = (Verdict { packs: packs.len() as u64, ..Verdict::default() }, BTreeMap::new());
+        let checks = futures::stream::iter(packs).map(|pack| self.check_pack(&outlook, pack, is_full));
+        let mut checks = checks.buffer_unordered(if is_full { 1 } else { 8 });
+        while let Some(checked) = checks.next().await {
+            verdict.good_fragments += checked.good as u64;
+            verdict.short_packs += u64::from(checked.is_readable && checked.good < outlook.target(checked.pack));
+            verdict.unreadable_packs += u64::from(!checked.is_readable && unreadable.insert(checked.pack.id));
+            silent.extend(checked.silent.iter().map(|&device| (device, self.net.circle.roster().name_of(device))));
+            done += u64::from(checked.pack.length);
+            report(meter, "verifying", done, total);
+        }
+        let damage = self.ledger.note(|notes| std::mem::take(&mut notes.damage));
+        verdict.damaged =
+            damage.into_iter().map(|(device, count)| (self.net.circle.roster().name_of(device), count)).collect();
+        verdict.silent = silent.into_values().collect();
+        self.commit().await?;
+        if unreadable.is_empty() {
+            return Ok(verdict);
+        }
+        report(meter, "finding the files that are affected", 0, 0);
+        let remote = self.clone();
+        Ok(blocking(move || {
+            let (surviving, root) = (Surviving(&remote, &unreadable), VolumePath::default());
+            match remote.newest_snapshot() {
+                Ok(snapshot) => snapshot.iter().for_each(|it| surviving.search(it, &it.root, &root, &mut verdict)),
+                Err(_) => verdict.lose(&root),
+            }
+            verdict
+        })
+        .await)
+    }
+
+    async fn check_pack(self: &Arc<Self>, outlook: &Outlook, pack: PackRef, is_full: bool) -> Checked {
+        let (fetch, length) =
+            (Fetch { pack, proven: true, meter: &self.net.traffic.restore_received }, pack.fragment_length());
+        let mut holdings = self.ledger.pack(pack.id).holdings;
+        holdings.retain(|holding| outlook.counts(holding.device) || holding.device == self.keys.device);
+        let (mut good, mut silent) = (Vec::<(u8, Bytes)>::new(), Vec::new());
+        let mut holders = HashSet::new();
+        // In groups, so that a pack with many fragments is not all in memory at once.
+        for group in holdings.chunks(if is_full { usize::from(pack.needed) } else { 256 }) {
+            let challenges = group.iter().map(|&holding| {
+                let start = rand::random_range(0..length);
+                self.get(fetch, holding, if is_full { 0..length } else { start..length.min(start + CHALLENGE_BYTES) })
+            });
+            for (holding, answer) in group.iter().zip(join_all(challenges).await) {
+                match answer {
+                    Ok(bytes) if good.iter().all(|(index, _)| *index != holding.index) => {
+                        good.push((holding.index, if good.len() < pack.needed.into() { bytes } else { Bytes::new() }));
+                        holders.extend(Some(holding.device).filter(|&device| device != self.keys.device));
+                    }
+                    Err(error) if !error.is_damage() => silent.push(holding.device),
+                    _ => {}
+                }
+            }
+        }
+        let (keys, is_enough) = (self.keys.clone(), good.len() >= pack.needed.into());
+        let decrypt = move || {
+            good.truncate(pack.needed.into());
+            let mut bytes = erasure::derive(pack.needed, &good, &(0..pack.needed).collect::<Vec<_>>())?.concat();
+            drop(good);
+            bytes.truncate(pack.length as usize);
+            if Digest::of(&bytes).0 == pack.id.0 {
+                pack::check(&keys, pack.epoch, &bytes)
+            } else {
+                Err(FormatError::Damaged("the pack"))
+            }
+        };
+        let is_readable = is_enough && (!is_full || blocking(decrypt).await.is_ok());
+        Checked { pack, good: holders.len(), is_readable, silent }
+    }
+}
+
+impl Verdict {
+    fn lose(&mut self, path: &VolumePath) {
+        self.lost_path_count += 1;
+        if self.lost_paths.len() < MAX_LISTED_PATHS {
+            self.lost_paths.push(path.to_string());
+        }
+    }
+}
+
+/// The trees as the holders have them: a cached copy of a lost pack does not count.
+struct Surviving<'a>(&'a Arc<Remote>, &'a HashSet<PackId>);
+
+impl Surviving<'_> {
+    fn has(&self, chunk: ChunkId) -> bool {
+        self.0.ledger.locate(chunk).is_ok_and(|places| places.iter().any(|(link, _)| !self.1.contains(&link.pack.id)))
+    }
+
+    fn search(&self, snapshot: &Snapshot, node: &Node, path: &VolumePath, verdict: &mut Verdict) {
+        let mut is_whole = path.0.len() <= MAX_DEPTH;
+        match &node.content {
+            Content::File { spans, .. } => {
+                is_whole = slices(self, spans).all(|slice| slice.is_ok_and(|(_, it)| self.has(it.chunk)))
+            }
+            Content::Directory(directory) if is_whole => {
+                for entry in entries(self, directory) {
+                    match entry.map(|entry| (path.join(&entry.name), resolve(self, snapshot, entry.target))) {
+                        Ok((path, Ok(node))) => {
+                            node.iter().for_each(|node| self.search(snapshot, node, &path, verdict))
+                        }
+                        Ok((path, Err(_))) => verdict.lose(&path),
+                        Err(_) => is_whole = false,
+                    }
+                }
+            }
+            _ => {}
+        }
+        if !is_whole {
+            verdict.lose(path);
+        }
+    }
+}
+
+impl Source for Surviving<'_> {
+    fn chunk(&self, id: ChunkId, kind: Kind) -> super::reader::Read {
+        if self.has(id) { self.0.chunk(id, kind) } else { Err(ReadError::Unlisted) }
+    }
+}

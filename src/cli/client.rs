@@ -1,0 +1,149 @@
+//! The commands' side of the control socket.
+
+use std::cell::RefCell;
+use std::io::{self, BufReader, Read as _, Write};
+use std::num::NonZeroUsize;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use bytes::Bytes;
+use lru::LruCache;
+use serde::de::DeserializeOwned;
+use serde_bytes::ByteBuf;
+
+use super::output::{Bar, note};
+use crate::backup::ReadError;
+use crate::backup::reader::{Kind, Read};
+use crate::backup::restore::Supplier;
+use crate::backup::tree::Source;
+use crate::daemon::control;
+use crate::daemon::node::Node;
+use crate::daemon::protocol::{Frame, History, MAX_ANSWER_BYTES, Request, VERSION, frame};
+use crate::disk::home::{Home, HomeLock};
+use crate::format::ids::ChunkId;
+use crate::settings::file::ConfigFile;
+
+const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// A daemon holds the lock for a moment before its socket is there.
+const STARTUP_ATTEMPTS: usize = 100;
+
+pub struct Client {
+    stream: RefCell<BufReader<UnixStream>>,
+    pages: RefCell<LruCache<ChunkId, Bytes>>,
+    _lock: Option<HomeLock>,
+}
+
+impl Client {
+    fn new(stream: UnixStream, lock: Option<HomeLock>) -> Self {
+        Self { stream: BufReader::new(stream).into(), pages: LruCache::new(CACHED_PAGES).into(), _lock: lock }
+    }
+
+    /// None if no daemon runs.
+    pub fn try_connect(home: &Home) -> Result<Option<Self>> {
+        match control::connect(home) {
+            Ok(stream) => Ok(Some(Self::new(stream, None))),
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) => {
+                Ok(None)
+            }
+            Err(error) => Err(crate::disk::files::naming(&home.socket)(error)).context("the daemon cannot be reached"),
+        }
+    }
+
+    pub fn connect(home: &Home) -> Result<Self> {
+        match Self::connect_or_lock(home)? {
+            Ok(client) => Ok(client),
+            Err(_) => bail!("the daemon is not running. Start it with {}", home.command("daemon")),
+        }
+    }
+
+    /// Without a daemon, this process stands in for one, as far as reading backups goes.
+    pub fn connect_or_stand_in(home: &Home) -> Result<Self> {
+        let lock = match Self::connect_or_lock(home)? {
+            Ok(client) => return Ok(client),
+            Err(lock) => lock,
+        };
+        let _runtime = super::runtime()?.enter();
+        let node = Node::start(home, home.read_keys()?, ConfigFile::read(&home.config)?.settings()?, false)?;
+        let (ours, theirs) = UnixStream::pair()?;
+        theirs.set_nonblocking(true)?;
+        tokio::spawn(control::serve(node, tokio::net::UnixStream::from_std(theirs)?));
+        Ok(Self::new(ours, Some(lock)))
+    }
+
+    fn connect_or_lock(home: &Home) -> Result<Result<Self, HomeLock>> {
+        home.require_identity()?;
+        for _ in 0..STARTUP_ATTEMPTS {
+            if let Some(client) = Self::try_connect(home)? {
+                return Ok(Ok(client));
+            } else if let Some(lock) = home.try_lock()? {
+                return Ok(Err(lock));
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        bail!("no daemon answers, and another kithfs command is using this machine's files; wait for it to end")
+    }
+
+    fn send(&self, request: &Request) -> io::Result<()> {
+        self.stream.borrow_mut().get_mut().write_all(&frame(&(VERSION, request))).map_err(stopped)
+    }
+
+    fn receive<T: DeserializeOwned>(&self, bar: &mut Option<Bar>) -> io::Result<T> {
+        let (mut stream, mut length) = (self.stream.borrow_mut(), [0; 4]);
+        loop {
+            stream.read_exact(&mut length).map_err(stopped)?;
+            let mut bytes = vec![0; (u32::from_le_bytes(length) as usize).min(MAX_ANSWER_BYTES)];
+            stream.read_exact(&mut bytes).map_err(stopped)?;
+            match postcard::from_bytes(&bytes)
+                .map_err(|_| io::Error::other("the daemon is of another release; restart it"))?
+            {
+                Frame::Progress(progress) => bar.get_or_insert_with(Bar::new).show(progress),
+                Frame::Failed(cause) => return Err(io::Error::other(cause)),
+                Frame::Done(value) => return Ok(value),
+            }
+        }
+    }
+
+    /// Shows the progress meanwhile.
+    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> io::Result<T> {
+        self.send(request)?;
+        self.receive(&mut None)
+    }
+
+    /// Says so if the list may be incomplete.
+    pub fn history(&self) -> Result<History> {
+        let history: History = self.ask(&Request::History)?;
+        history.gap.iter().for_each(|gap| {
+            note(format_args!("warning: part of the index cannot be read, so snapshots may be missing: {gap}"))
+        });
+        if !history.is_confirmed {
+            note("warning: no other member answers, so there may be newer snapshots");
+        }
+        Ok(history)
+    }
+
+    fn receive_chunk(&self) -> io::Result<Read> {
+        Ok(self.receive::<Result<ByteBuf, ReadError>>(&mut None)?.map(|bytes| bytes.into_vec().into()))
+    }
+}
+
+fn stopped(_: io::Error) -> io::Error {
+    io::Error::other("the daemon stopped before it had answered")
+}
+
+impl Source for Client {
+    fn chunk(&self, id: ChunkId, kind: Kind) -> Read {
+        let fetch = || self.send(&Request::Chunks(vec![id], kind)).and_then(|()| self.receive_chunk())?;
+        if kind == Kind::Data { fetch() } else { self.pages.borrow_mut().try_get_or_insert(id, fetch).cloned() }
+    }
+}
+
+impl Supplier for Client {
+    fn stream(&self, ids: Vec<ChunkId>) -> Box<dyn Iterator<Item = io::Result<Read>> + '_> {
+        let count = ids.len();
+        match self.send(&Request::Chunks(ids, Kind::Data)) {
+            Ok(()) => Box::new((0..count).map(|_| self.receive_chunk())),
+            Err(error) => Box::new(std::iter::once(Err(error))),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! `diff`: what differs between two snapshots.
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+
+use anyhow::{Context, Error, Result};
+
+use super::Exit;
+use super::client::Client;
+use super::output::{Json, say, say_json};
+use super::paths::in_volume;
+use crate::backup::diff::{Difference, compare};
+use crate::backup::history::by_id;
+use crate::disk::home::Home;
+
+#[derive(clap::Args)]
+#[command(after_help = "Each line begins with + added, - removed, M content modified, or A attributes changed.")]
+pub struct Diff {
+    /// A snapshot's id, or its start
+    old: String,
+    #[arg(default_value = "latest")]
+    new: String,
+    /// Compare only this path
+    path: Option<PathBuf>,
+    #[command(flatten)]
+    format: Json,
+}
+
+impl Diff {
+    pub fn run(self, home: &Home) -> Result<Exit> {
+        let path = self.path.map(|path| in_volume(home, &path)).transpose()?.unwrap_or_default();
+        let client = Client::connect_or_stand_in(home)?;
+        let snapshots = client.history()?.snapshots;
+        let ((_, old), (_, new)) =
+            (by_id(&snapshots, &self.old).map_err(Error::msg)?, by_id(&snapshots, &self.new).map_err(Error::msg)?);
+        let (mut changes, mut written) = (Vec::new(), Ok(()));
+        compare(&client, Some(old), new, &path, &mut |difference, path, node| {
+            let is_directory = node.directory().is_some();
+            let sign = match difference {
+                Difference::Added => '+',
+                Difference::Removed => '-',
+                Difference::Modified => 'M',
+                Difference::Attributes => 'A',
+            };
+            if self.format.json {
+                changes.push(
+                    serde_json::json!({ "change": difference, "path": path.to_string(), "directory": is_directory }),
+                );
+            } else {
+                written = say(format_args!("{sign} {path}{}", if is_directory { "/" } else { "" }));
+            }
+            if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })
+        .context("the snapshots cannot be read")?;
+        if self.format.json { say_json(&changes) } else { written }?;
+        Ok(Exit::Done)
+    }
+}

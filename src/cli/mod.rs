@@ -1,0 +1,159 @@
+//! The commands, one to a file. Results go to stdout; progress and errors go to stderr.
+
+mod cache;
+mod client;
+mod config;
+mod demo;
+mod diff;
+mod import;
+mod init;
+mod invite;
+mod output;
+mod paths;
+mod peers;
+mod recover;
+mod restore;
+mod setup;
+mod snapshots;
+mod status;
+mod sync;
+mod verify;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use self::output::note;
+use crate::disk::home::Home;
+
+/// Trees are walked by recursion, down to `MAX_DEPTH`. Only the part of a stack that is used costs memory.
+const STACK_BYTES: usize = 64 << 20;
+
+/// A folder that backs itself up to the machines of people you know.
+#[derive(Parser)]
+#[command(
+    name = "kithfs",
+    version,
+    after_help = "Exit status: 0 done, 1 failed, 2 wrong usage, 3 done but below the target or with damage found."
+)]
+struct Arguments {
+    /// Keep all of this device's files under DIR
+    #[arg(long, env = "KITHFS_HOME", value_name = "DIR", global = true)]
+    home: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show the whole story on throwaway daemons on this machine
+    Demo(demo::Demo),
+    /// Set up this machine for a new owner, and show the recovery phrase
+    Init(init::Init),
+    /// Run in the foreground, and mount the folder
+    Daemon,
+    /// Print a token that lets one friend into the circle
+    Invite(invite::Invite),
+    /// Join the circle of the friend who sent the token
+    Join(invite::Join),
+    /// Make this machine a new device of an existing owner, from the recovery phrase
+    Recover(recover::Recover),
+    /// Say whether the folder is safe
+    Status(output::Json),
+    /// List the other machines of the circle
+    Peers(output::Json),
+    /// Take a snapshot now, and wait until it is safe
+    Sync(sync::Sync),
+    /// Copy a directory or a file into the volume
+    Import(import::Import),
+    /// List the snapshots, oldest first
+    Snapshots(snapshots::Snapshots),
+    /// List what differs between two snapshots
+    Diff(diff::Diff),
+    /// Write the volume, or one path in it, into a directory
+    Restore(restore::Restore),
+    /// Make the holders prove that they have the backup
+    Verify(verify::Verify),
+    /// Always keep a path's content on this machine
+    Pin(cache::Target),
+    /// Stop doing so
+    Unpin(cache::Target),
+    /// Drop the local copy of what is safe on holders
+    Evict(cache::Target),
+    /// Read or change a setting
+    #[command(subcommand)]
+    Config(config::Config),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    /// Done, but with less redundancy than the target or with damage found.
+    Flawed = 3,
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    tune_process();
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| run(arguments));
+    let outcome = thread
+        .map_err(Into::into)
+        .and_then(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        note(format_args!("kithfs: {error:#}"));
+        Exit::Failed
+    }) as u8)
+}
+
+fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
+    let level = if matches!(command, Command::Daemon) { "kithfs=info" } else { "off" };
+    let filter = tracing_subscriber::EnvFilter::try_from_env("KITHFS_LOG").unwrap_or_else(|_| level.into());
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
+    log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    let home = || Home::new(home.as_deref().filter(|path| !path.as_os_str().is_empty()));
+    match command {
+        Command::Demo(command) => command.run(),
+        Command::Init(command) => command.run(&home()?),
+        Command::Daemon => runtime()?.block_on(crate::daemon::run(home()?)).map(|()| Exit::Done),
+        Command::Invite(command) => command.run(&home()?),
+        Command::Join(command) => command.run(&home()?),
+        Command::Recover(command) => command.run(&home()?),
+        Command::Status(format) => status::run(&home()?, format),
+        Command::Peers(format) => peers::run(&home()?, format),
+        Command::Sync(command) => command.run(&home()?),
+        Command::Import(command) => command.run(&home()?),
+        Command::Snapshots(command) => command.run(&home()?),
+        Command::Diff(command) => command.run(&home()?),
+        Command::Restore(command) => command.run(&home()?),
+        Command::Verify(command) => command.run(&home()?),
+        Command::Pin(target) => target.pin(&home()?),
+        Command::Unpin(target) => target.unpin(&home()?),
+        Command::Evict(target) => target.evict(&home()?),
+        Command::Config(command) => command.run(&home()?),
+    }
+}
+
+/// Never dropped: that would wait for uploads, which resume by themselves at the next start.
+fn runtime() -> Result<&'static tokio::runtime::Runtime> {
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+    Ok(Box::leak(Box::new(runtime)))
+}
+
+fn tune_process() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    // By default glibc keeps freed packs and fragments for reuse, in as many arenas as there are threads.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` only sets numbers, and no other thread runs yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 3 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
+    }
+}

@@ -1,0 +1,93 @@
+//! Text, JSON, tables and progress bars.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::backup::Progress;
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Json {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// A result. A reader that has gone away, as `head` does, is no error.
+pub fn say(line: impl Display) -> io::Result<()> {
+    writeln!(io::stdout(), "{line}")
+        .or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
+}
+
+/// Anything that is not a result.
+pub fn note(line: impl Display) {
+    _ = writeln!(io::stderr(), "{line}");
+}
+
+pub fn say_json(value: &impl serde::Serialize) -> io::Result<()> {
+    say(serde_json::to_string_pretty(value)?)
+}
+
+pub fn say_table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
+    let rows: Vec<_> = [heading.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect::<Vec<_>>().join("  ")
+    };
+    rows.iter().try_for_each(|row| say(line(row).trim_end()))
+}
+
+/// "3 days", "5 minutes".
+pub fn duration(seconds: u64) -> impl Display {
+    indicatif::HumanDuration(Duration::from_secs(seconds))
+}
+
+/// Drawn only on a terminal. Elsewhere it prints what it is waiting for, once.
+pub struct Bar {
+    bar: ProgressBar,
+    shown: Progress,
+}
+
+impl Bar {
+    pub fn new() -> Self {
+        Self { bar: ProgressBar::hidden(), shown: Progress::default() }
+    }
+
+    pub fn show(&mut self, progress: Progress) {
+        if !io::stderr().is_terminal() {
+            if progress.doing.starts_with("waiting") && progress.doing != self.shown.doing {
+                note(&progress.doing);
+            }
+        } else if (&progress.doing, progress.total_bytes) != (&self.shown.doing, self.shown.total_bytes) {
+            let template = match (progress.done_bytes, progress.total_bytes) {
+                _ if progress.doing.starts_with("waiting") => "{spinner} {wide_msg}",
+                (0, 0) => "{spinner} {wide_msg}",
+                (_, 0) => "{spinner} {msg} {decimal_bytes}, {decimal_bytes_per_sec}",
+                _ => "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes}, {eta} left",
+            };
+            self.bar.finish_and_clear();
+            let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+            self.bar = ProgressBar::new(progress.total_bytes).with_style(style).with_message(progress.doing.clone());
+            self.bar.enable_steady_tick(Duration::from_millis(100));
+        }
+        self.bar.set_position(progress.done_bytes);
+        self.shown = progress;
+    }
+
+    pub fn advance(&self, bytes: u64) {
+        self.bar.inc(bytes);
+    }
+
+    pub fn note(&self, line: impl Display) {
+        self.bar.suspend(|| note(line));
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

@@ -1,0 +1,40 @@
+//! `peers`: the other machines of the circle.
+
+use anyhow::Result;
+
+use super::Exit;
+use super::client::Client;
+use super::output::{Json, duration, say, say_json, say_table};
+use crate::daemon::protocol::Request;
+use crate::daemon::status::Peer;
+use crate::disk::home::Home;
+use crate::format::text::size;
+
+pub fn absence(peer: &Peer) -> String {
+    match peer.away_s {
+        0 => "away".into(),
+        away => format!("away for {} ({:.0}% likely gone)", duration(away), peer.gone_probability * 100.0),
+    }
+}
+
+pub fn run(home: &Home, format: Json) -> Result<Exit> {
+    let peers: Vec<Peer> = Client::connect(home)?.ask(&Request::Peers)?;
+    let row = |peer: &Peer| {
+        let state = if peer.online { "online".into() } else { absence(peer) };
+        [
+            peer.name.clone(),
+            peer.id.clone(),
+            size(peer.offer_bytes),
+            format!("{:.0}%", peer.availability * 100.0),
+            state,
+        ]
+    };
+    match () {
+        () if format.json => say_json(&peers)?,
+        () if peers.is_empty() => {
+            say("This circle has no other machine yet. Run `kithfs invite`, and give the token to a friend.")?
+        }
+        () => say_table(["NAME", "ID", "OFFER", "AVAILABLE", "NOW"], peers.iter().map(row))?,
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,83 @@
+//! `snapshots`: the history, oldest first.
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+use super::Exit;
+use super::client::Client;
+use super::output::{Json, say, say_json, say_table};
+use super::paths::in_volume;
+use crate::backup::diff::compare;
+use crate::backup::history::{Listed, local};
+use crate::disk::home::Home;
+use crate::format::text::size;
+
+#[derive(clap::Args)]
+pub struct Snapshots {
+    /// List only the snapshots in which this path changed
+    path: Option<PathBuf>,
+    #[command(flatten)]
+    format: Json,
+}
+
+#[derive(Serialize)]
+struct Row<'a> {
+    id: String,
+    time: String,
+    device: &'a str,
+    files: u64,
+    bytes: u64,
+    checkpoint: bool,
+}
+
+impl Snapshots {
+    pub fn run(self, home: &Home) -> Result<Exit> {
+        let path = self.path.map(|path| in_volume(home, &path)).transpose()?;
+        let client = Client::connect_or_stand_in(home)?;
+        let history = client.history()?;
+        ensure!(
+            !(history.lacks_newest && history.snapshots.is_empty()),
+            "there are snapshots, but their list cannot be read now"
+        );
+        let by_id: std::collections::HashMap<_, _> =
+            history.snapshots.iter().map(|(id, snapshot)| (id, snapshot)).collect();
+        let mut listed: Vec<&Listed> = Vec::new();
+        for entry @ (id, snapshot) in &history.snapshots {
+            let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied());
+            let has_changed = |path| compare(&client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(()));
+            if path.as_ref().map_or(Ok(true), has_changed).with_context(|| format!("snapshot {id} cannot be read"))? {
+                listed.push(entry);
+            }
+        }
+        let rows = listed.iter().map(|(id, it)| Row {
+            id: id.to_string(),
+            time: local(it.time)
+                .strftime(if self.format.json { "%Y-%m-%dT%H:%M:%S%:z" } else { "%Y-%m-%d %H:%M:%S" })
+                .to_string(),
+            device: &it.device_name,
+            files: it.files(),
+            bytes: it.bytes(),
+            checkpoint: it.is_checkpoint,
+        });
+        let cells = |row: Row| {
+            [
+                row.id,
+                row.time,
+                row.device.into(),
+                row.files.to_string(),
+                size(row.bytes),
+                if row.checkpoint { "checkpoint" } else { "" }.into(),
+            ]
+        };
+        match path {
+            _ if self.format.json => say_json(&rows.collect::<Vec<_>>())?,
+            Some(path) if listed.is_empty() => say(format_args!("No snapshot has {path}."))?,
+            None if listed.is_empty() => say("There is no snapshot yet.")?,
+            _ => say_table(["ID", "TIME", "DEVICE", "FILES", "SIZE", ""], rows.map(cells))?,
+        }
+        Ok(Exit::Done)
+    }
+}

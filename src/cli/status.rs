@@ -1,0 +1,54 @@
+//! `status`: the answer in a sentence, then the detail.
+
+use anyhow::Result;
+
+use super::Exit;
+use super::client::Client;
+use super::output::{Json, duration, say, say_json};
+use super::peers::absence;
+use crate::daemon::protocol::Request;
+use crate::daemon::status::{Peer, Status};
+use crate::disk::home::Home;
+use crate::format::text::{count, size};
+
+const NAMED_ABSENCES: usize = 3;
+
+pub fn run(home: &Home, format: Json) -> Result<Exit> {
+    let client = Client::connect(home)?;
+    let status: Status = client.ask(&Request::Status)?;
+    if format.json {
+        say_json(&status)?;
+        return Ok(Exit::Done);
+    }
+    let peers: Vec<Peer> = client.ask(&Request::Peers)?;
+    let away = peers
+        .iter()
+        .filter(|peer| !peer.online)
+        .take(NAMED_ABSENCES)
+        .map(|peer| format!("; {} {}", peer.name, absence(peer)));
+    let folder = status.folder.as_deref().filter(|_| status.mounted).unwrap_or("not mounted");
+    let mut lines = vec![
+        ("Folder", format!("{folder}, {}, {}", count(status.files, "file"), size(status.bytes))),
+        (
+            "Local",
+            format!(
+                "{} backed up, {} pending, {} ignored",
+                size(status.cache_bytes),
+                size(status.pending_bytes),
+                size(status.ignored_bytes)
+            ),
+        ),
+        ("Circle", format!("{} of {} online{}", status.online, status.members, away.collect::<String>())),
+        ("Hosting", format!("{} of {}", size(status.stored_bytes), size(status.offer_bytes))),
+    ];
+    for source in &status.sources {
+        let age =
+            source.age_s.map_or_else(|| "never complete".into(), |age| format!("current as of {} ago", duration(age)));
+        lines.push(("Import", format!("{} into {}, {age}", source.path, source.destination)));
+    }
+    lines.extend(status.addresses.iter().map(|address| ("Address", address.clone())));
+    lines.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
+    say(format_args!("{}\n", status.summary))?;
+    lines.iter().try_for_each(|(label, text)| say(format_args!("{label:<10}{text}")))?;
+    Ok(Exit::Done)
+}

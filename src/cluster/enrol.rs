@@ -1,0 +1,158 @@
+//! Getting into a circle: by invitation, or as a new device of an owner who is in it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::future::join_all;
+
+use super::session::introduction;
+use crate::backup::remote::Remote;
+use crate::format::ids::{DeviceId, Digest};
+use crate::format::index::Snapshot;
+use crate::format::invitation::Invitation;
+use crate::format::membership::{Removal, RosterRecord};
+use crate::format::text::{count, printable};
+use crate::format::wire::{Refusal, Request, Response};
+use crate::net::address::PeerAddress;
+use crate::net::connection::CallError;
+
+/// Returns the inviter's name, and the number of members.
+pub async fn join(
+    remote: &Arc<Remote>,
+    Invitation { inviter, addresses, secret }: Invitation,
+) -> Result<(String, usize)> {
+    let net = &remote.net;
+    ensure!(inviter != remote.keys.device, "this machine made that invitation; give it to the friend who is joining");
+    let others = net.peers().len();
+    ensure!(
+        others == 0,
+        "this machine is already in a circle with {}, and can be in only one",
+        count(others, "other member")
+    );
+    let place = printable(addresses.join(" or ").as_bytes());
+    let connection = net
+        .dial(Some(inviter), &addresses)
+        .await
+        .map_err(|cause| anyhow!("the inviter cannot be reached at {place}: {cause}"))?;
+    let (circle, records) =
+        match connection.ask(&Request::Join { secret, certificate: remote.keys.certificate().clone() }).await {
+            Ok(Response::Roster { circle, records }) => (circle, records),
+            Err(CallError::Refused(refusal)) => bail!("the inviter refused: {refusal}. Ask for a new invitation"),
+            other => bail!("the inviter failed: {}", other.err().unwrap_or(CallError::UNEXPECTED)),
+        };
+    let own = net.circle.roster().records();
+    ensure!(net.circle.adopt(circle, records)?, "the inviter's roster does not admit this machine");
+    remote.commit().await?;
+    net.changed();
+    // So that the inviter can use this machine as soon as the command returns. Sessions would get there too.
+    if connection.tell(&introduction(remote)).await.is_ok() {
+        _ = connection.tell(&Request::Publish { records: own, heads: Vec::new() }).await;
+    }
+    net.reach(Duration::ZERO).await;
+    let roster = net.circle.roster();
+    Ok((roster.name_of(inviter), roster.members().count()))
+}
+
+pub struct Recovery {
+    pub snapshot: Option<Snapshot>,
+    pub members: usize,
+    /// The members that did not answer, other than this owner's own.
+    pub silent: Vec<String>,
+    /// Why part of the index is still unread.
+    pub gap: Option<String>,
+}
+
+/// Learns the circle, the heads and the index. Only when all that worked does the circle learn of this device.
+pub async fn recover(remote: &Arc<Remote>, peers: &[PeerAddress], replaces: Option<&str>) -> Result<Recovery> {
+    let (net, owner) = (&remote.net, remote.keys.owner);
+    let mut failures = Vec::new();
+    for peer in peers {
+        match enter(remote, peer).await {
+            Ok(()) => break,
+            Err(error) => failures.push(format!("{error:#}")),
+        }
+    }
+    ensure!(failures.len() < peers.len(), "{}", failures.join("\n"));
+    let replaced = replaces.map(|name| own_device(remote, name)).transpose()?;
+    // Twice: the first members to answer may know of others, or of newer addresses.
+    for _ in 0..2 {
+        net.reach(Duration::from_secs(10)).await;
+    }
+    remote.survey_all().await;
+    let gap = remote.read_indexes().await.err();
+    let mut silent = net.peers();
+    silent.retain(|peer| peer.connection.is_none() && peer.owner != owner);
+    let silent: Vec<_> = silent.into_iter().map(|peer| peer.name).collect();
+    let offline = if silent.is_empty() {
+        String::new()
+    } else {
+        format!(" Try again when more of these are online: {}", silent.join(", "))
+    };
+    let snapshot = remote
+        .newest_snapshot()
+        .map_err(|error| anyhow!("the newest snapshot cannot be read: {}.{offline}", gap.as_ref().unwrap_or(&error)))?;
+    ensure!(snapshot.is_some() || silent.is_empty(), "no member that answered has a snapshot of this owner.{offline}");
+
+    let mut records = net.circle.roster().chain(owner);
+    records.push(RosterRecord::Certificate(remote.keys.certificate().clone()));
+    let (circle, by) = (net.circle.roster().circle, remote.keys.device);
+    records.extend(replaced.map(|device| RosterRecord::Removal(remote.keys.sign(&Removal { circle, device, by }))));
+    let (request, online) = (Request::Publish { records: records.clone(), heads: Vec::new() }, net.peers());
+    let told = join_all(online.iter().filter_map(|peer| Some(peer.connection.as_ref()?.tell(&request)))).await;
+    ensure!(told.iter().any(Result::is_ok), "no member took this machine onto the roster; try again");
+    net.circle.merge(records);
+    remote.commit().await?;
+    Ok(Recovery {
+        snapshot,
+        members: net.circle.roster().members().count(),
+        silent,
+        gap: gap.map(|gap| gap.to_string()),
+    })
+}
+
+async fn enter(remote: &Arc<Remote>, peer: &PeerAddress) -> Result<()> {
+    let (net, address) = (&remote.net, &peer.address);
+    let connection = net
+        .dial(peer.device, std::slice::from_ref(address))
+        .await
+        .map_err(|cause| anyhow!("{address} cannot be reached: {cause}"))?;
+    match connection.tell(&introduction(remote)).await {
+        Err(CallError::Refused(Refusal::Stranger)) => bail!(
+            "the phrase is valid, but the circle at {address} does not know it. \
+             Check that it is the right phrase, and that the address is of a member of your circle"
+        ),
+        other => other.with_context(|| address.clone())?,
+    }
+    let Response::Roster { circle, records } =
+        connection.ask(&Request::Roster(Digest::default())).await.with_context(|| address.clone())?
+    else {
+        bail!("{address}: {}", CallError::UNEXPECTED);
+    };
+    ensure!(net.circle.adopt(circle, records)?, "the roster at {address} does not have this owner");
+    net.changed();
+    _ = tokio::time::timeout(Duration::from_secs(60), net.until(|| net.connection(connection.device).is_some())).await;
+    Ok(())
+}
+
+/// By its name, or by the start of its id.
+fn own_device(remote: &Remote, name: &str) -> Result<DeviceId> {
+    let mut own = remote.net.peers();
+    own.retain(|peer| peer.owner == remote.keys.owner);
+    let list = |peers: &[&crate::net::Peer]| {
+        peers.iter().map(|it| format!("{} ({})", it.name, it.device)).collect::<Vec<_>>().join(", ")
+    };
+    let name = name.trim().to_lowercase();
+    match own
+        .iter()
+        .filter(|peer| peer.name.to_lowercase() == name || peer.device.to_string() == name)
+        .collect::<Vec<_>>()[..]
+    {
+        [only] => Ok(only.device),
+        [] => bail!(
+            "none of this owner's machines is called {name:?}; they are: {}",
+            list(&own.iter().collect::<Vec<_>>())
+        ),
+        ref several => bail!("several machines are called {name:?}; give the id of one: {}", list(several)),
+    }
+}

@@ -1,0 +1,187 @@
+//! The life of one connection: introduce this device, pull what is new, and notice when the other side is gone.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use crate::backup::remote::Remote;
+use crate::format::head::Head;
+use crate::format::ids::{Digest, HeadId};
+use crate::format::membership::{Card, RosterRecord};
+use crate::format::record::{Record, Signed};
+use crate::format::wire::{MAX_HEADS, Refusal, Request, Response};
+use crate::net::connection::{CallError, Connection};
+
+pub const PING_EVERY: Duration = Duration::from_secs(30);
+const STRANGER_TIMEOUT: Duration = Duration::from_secs(30);
+/// News waits this long, so that a burst of it is one message.
+const NEWS_DELAY: Duration = Duration::from_millis(200);
+const MAX_HEAD_PAGES: usize = 4096;
+
+struct Session {
+    remote: Arc<Remote>,
+    connection: Arc<Connection>,
+    is_introduced: bool,
+    /// The other side's card when it was last surveyed.
+    surveyed: Option<Option<Card>>,
+    told: Option<Digest>,
+}
+
+pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Arc<Semaphore>) {
+    let net = remote.net.clone();
+    let is_member = || net.circle.roster().is_member(connection.device);
+    let life = async {
+        if !is_member() {
+            let _permit = strangers.try_acquire().ok()?;
+            timeout(STRANGER_TIMEOUT, net.until(|| is_member() || connection.owner.get().is_some())).await.ok()?;
+        }
+        // A device that is being recovered reads for a while before it goes on the roster.
+        net.until(is_member).await;
+        net.attach(&connection);
+        let mut session =
+            Session { remote, connection: connection.clone(), is_introduced: false, surveyed: None, told: None };
+        tokio::select! { _ = session.keep_up() => {}, () = net.until(|| !is_member()) => {} }
+        Some(())
+    };
+    tokio::select! { _ = life => connection.close(), () = connection.closed() => {} }
+    net.detach(&connection);
+}
+
+/// Stands for the roster and the heads. Two devices with the same one have nothing to tell each other.
+pub fn news_digest(remote: &Remote) -> io::Result<Digest> {
+    let mut digest = remote.heads.digest()?;
+    digest.toggle(&remote.net.circle.roster().digest.0);
+    Ok(digest)
+}
+
+pub fn introduction(remote: &Remote) -> Request {
+    let (roster, certificate) = (remote.net.circle.roster(), remote.keys.certificate().clone());
+    let mut chain = roster.chain(remote.keys.owner);
+    chain.extend(roster.is_member(remote.keys.device).then(|| RosterRecord::Certificate(certificate.clone())));
+    Request::Introduce { certificate, chain }
+}
+
+/// Stores the heads that a device of their owner signed. Returns how many were new; the caller commits.
+pub fn take_heads(remote: &Remote, heads: &[Signed<Head>]) -> Result<usize, Refusal> {
+    heads.iter().take(MAX_HEADS).try_fold(0, |count, signed| {
+        let is_owners = |head: &Head| remote.net.circle.roster().owner_of(head.device) == Some(head.owner);
+        let head = signed.open().ok().filter(is_owners).ok_or(Refusal::Invalid)?;
+        Ok(count + usize::from(remote.heads.add(signed, &head).map_err(|_| Refusal::Disk)?))
+    })
+}
+
+fn local(error: io::Error) -> CallError {
+    tracing::warn!("the local database failed: {error}");
+    CallError::Lost
+}
+
+impl Session {
+    async fn keep_up(&mut self) -> Result<(), CallError> {
+        let (net, connection) = (self.remote.net.clone(), self.connection.clone());
+        let mut changes = net.changes.subscribe();
+        loop {
+            let outcome = self.catch_up().await;
+            if let Err(error @ (CallError::Lost | CallError::Silent)) = outcome {
+                return Err(error);
+            }
+            let is_ready = outcome.is_ok();
+            net.greeted(&connection, outcome.map_err(|error| error.to_string()));
+            let mut ping_at = Instant::now() + PING_EVERY;
+            loop {
+                if is_ready {
+                    self.tell_news().await?;
+                }
+                tokio::select! {
+                    () = connection.attention.notified() => break,
+                    _ = changes.changed() => sleep(NEWS_DELAY).await,
+                    () = sleep_until(ping_at) => {
+                        if !is_ready {
+                            break;
+                        }
+                        net.traffic.keepalive_sent.fetch_add(4 + Request::Ping.encode().len() as u64, Ordering::Relaxed);
+                        connection.tell(&Request::Ping).await?;
+                        ping_at = Instant::now() + PING_EVERY;
+                    }
+                }
+                if is_ready && self.surveyed != Some(self.card()) {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn card(&self) -> Option<Card> {
+        self.remote.net.circle.roster().card(self.connection.device).cloned()
+    }
+
+    async fn tell_news(&mut self) -> Result<(), CallError> {
+        let digest = news_digest(&self.remote).map_err(local)?;
+        if self.told.replace(digest) != Some(digest) {
+            self.connection.tell(&Request::Changed(digest)).await
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn catch_up(&mut self) -> Result<(), CallError> {
+        let (remote, connection) = (&self.remote, &self.connection);
+        if !self.is_introduced {
+            connection.tell(&introduction(remote)).await?;
+            self.is_introduced = true;
+        }
+        let digest = remote.net.circle.roster().digest;
+        let mut is_news = match connection.ask(&Request::Roster(digest)).await? {
+            Response::Roster { records, .. } => remote.net.circle.merge(records),
+            _ => false,
+        };
+        is_news |= self.pull_heads().await?;
+        if is_news {
+            // A full disk must not cut this device off; the change stays in memory for the next commit.
+            _ = remote.commit().await.map_err(local);
+            remote.net.changed();
+        }
+        if self.surveyed != Some(self.card()) {
+            let card = self.card();
+            remote.survey(connection).await?;
+            self.surveyed = Some(card);
+            remote.net.changed();
+        }
+        Ok(())
+    }
+
+    async fn pull_heads(&self) -> Result<bool, CallError> {
+        let (remote, device) = (&self.remote, self.connection.device);
+        let believed = remote.ledger.notes().head_holders.get(&device).copied();
+        let Response::Tips(tips) = self.connection.ask(&Request::Tips).await? else {
+            return Err(CallError::UNEXPECTED);
+        };
+        let mut is_news = false;
+        for _ in 0..MAX_HEAD_PAGES {
+            let unknown = tips.iter().copied().filter(|&tip| matches!(remote.heads.get(tip), Ok(None)));
+            let wanted: Vec<HeadId> = unknown.chain(remote.heads.missing().map_err(local)?).take(MAX_HEADS).collect();
+            if wanted.is_empty() {
+                break;
+            }
+            let known = remote.heads.all_tips().map_err(local)?.into_iter().take(16 << 10).collect();
+            let Response::Heads(heads) = self.connection.ask(&Request::Heads { wanted, known }).await? else {
+                return Err(CallError::UNEXPECTED);
+            };
+            // One bad head must not hide the good ones beside it.
+            if heads.chunks(1).take(MAX_HEADS).filter(|head| take_heads(remote, head) == Ok(1)).count() == 0 {
+                break;
+            }
+            is_news = true;
+        }
+        let newest = remote.newest_head().map_err(local)?.map(|(signed, _)| signed.id());
+        Ok(is_news
+            | remote.ledger.note(|notes| match newest {
+                Some(newest) if tips.contains(&newest) => notes.head_holders.insert(device, newest) != Some(newest),
+                Some(_) if believed == newest => notes.head_holders.remove(&device).is_some(),
+                _ => false,
+            }))
+    }
+}

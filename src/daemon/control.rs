@@ -1,0 +1,209 @@
+//! The daemon's side of the control socket. Each connection has a task, which ends with it.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::StreamExt;
+use serde::Serialize;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::watch;
+
+use super::Running;
+use super::node::Node;
+use super::protocol::{Frame, History, MAX_REQUEST_BYTES, Request, VERSION, frame};
+use crate::backup::folder::Folder;
+use crate::backup::import::path_in;
+use crate::backup::tree::VolumePath;
+use crate::backup::{Meter, Progress, blocking};
+use crate::cluster::enrol;
+use crate::disk::files::{if_found, naming, shown};
+use crate::disk::home::Home;
+use crate::format::invitation::Invitation;
+use crate::volume::inode::Ino;
+
+const PROGRESS_EVERY: Duration = Duration::from_millis(100);
+
+/// A socket's path is limited to 107 bytes, so it is named through its open directory.
+fn with_short_path<T>(home: &Home, open: impl FnOnce(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    let directory = File::open(home.socket.parent().unwrap_or(&home.state))?;
+    open(
+        PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd()))
+            .join(home.socket.file_name().unwrap_or_default()),
+    )
+}
+
+pub fn connect(home: &Home) -> io::Result<std::os::unix::net::UnixStream> {
+    with_short_path(home, std::os::unix::net::UnixStream::connect)
+}
+
+pub fn listen(home: &Home) -> io::Result<UnixListener> {
+    if_found(fs::remove_file(&home.socket))?;
+    let listener = with_short_path(home, UnixListener::bind).map_err(naming(&home.socket))?;
+    fs::set_permissions(&home.socket, Permissions::from_mode(0o600)).map(|()| listener)
+}
+
+pub async fn accept(node: Arc<Node>, listener: UnixListener) {
+    let is_trusted = |stream: &UnixStream| {
+        stream.peer_cred().is_ok_and(|it| [0, rustix::process::geteuid().as_raw()].contains(&it.uid()))
+    };
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if is_trusted(&stream) => _ = tokio::spawn(serve(node.clone(), stream)),
+            Ok(_) => {}
+            Err(_) => tokio::time::sleep(PROGRESS_EVERY).await,
+        }
+    }
+}
+
+pub async fn serve(node: Arc<Node>, stream: UnixStream) -> io::Result<()> {
+    let mut client = Client(stream);
+    loop {
+        let mut bytes = vec![0; (client.0.read_u32_le().await? as usize).min(MAX_REQUEST_BYTES)];
+        client.0.read_exact(&mut bytes).await?;
+        match postcard::from_bytes(&bytes) {
+            Ok((VERSION, request)) => client.answer(&node, request).await?,
+            _ => return client.send(&Frame::<()>::Failed("the daemon is of another release; restart it".into())).await,
+        }
+    }
+}
+
+struct Client(UnixStream);
+
+fn running(node: &Node) -> Result<&Running> {
+    node.running.get().context("the daemon is not running")
+}
+
+impl Client {
+    async fn send(&mut self, value: &(impl Serialize + Sync)) -> io::Result<()> {
+        self.0.write_all(&frame(value)).await
+    }
+
+    /// Sends the progress and the outcome of some work, and drops the work if the command goes away.
+    async fn attend<T: Serialize + Sync, F: Future<Output = Result<T>>>(
+        &mut self,
+        work: impl FnOnce(Meter) -> F,
+    ) -> io::Result<()> {
+        let (meter, mut progress) = watch::channel(Progress::default());
+        let (mut work, mut ticks) = (std::pin::pin!(work(meter.clone())), tokio::time::interval(PROGRESS_EVERY));
+        loop {
+            tokio::select! {
+                outcome = &mut work => return self.send(&outcome.map_or_else(|error| Frame::Failed(format!("{error:#}")), Frame::Done)).await,
+                _ = self.0.read_u8() => return Err(io::ErrorKind::ConnectionAborted.into()),
+                _ = ticks.tick() => if progress.has_changed().unwrap_or(false) {
+                    let now = progress.borrow_and_update().clone();
+                    self.send(&Frame::<()>::Progress(now)).await?;
+                }
+            }
+        }
+    }
+
+    async fn on_path<T: Serialize + Send + Sync + 'static>(
+        &mut self,
+        node: &Node,
+        path: VolumePath,
+        work: impl FnOnce(&Arc<Folder>, Ino, &Meter) -> crate::backup::Result<T> + Send + 'static,
+    ) -> io::Result<()> {
+        self.attend(|meter| async move {
+            let folder = running(node)?.uploader.folder.clone();
+            blocking(move || {
+                folder.find(&path).and_then(|ino| work(&folder, ino, &meter)).with_context(|| path.to_string())
+            })
+            .await
+        })
+        .await
+    }
+
+    async fn answer(&mut self, node: &Arc<Node>, request: Request) -> io::Result<()> {
+        let remote = &node.remote;
+        match request {
+            Request::Status => {
+                self.attend(|_| {
+                    blocking({
+                        let node = node.clone();
+                        move || super::status::status(&node, running(&node)?)
+                    })
+                })
+                .await
+            }
+            Request::Peers => self.attend(|_| async { Ok(super::status::peers(remote)) }).await,
+            Request::Reload => self.attend(|_| async { Ok(node.reload()?) }).await,
+            Request::Invite(lifetime) => self.attend(|_| invite(node, lifetime)).await,
+            Request::Join(token) => {
+                self.attend(|_| async { enrol::join(remote, Invitation::from_token(&token)?).await }).await
+            }
+            Request::Sync(limit) => {
+                self.attend(|meter| async move {
+                    let Running { uploader, mount, .. } = running(node)?;
+                    futures::future::join_all(mount.iter().map(|mount| mount.flush())).await;
+                    let synced = uploader.sync(limit, &meter).await?;
+                    Ok((synced, super::status::status(node, running(node)?)?))
+                })
+                .await
+            }
+            Request::History => self.attend(|_| history(node)).await,
+            Request::Chunks(ids, kind) => {
+                let mut chunks = std::pin::pin!(remote.stream(ids, kind));
+                while let Some(chunk) = chunks.next().await {
+                    self.send(&Frame::Done(chunk.as_ref().map(|bytes| serde_bytes::Bytes::new(bytes)))).await?;
+                }
+                Ok(())
+            }
+            Request::Verify { is_full } => {
+                self.attend(|meter| async move { Ok(remote.verify(is_full, &meter).await?) }).await
+            }
+            Request::Pin(path) => self.on_path(node, path, |folder, ino, meter| folder.pin(ino, meter)).await,
+            Request::Unpin(path) => self.on_path(node, path, |folder, ino, _| folder.unpin(ino)).await,
+            Request::Evict(path) => self.on_path(node, path, |folder, ino, _| folder.evict(ino)).await,
+            Request::Import { import, keeps } => {
+                self.attend(|meter| async move {
+                    let (sources, source) = (running(node)?.sources.clone(), shown(path_in(&import.source)));
+                    blocking(move || sources.import(&import, keeps, &meter))
+                        .await
+                        .map_err(|error| anyhow!("{source} was not imported: {error}"))
+                })
+                .await
+            }
+            Request::ForgetImport(source) => {
+                self.attend(|_| async move {
+                    let sources = running(node)?.sources.clone();
+                    Ok(blocking(move || sources.forget(&source)).await?)
+                })
+                .await
+            }
+        }
+    }
+}
+
+async fn invite(node: &Node, lifetime: Duration) -> Result<String> {
+    let (remote, addresses) = (&node.remote, node.addresses());
+    ensure!(!addresses.is_empty(), "this machine listens on no address, so nobody could answer; set network.listen");
+    if !remote.net.circle.roster().is_member(remote.keys.device) {
+        bail!("this machine was removed from the circle");
+    }
+    let secret = remote.net.circle.invite(lifetime);
+    remote.commit().await?;
+    Ok(Invitation { inviter: remote.keys.device, addresses, secret }.to_token())
+}
+
+async fn history(node: &Node) -> Result<History> {
+    let remote = &node.remote;
+    // A daemon is in touch already. Without one, the circle may know of snapshots that this device does not.
+    if node.running.get().is_none() {
+        remote.net.reach(Duration::ZERO).await;
+        remote.survey_all().await;
+    }
+    let (gap, peers) = (remote.read_indexes().await.err(), remote.net.peers());
+    Ok(History {
+        snapshots: remote.ledger.snapshots()?,
+        gap: gap.map(|gap| gap.to_string()),
+        lacks_newest: remote.newest_snapshot().is_err(),
+        is_confirmed: peers.is_empty() || peers.iter().any(|peer| peer.connection.is_some()),
+    })
+}

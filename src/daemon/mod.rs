@@ -1,0 +1,104 @@
+//! The running device: wiring, the control socket, supervised workers and shutdown.
+
+pub mod control;
+pub mod node;
+pub mod protocol;
+pub mod status;
+mod workers;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::node::Node;
+use self::workers::Workers;
+use crate::backup::blocking;
+use crate::backup::folder::Folder;
+use crate::backup::sources::Sources;
+use crate::backup::uploader::Uploader;
+use crate::disk::files::{create_private_directory, shown};
+use crate::disk::home::Home;
+use crate::mount::{Mount, point};
+use crate::settings::file::ConfigFile;
+use crate::volume::Volume;
+
+/// A daemon that was killed a moment ago may still hold the lock.
+const LOCK_ATTEMPTS: usize = 20;
+
+/// What only a daemon has. Commands that read backups make do with a [`Node`].
+pub struct Running {
+    pub uploader: Arc<Uploader>,
+    pub sources: Arc<Sources>,
+    pub mount: Option<Mount>,
+    pub workers: Workers,
+}
+
+/// Runs until SIGTERM or SIGINT.
+pub async fn run(home: Home) -> Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (keys, settings) = (home.read_keys()?, ConfigFile::read(&home.config)?.settings()?);
+    let _lock = lock(&home).await?;
+    settings.mount_path.as_deref().map(point::check).transpose()?;
+    create_private_directory(&home.cache)?;
+    let node = Node::start(&home, keys, settings.clone(), true)?;
+    let remote = node.remote.clone();
+    let volume = Volume::open(&home.state).context("the folder's database cannot be opened")?;
+    if volume.is_blank()? {
+        _ = remote.read_indexes().await;
+    }
+    let folder = Folder::open(volume, remote.clone())
+        .context("the newest snapshot cannot be shown; start again when more holders are online")?;
+    let uploader = Uploader::new(folder.clone());
+    let store = settings.store_path.as_ref().unwrap_or(&home.default_store);
+    let own = [&home.state, &home.cache, store].into_iter().chain(&settings.mount_path);
+    let own_paths: Vec<PathBuf> = own.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
+    if let Some(mount) = &settings.mount_path
+        && let Some(inside) = [&home.state, &home.cache, store].into_iter().find(|path| path.starts_with(mount))
+    {
+        bail!("{} is inside the folder {}; move one of them", shown(inside), shown(mount));
+    }
+    node.await_listening().await;
+    node.announce();
+    let listener = control::listen(&home)?;
+    let mount = settings
+        .mount_path
+        .as_deref()
+        .map(|path| Mount::start(uploader.clone(), path, settings.allow_other))
+        .transpose()?;
+    let sources = Sources::new(uploader.clone(), own_paths);
+    let running = node.running.get_or_init(|| Running { uploader, sources, mount, workers: Workers::default() });
+    workers::start(&node, running);
+    tokio::spawn(control::accept(node.clone(), listener));
+    let place = running
+        .mount
+        .as_ref()
+        .map_or_else(|| "without a mount".into(), |mount| format!("with its folder at {}", shown(&mount.path)));
+    tracing::info!("{} is running, {place}", remote.keys.name);
+
+    tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    _ = std::fs::remove_file(&home.socket);
+    if let Some(mount) = &running.mount {
+        mount.stop().await;
+    }
+    remote.net.observe(Duration::ZERO);
+    let (saved, noted) = (blocking(move || folder.volume.commit()).await, remote.commit().await);
+    saved.context("the last changes could not be saved")?;
+    noted?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+async fn lock(home: &Home) -> Result<crate::disk::home::HomeLock> {
+    for _ in 0..LOCK_ATTEMPTS {
+        if let Some(lock) = home.try_lock()? {
+            return Ok(lock);
+        } else if control::connect(home).is_ok() {
+            bail!("a daemon is already running on {}; see {}", shown(&home.state), home.command("status"));
+        }
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
+    bail!("another kithfs command is using {}; wait for it to end", shown(&home.state))
+}

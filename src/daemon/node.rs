@@ -1,0 +1,82 @@
+//! A device on the network. The daemon has one; so has a command that reads backups while no daemon runs.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::Running;
+use crate::backup::remote::Remote;
+use crate::cluster;
+use crate::disk::db::Db;
+use crate::disk::home::Home;
+use crate::format::keys::Keys;
+use crate::net::Net;
+use crate::net::address::worth_announcing;
+use crate::settings::Settings;
+use crate::settings::file::{ConfigError, ConfigFile};
+use crate::store::fragments::Store;
+
+pub const STATE_FILE: &str = "state.redb";
+
+pub struct Node {
+    pub home: Home,
+    pub remote: Arc<Remote>,
+    pub running: OnceLock<Running>,
+    /// Why the settings in force are not those in the file.
+    pub config_problem: Mutex<Option<String>>,
+    settings: watch::Sender<Settings>,
+}
+
+impl Node {
+    /// The caller holds the home's lock.
+    pub fn start(home: &Home, keys: Arc<Keys>, settings: Settings, listens: bool) -> Result<Arc<Self>> {
+        let db =
+            Arc::new(Db::open(&home.state.join(STATE_FILE), Ok).context("the device's database cannot be opened")?);
+        let (net, arrivals) = Net::start(keys, db.clone(), if listens { &settings.listen } else { &[] })?;
+        let store = Arc::new(Store::open(home, &settings, &db)?);
+        let settings = watch::Sender::new(settings);
+        let remote = Remote::new(net.clone(), db, store, settings.subscribe(), home.cache.clone())?;
+        tokio::spawn(cluster::attend(remote.clone(), arrivals));
+        tokio::spawn(net.keep_in_touch());
+        Ok(Arc::new(Self {
+            home: home.clone(),
+            remote,
+            running: OnceLock::new(),
+            config_problem: Mutex::new(None),
+            settings,
+        }))
+    }
+
+    /// Listening on every interface finds their addresses one by one, within moments.
+    pub async fn await_listening(&self) {
+        let (mut listening, wanted) = (self.remote.net.listening.clone(), self.remote.settings().listen.len());
+        _ = tokio::time::timeout(Duration::from_secs(2), listening.wait_for(|found| found.len() >= wanted)).await;
+    }
+
+    /// Where others can reach this device.
+    pub fn addresses(&self) -> Vec<String> {
+        worth_announcing(&self.remote.net.listening.borrow(), &self.remote.settings().announce)
+    }
+
+    pub fn announce(&self) {
+        let Settings { offer_bytes, site, .. } = self.remote.settings();
+        if self.remote.net.circle.announce(self.addresses(), offer_bytes, site) {
+            self.remote.net.changed();
+        }
+    }
+
+    /// Reads the settings again. A broken file leaves the old ones in force.
+    pub fn reload(&self) -> Result<(), ConfigError> {
+        let read = ConfigFile::read(&self.home.config).and_then(|file| file.settings());
+        *self.config_problem.lock() = read.as_ref().err().map(ToString::to_string);
+        let settings = read?;
+        if self.settings.send_if_modified(|old| std::mem::replace(old, settings) != *old) {
+            self.announce();
+            self.remote.net.changed();
+        }
+        Ok(())
+    }
+}

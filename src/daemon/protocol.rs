@@ -1,0 +1,65 @@
+//! What a command and the daemon say over the control socket. It is private, and changes with the program.
+//!
+//! A frame is a 32-bit length and a postcard value. A request is answered by any number of `Progress` frames and
+//! then one other; `Chunks` by one frame for each id.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::backup::Progress;
+use crate::backup::history::Listed;
+use crate::backup::import::Import;
+use crate::backup::reader::Kind;
+use crate::backup::tree::VolumePath;
+use crate::format::ids::ChunkId;
+use crate::format::record::append;
+
+/// Sent before each request. It changes whenever a message does.
+pub const VERSION: u8 = 1;
+pub const MAX_REQUEST_BYTES: usize = 4 << 20;
+pub const MAX_ANSWER_BYTES: usize = 256 << 20;
+
+/// Not `Debug`: an invitation must not reach a log.
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Peers,
+    Reload,
+    Invite(Duration),
+    Join(String),
+    Sync(Duration),
+    History,
+    Chunks(Vec<ChunkId>, Kind),
+    Verify { is_full: bool },
+    Pin(VolumePath),
+    Unpin(VolumePath),
+    Evict(VolumePath),
+    Import { import: Import, keeps: bool },
+    ForgetImport(ByteBuf),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Frame<T> {
+    Failed(String),
+    Progress(Progress),
+    Done(T),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct History {
+    pub snapshots: Vec<Listed>,
+    /// Why some snapshots may be missing from the list.
+    pub gap: Option<String>,
+    pub lacks_newest: bool,
+    /// Whether any other member answered, and so could have told of a newer one.
+    pub is_confirmed: bool,
+}
+
+pub fn frame(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = append(value, vec![0; 4]);
+    let length = (bytes.len() - 4) as u32;
+    bytes[..4].copy_from_slice(&length.to_le_bytes());
+    bytes
+}

@@ -1,0 +1,196 @@
+//! The daemon's background work. Every worker is a step that is repeated, with back-off after a failure.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
+
+use super::Running;
+use super::node::Node;
+use crate::backup::{BackupError, Result, blocking};
+
+/// What is written and not fsynced reaches the disk about this soon.
+const COMMIT_EVERY: Duration = Duration::from_secs(1);
+const SHORTEST_BACKOFF: Duration = Duration::from_millis(200);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+const SURVEY_EVERY: Duration = Duration::from_secs(600);
+const SURVEY_EVERY_WHILE_SHORT: Duration = Duration::from_secs(60);
+const RELOAD_EVERY: Duration = Duration::from_secs(5);
+
+/// The last failure of each worker that has not succeeded since.
+#[derive(Clone, Default)]
+pub struct Workers(Arc<Mutex<BTreeMap<&'static str, String>>>);
+
+impl Workers {
+    pub fn failures(&self) -> Vec<String> {
+        self.0.lock().iter().map(|(job, cause)| format!("{job} is failing: {cause}")).collect()
+    }
+
+    /// A change in the circle, or someone waiting for an upload, ends the back-off early.
+    fn spawn<F: Future<Output = Result<()>> + Send>(
+        &self,
+        node: &Arc<Node>,
+        job: &'static str,
+        mut step: impl FnMut() -> F + Send + 'static,
+    ) {
+        let (failures, node) = (self.0.clone(), node.clone());
+        tokio::spawn(async move {
+            let mut backoff = SHORTEST_BACKOFF;
+            loop {
+                let mut changes = node.remote.net.changes.subscribe();
+                let Err(error) = step().await else {
+                    failures.lock().remove(job);
+                    backoff = SHORTEST_BACKOFF;
+                    continue;
+                };
+                let cause = error.to_string();
+                // Waiting for holders is part of normal life, and `status` says it in its first sentence.
+                if matches!(error, BackupError::Waiting(_)) {
+                    failures.lock().remove(job);
+                    changes.mark_unchanged();
+                } else if failures.lock().insert(job, cause.clone()) != Some(cause) {
+                    tracing::warn!("{job} failed: {error}");
+                }
+                let urged = async {
+                    match node.running.get().filter(|_| job == UPLOADING) {
+                        Some(running) => running.uploader.urged.notified().await,
+                        None => std::future::pending().await,
+                    }
+                };
+                tokio::select! {
+                    () = sleep(backoff) => {}
+                    () = urged => {}
+                    _ = changes.changed() => sleep(SHORTEST_BACKOFF).await,
+                }
+                backoff = (backoff * 2).min(LONGEST_BACKOFF);
+            }
+        });
+    }
+}
+
+const UPLOADING: &str = "uploading";
+
+/// Makes a closure that runs `$body` with its own clones of the named values.
+macro_rules! step {
+    ($($name:ident),* => $body:block) => {{
+        $(let $name = $name.clone();)*
+        move || {
+            $(let $name = $name.clone();)*
+            async move { $body }
+        }
+    }};
+}
+
+pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Running) {
+    let (folder, remote) = (&uploader.folder, &node.remote);
+    workers.spawn(node, UPLOADING, step!(uploader => { uploader.step().await }));
+
+    workers.spawn(
+        node,
+        "saving to the local disk",
+        step!(folder => {
+            sleep(COMMIT_EVERY).await;
+            blocking(move || Ok(folder.volume.commit()?)).await
+        }),
+    );
+
+    workers.spawn(node, "evicting", step!(folder, remote => {
+        let circumstances = || (folder.volume.totals().cached_bytes, folder.volume.space().is_ok_and(|it| it.is_tight()));
+        let (mut changes, trimming) = (remote.net.changes.subscribe(), folder.clone());
+        let before = circumstances();
+        blocking(move || trimming.trim()).await?;
+        sleep(COMMIT_EVERY / 4).await;
+        while before == circumstances() && timeout(COMMIT_EVERY, changes.changed()).await.is_err() {}
+        Ok(())
+    }));
+
+    workers.spawn(
+        node,
+        "fetching",
+        step!(folder => {
+            let totals = folder.volume.totals();
+            if totals.pin_requests == 0 && !totals.lacks_content {
+                sleep(COMMIT_EVERY).await;
+                return Ok(());
+            }
+            blocking(move || folder.catch_up()).await
+        }),
+    );
+
+    workers.spawn(node, "reading the index", step!(folder, remote => {
+        let mut changes = remote.net.changes.subscribe();
+        let (read, history) = (remote.read_indexes().await, folder.clone());
+        blocking(move || history.refresh_history()).await?;
+        // An index file that was lost and written again is no failure.
+        read.or_else(|error| if remote.health(&remote.outlook())?.unconfirmed_packs > 0 { Err(error) } else { Ok(()) })?;
+        _ = changes.changed().await;
+        Ok(())
+    }));
+
+    workers.spawn(
+        node,
+        "topping up",
+        step!(remote => {
+            let mut changes = remote.net.changes.subscribe();
+            remote.top_up().await?;
+            _ = timeout(SURVEY_EVERY_WHILE_SHORT, changes.changed()).await;
+            sleep(SHORTEST_BACKOFF).await;
+            Ok(())
+        }),
+    );
+
+    workers.spawn(
+        node,
+        "asking the holders",
+        step!(remote => {
+            remote.survey_all().await;
+            let surveyed = Instant::now();
+            sleep(SURVEY_EVERY_WHILE_SHORT).await;
+            while surveyed.elapsed() < SURVEY_EVERY && !remote.health(&remote.outlook())?.is_short() {
+                sleep(SURVEY_EVERY_WHILE_SHORT).await;
+            }
+            Ok(())
+        }),
+    );
+
+    workers.spawn(
+        node,
+        "watching the circle",
+        step!(remote => {
+            let (since, mut settings) = (Instant::now(), remote.settings.clone());
+            let interval = (settings.borrow_and_update().typical_downtime / 4).clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF);
+            _ = timeout(interval, settings.changed()).await;
+            // Time in which this process stood still says nothing about the others.
+            remote.net.observe(since.elapsed().min(2 * interval));
+            Ok(remote.commit().await?)
+        }),
+    );
+
+    workers.spawn(
+        node,
+        "following the settings",
+        step!(node => {
+            let mut listening = node.remote.net.listening.clone();
+            listening.mark_unchanged();
+            // `status` shows a broken file.
+            _ = node.reload();
+            node.announce();
+            _ = timeout(RELOAD_EVERY, listening.changed()).await;
+            Ok(())
+        }),
+    );
+
+    workers.spawn(
+        node,
+        "importing",
+        step!(sources, remote => {
+            let (mut settings, repeating) = (remote.settings.clone(), sources.clone());
+            let interval = settings.borrow_and_update().import_interval;
+            blocking(move || repeating.repeat()).await?;
+            _ = timeout(interval, settings.wait_for(|now| now.import_interval != interval)).await;
+            Ok(())
+        }),
+    );
+}

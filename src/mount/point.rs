@@ -1,0 +1,80 @@
+//! The directory that the volume is mounted on.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::backup::import::source::is_mount_point;
+use crate::disk::files::{if_found, shown};
+use crate::format::text::printable;
+
+/// What keeps this user from mounting, and what to do about it.
+pub fn obstacle() -> Option<&'static str> {
+    let has_helper =
+        || Command::new("fusermount3").arg("-V").stdout(Stdio::null()).stderr(Stdio::null()).status().is_ok();
+    match File::options().read(true).write(true).open("/dev/fuse") {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Some("/dev/fuse is missing; load the kernel's fuse module, or pass the device into the container")
+        }
+        _ if !rustix::process::geteuid().is_root() && !has_helper() => {
+            Some("fusermount3 is missing; install the package fuse3")
+        }
+        Err(_) => Some("this user may not open /dev/fuse; ask for access to it, or run as root"),
+        Ok(_) => None,
+    }
+}
+
+pub fn detach(path: &Path) -> io::Result<()> {
+    rustix::mount::unmount(path, UnmountFlags::DETACH).or_else(|_| {
+        let output = Command::new("fusermount3").args(["-u", "-z", "--"]).arg(path).output()?;
+        if output.status.success() { Ok(()) } else { Err(io::Error::other(printable(output.stderr.trim_ascii()))) }
+    })
+}
+
+/// Clears the mount that a killed daemon left.
+pub fn clear_stale(path: &Path) -> Result<()> {
+    // `stat` can be answered from the kernel's cache; this cannot.
+    while matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED)) {
+        detach(path).with_context(|| format!("the stale mount on {} cannot be removed", shown(path)))?;
+    }
+    Ok(())
+}
+
+/// Refuses a directory whose files a mount would hide.
+pub fn check(path: &Path) -> Result<()> {
+    clear_stale(path)?;
+    let cannot = || format!("{} cannot be the mount point", shown(path));
+    let Some(mut entries) = if_found(fs::read_dir(path)).with_context(cannot)? else { return Ok(()) };
+    if is_mount_point(path) && rustix::fs::statfs(path).is_ok_and(|found| found.f_type == libc::FUSE_SUPER_MAGIC) {
+        bail!("{}: something is mounted there already. Choose another folder", cannot());
+    } else if let Some(entry) = entries.next().transpose().with_context(cannot)? {
+        bail!(
+            "{}: it is not empty, and the mount would hide {} and whatever else is in it. Move that away, or choose another folder",
+            cannot(),
+            printable(entry.file_name().as_encoded_bytes())
+        );
+    }
+    Ok(())
+}
+
+/// Returns the directory itself, which the mount is about to cover.
+pub(super) fn prepare(path: &Path) -> Result<File> {
+    check(path)?;
+    let bare = fs::create_dir_all(path)
+        .and_then(|()| File::open(path))
+        .with_context(|| format!("{} cannot be made", shown(path)))?;
+    // fusermount3 mounts only where the user can write.
+    _ = bare.set_permissions(Permissions::from_mode(0o700));
+    Ok(bare)
+}
+
+/// While nothing is mounted, a program that saves there gets an error, not a file without a backup.
+pub(super) fn guard(bare: &File) {
+    _ = bare.set_permissions(Permissions::from_mode(0o500));
+}
