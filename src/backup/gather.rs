@@ -124,9 +124,11 @@ impl Remote {
                 });
                 sources
             };
-            for holding in
-                untried(&known, &tried).into_iter().take((needed + hedges).saturating_sub(known.len() + waiting.len()))
-            {
+            let (sources, engaged) = (untried(&known, &tried), known.len() + waiting.len());
+            let possible = engaged + sources.len();
+            // Fewer than are needed would be fetched for nothing.
+            let more = if possible >= needed { (needed + hedges).saturating_sub(engaged) } else { 0 };
+            for holding in sources.into_iter().take(more) {
                 tried.insert((holding.device, holding.index));
                 waiting.push(holding);
                 asked.push(self.get(fetch, holding, range.clone()).map(move |result| (holding, result)));
@@ -144,10 +146,10 @@ impl Remote {
                     hedges += waiting.len();
                 }
                 Ok(None) if has_dialled => {
-                    return Err(ReadError::TooFew { found: known.len() as u8, needed: needed as u8 });
+                    return Err(ReadError::TooFew { found: possible as u8, needed: needed as u8 });
                 }
                 Ok(None) => tokio::select! {
-                    () = self.net.until(|| !untried(&known, &tried).is_empty()) => {}
+                    () = self.net.until(|| known.len() + untried(&known, &tried).len() >= needed) => {}
                     () = self.net.reach(REDIAL_REST) => has_dialled = true,
                 },
             }

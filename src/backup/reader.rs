@@ -189,9 +189,18 @@ impl Remote {
             }
             let remote = self.clone();
             self.runtime.spawn(async move {
-                let read = remote.read_run(run.into(), kind).await;
+                let read = remote.read_run(run.as_slice().into(), kind).await;
                 for (at, sender) in senders.into_iter().enumerate() {
-                    _ = sender.send(read.as_ref().map(|blocks| blocks[at].clone()).map_err(Clone::clone));
+                    _ = sender.send(match &read {
+                        Ok(blocks) => Ok(blocks[at].clone()),
+                        // A pack that cannot be rebuilt still gives the blocks that lie within its surviving fragments.
+                        Err(ReadError::TooFew { .. })
+                            if run.len() > 1 && remote.caches.headers.lock().contains(&first.pack.id) =>
+                        {
+                            remote.read_run([run[at]].into(), kind).await.map(|mut blocks| blocks.remove(0))
+                        }
+                        Err(error) => Err(error.clone()),
+                    });
                 }
             });
         }
@@ -232,8 +241,8 @@ impl Remote {
             let fetch = Fetch { pack, proven, meter };
             let Some(header) = self.header(fetch).await? else { continue };
             let range = header.sealed_range(&plain, pack.length);
-            if let Ok(blocks) = open(header.clone(), range.start, self.pack_range(fetch, range).await?).await {
-                self.caches.headers.lock().put(pack.id, header);
+            self.caches.headers.lock().put(pack.id, header.clone());
+            if let Ok(blocks) = open(header, range.start, self.pack_range(fetch, range).await?).await {
                 return Ok(blocks);
             }
         }
@@ -242,7 +251,8 @@ impl Remote {
 
     async fn header(self: &Arc<Self>, fetch: Fetch<'_>) -> Result<Option<Header>, ReadError> {
         let PackRef { id, length, .. } = fetch.pack;
-        if let Some(header) = self.caches.headers.lock().get(&id) {
+        // The cached one may be what failed to decrypt.
+        if let Some(header) = self.caches.headers.lock().get(&id).filter(|_| !fetch.proven) {
             return Ok(Some(header.clone()));
         }
         Ok(Header::parse(&self.pack_range(fetch, 0..MAX_HEADER.min(length)).await?).ok())

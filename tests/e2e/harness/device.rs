@@ -1,0 +1,226 @@
+//! One home, and the daemon on it.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use rustix::mount::UnmountFlags;
+use rustix::process::{Pid, Signal};
+use serde_json::Value;
+
+use super::{BINARY, Outcome, files_below, text, wait_for};
+
+static DEVICES: AtomicU32 = AtomicU32::new(0);
+
+pub struct Device {
+    pub name: String,
+    pub home: PathBuf,
+    pub mount: PathBuf,
+    pub kit: PathBuf,
+    pub listen: String,
+    pub environment: Vec<(&'static str, String)>,
+    /// Another user, with a copy of the binary that it can reach.
+    pub user: Option<(u32, PathBuf)>,
+    log: PathBuf,
+    daemon: Option<Child>,
+}
+
+impl Device {
+    pub(super) fn new(root: &Path, name: &str) -> Self {
+        // Its own loopback address, and a port below those that the kernel hands out, so a restart finds it free.
+        let (number, process) = (DEVICES.fetch_add(1, Ordering::Relaxed), std::process::id());
+        let (ip, port) = (
+            format!("127.{}.{}.{}", 1 + process % 250, number / 250, 1 + number % 250),
+            10_000 + process / 250 % 20_000,
+        );
+        Self {
+            name: name.into(),
+            home: root.join(name),
+            mount: root.join(format!("{name}-folder")),
+            kit: root.join(format!("{name}-kit.txt")),
+            listen: format!("/ip4/{ip}/tcp/{port}"),
+            environment: Vec::new(),
+            user: None,
+            log: root.join(format!("{name}.log")),
+            daemon: None,
+        }
+    }
+
+    pub fn command(&self, words: &[&str]) -> Command {
+        let mut command = Command::new(self.user.as_ref().map_or(Path::new(BINARY), |(_, binary)| binary));
+        command
+            .arg("--home")
+            .arg(&self.home)
+            .args(words)
+            .envs(self.environment.clone())
+            .current_dir("/")
+            .stdin(Stdio::null());
+        self.user.iter().for_each(|&(user, _)| _ = command.uid(user).gid(user));
+        command
+    }
+
+    pub fn run(&self, words: &[&str]) -> Outcome {
+        Outcome::of(&mut self.command(words))
+    }
+
+    #[track_caller]
+    pub fn ok(&self, words: &[&str]) -> String {
+        self.run(words).expect(0).stdout
+    }
+
+    #[track_caller]
+    pub fn json(&self, words: &[&str]) -> Value {
+        serde_json::from_str(&self.ok(&[words, &["--json"]].concat())).unwrap()
+    }
+
+    pub fn status(&self) -> Value {
+        self.json(&["status"])
+    }
+
+    /// A number in the status, as in `/traffic/backup_sent`.
+    pub fn number(&self, pointer: &str) -> usize {
+        self.status().pointer(pointer).and_then(Value::as_u64).unwrap() as usize
+    }
+
+    #[track_caller]
+    pub fn await_state(&self, state: &str) {
+        wait_for(&format!("{} to be {state}", self.name), || self.status()["state"] == state);
+    }
+
+    #[track_caller]
+    pub fn await_warning(&self, words: &str) {
+        wait_for(&format!("the warning {words:?}"), || self.status()["warnings"].to_string().contains(words));
+    }
+
+    #[track_caller]
+    pub fn await_online(&self, count: usize) {
+        wait_for(&format!("{count} to be online"), || self.number("/online") == count);
+    }
+
+    #[track_caller]
+    pub fn sync(&self) {
+        self.ok(&["sync"]);
+    }
+
+    pub fn snapshots(&self) -> Vec<String> {
+        self.json(&["snapshots"]).as_array().unwrap().iter().map(|row| row["id"].as_str().unwrap().into()).collect()
+    }
+
+    pub fn set(&self, key: &str, value: &str) {
+        self.ok(&["config", "set", key, value]);
+    }
+
+    pub fn init(&self, mounts: bool) {
+        let place: &[&str] = if mounts { &["--mount", text(&self.mount)] } else { &["--no-mount"] };
+        self.ok(&[
+            &["init", "--name", &self.name, "--listen", &self.listen, "--offer", "20GB", "--kit", text(&self.kit)],
+            place,
+        ]
+        .concat());
+    }
+
+    pub fn recover_command(&self, peer: &str) -> Command {
+        self.command(&[
+            "recover",
+            "--name",
+            &self.name,
+            "--listen",
+            &self.listen,
+            "--mount",
+            text(&self.mount),
+            "--offer",
+            "0",
+            "--peer",
+            peer,
+        ])
+    }
+
+    pub fn try_recover(&self, kit: &Path, peer: &str) -> Outcome {
+        Outcome::of(self.recover_command(peer).arg("--kit").arg(kit))
+    }
+
+    pub fn start(&mut self) {
+        let log = File::options().create(true).append(true).open(&self.log).unwrap();
+        let mut command = self.command(&["daemon"]);
+        // SAFETY: one system call, which allocates nothing.
+        unsafe { command.pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)) };
+        self.daemon = Some(command.stderr(log).spawn().unwrap());
+        wait_for("the daemon to start", || {
+            assert!(self.daemon.as_mut().unwrap().try_wait().unwrap().is_none(), "{} did not start", self.name);
+            self.home.join("control.sock").exists() && self.run(&["status"]).code == 0
+        });
+    }
+
+    pub fn started(mut self) -> Self {
+        self.start();
+        self
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(Pid::from_child(self.daemon.as_ref().unwrap()), signal).unwrap();
+    }
+
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.daemon.take().unwrap().wait().unwrap().success(), "{} did not stop cleanly", self.name);
+    }
+
+    pub fn restart(&mut self) {
+        self.stop();
+        self.start();
+    }
+
+    /// Leaves its mount stale.
+    pub fn kill(&mut self) {
+        if let Some(mut daemon) = self.daemon.take() {
+            _ = daemon.kill();
+            _ = daemon.wait();
+        }
+    }
+
+    /// The machine's disk is lost.
+    pub fn destroy(&mut self) {
+        self.kill();
+        _ = rustix::mount::unmount(&self.mount, UnmountFlags::DETACH);
+        fs::remove_dir_all(&self.home).unwrap();
+    }
+
+    pub fn at(&self, path: &str) -> PathBuf {
+        self.mount.join(path)
+    }
+
+    #[track_caller]
+    pub fn write(&self, path: &str, bytes: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.at(path).parent().unwrap()).unwrap();
+        fs::write(self.at(path), bytes).unwrap();
+    }
+
+    #[track_caller]
+    pub fn read(&self, path: &str) -> Vec<u8> {
+        fs::read(self.at(path)).unwrap()
+    }
+
+    /// Largest first.
+    pub fn fragments(&self) -> Vec<PathBuf> {
+        let mut files = files_below(&self.home.join("store"));
+        files.retain(|path| !path.ends_with("kithfs-store"));
+        files.sort_by_cached_key(|path| std::cmp::Reverse(fs::metadata(path).map_or(0, |found| found.len())));
+        files
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        self.kill();
+        _ = rustix::mount::unmount(&self.mount, UnmountFlags::DETACH);
+        if std::thread::panicking() {
+            eprintln!("--- the log of {}\n{}", self.name, self.log());
+        }
+    }
+}

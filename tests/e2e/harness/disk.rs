@@ -1,0 +1,47 @@
+//! A small ext4 disk in a file: it can fill up, and it can lose power.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+use std::process::Command;
+
+use super::{Scratch, sh, text, wait_for};
+
+const SHUTDOWN: libc::Ioctl = 0x8004_587d;
+/// Drops the journal and the data that are not on the disk yet.
+const WITHOUT_FLUSHING: u32 = 2;
+
+pub struct Disk {
+    pub path: PathBuf,
+    image: PathBuf,
+}
+
+impl Disk {
+    pub fn new(scratch: &Scratch, name: &str, mebibytes: u64) -> Self {
+        let disk = Self { path: scratch.directory(name), image: scratch.path(&format!("{name}.img")) };
+        sh(&disk.path, &format!("truncate -s {mebibytes}M {0} && mkfs.ext4 -q -m 0 -b 4096 {0}", text(&disk.image)));
+        disk.mount();
+        disk
+    }
+
+    pub fn mount(&self) {
+        sh("/".as_ref(), &format!("mount -o loop {} {}", text(&self.image), text(&self.path)));
+    }
+
+    pub fn unmount(&self) {
+        // A process that another test is just starting can hold an inherited descriptor for a moment.
+        wait_for("the disk to unmount", || Command::new("umount").arg(&self.path).output().unwrap().status.success());
+    }
+
+    pub fn cut_power(&self) {
+        let root = File::open(&self.path).unwrap();
+        // SAFETY: the call reads one 32-bit value.
+        assert_eq!(unsafe { libc::ioctl(root.as_raw_fd(), SHUTDOWN, &WITHOUT_FLUSHING) }, 0);
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        _ = rustix::mount::unmount(&self.path, rustix::mount::UnmountFlags::DETACH);
+    }
+}

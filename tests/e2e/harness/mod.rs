@@ -1,0 +1,157 @@
+//! A circle of throwaway devices that leaves no daemon, mount or file behind.
+
+mod device;
+mod disk;
+mod tree;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+pub use device::Device;
+pub use disk::Disk;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use tempfile::TempDir;
+pub use tree::{assert_same, describe, files_below};
+
+pub const MIB: usize = 1 << 20;
+pub const BINARY: &str = env!("CARGO_BIN_EXE_kithfs");
+
+/// Declare it first, so that it is dropped after the devices and disks in it.
+pub struct Scratch(TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        assert!(rustix::process::geteuid().is_root(), "these tests mount disks, so they need root; run scripts/test");
+        let directory = tempfile::Builder::new().prefix("kithfs-test-").tempdir().unwrap();
+        sh(directory.path(), "chmod 755 .");
+        Self(directory)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn directory(&self, name: &str) -> PathBuf {
+        std::fs::create_dir_all(self.path(name)).unwrap();
+        self.path(name)
+    }
+
+    /// Not set up yet.
+    pub fn device(&self, name: &str) -> Device {
+        Device::new(self.0.path(), name)
+    }
+
+    /// An owner with a mount, and holders without.
+    pub fn circle(&self, holders: usize, settings: &[(&str, &str)]) -> (Device, Vec<Device>) {
+        self.circle_around(self.device("owner"), holders, settings)
+    }
+
+    pub fn circle_around(&self, mut owner: Device, holders: usize, settings: &[(&str, &str)]) -> (Device, Vec<Device>) {
+        owner.init(true);
+        // Snapshots are taken when a test asks, unless it says otherwise.
+        [("snapshot.quiet", "1h"), ("snapshot.max_delay", "1h")]
+            .iter()
+            .chain(settings)
+            .for_each(|(key, value)| owner.set(key, value));
+        owner.start();
+        let holders = (1..=holders).map(|number| self.holder(&format!("holder{number}"), &owner)).collect();
+        (owner, holders)
+    }
+
+    pub fn holder(&self, name: &str, inviter: &Device) -> Device {
+        let mut holder = self.device(name);
+        holder.init(false);
+        holder.start();
+        holder.ok(&["join", inviter.ok(&["invite"]).trim()]);
+        holder
+    }
+
+    /// A fresh home, the phrase and one address.
+    pub fn recover(&self, name: &str, owner: &Device, peer: &Device) -> Device {
+        let heir = self.device(name);
+        heir.try_recover(&owner.kit, &peer.listen).expect(0);
+        heir
+    }
+
+    /// The newest snapshot, restored on a fresh device.
+    pub fn restored(&self, name: &str, owner: &Device, peer: &Device) -> PathBuf {
+        let target = self.path(&format!("{name}-restored"));
+        self.recover(name, owner, peer).ok(&["restore", "--to", text(&target)]);
+        target
+    }
+}
+
+pub const FOUR_OF_SIX: &[(&str, &str)] = &[("redundancy.needed", "4"), ("redundancy.total", "6")];
+
+pub struct Outcome {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let output =
+            command.output().unwrap_or_else(|error| panic!("{command:?} cannot run: {error}; run scripts/test"));
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self { code: output.status.code().unwrap_or(-1), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    }
+
+    #[track_caller]
+    pub fn expect(self, code: i32) -> Self {
+        assert_eq!(self.code, code, "stdout: {}\nstderr: {}", self.stdout, self.stderr);
+        self
+    }
+
+    #[track_caller]
+    pub fn says(self, words: &str) -> Self {
+        assert!(
+            self.stdout.contains(words) || self.stderr.contains(words),
+            "{words:?} is not in:\n{}{}",
+            self.stdout,
+            self.stderr
+        );
+        self
+    }
+}
+
+#[track_caller]
+pub fn sh(directory: &Path, script: &str) -> String {
+    Outcome::of(Command::new("bash").args(["-euo", "pipefail", "-c", script]).current_dir(directory)).expect(0).stdout
+}
+
+pub fn text(path: &Path) -> &str {
+    path.to_str().unwrap()
+}
+
+#[track_caller]
+pub fn wait_for(what: &str, mut is_met: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(180);
+    while !is_met() {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+/// `scripts/soak` sets these to run the same tests for longer.
+pub fn scale(variable: &str, quick: u64) -> u64 {
+    std::env::var(variable).map_or(quick, |value| value.parse().unwrap())
+}
+
+/// Keeps a process from outliving its test.
+pub struct Background(pub std::process::Child);
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}

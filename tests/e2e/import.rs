@@ -1,0 +1,84 @@
+//! `import`, once and kept.
+
+use std::fs;
+
+use crate::harness::*;
+
+#[test]
+fn an_import_is_faithful_keeps_no_copy_and_repeats_only_what_changed() {
+    let scratch = Scratch::new();
+    let (owner, holders) = scratch.circle(1, &[]);
+    let source = scratch.directory("source");
+    sh(&source, crate::restore::ODDITIES);
+    fs::write(source.join("large"), noise(1, 5 * MIB)).unwrap();
+    sh(&source, "echo old > sly && touch -d @1000 sly");
+    assert!(!owner.at("source").exists());
+    let import = ["import", text(&source), "--delete", "--exclude", "*.tmp"];
+    owner.ok(&import);
+    wait_for("a repeat to read nothing", || owner.ok(&import).starts_with("Imported 0 files"));
+    owner.sync();
+    assert_eq!((owner.number("/cache_bytes"), owner.number("/pending_bytes")), (0, 0));
+    assert_same(&source, &owner.at("source"));
+
+    sh(
+        &source,
+        "echo new > sly && touch -d @1000 sly && echo more >> one/a && rm -r shared fifo && mkdir fifo && echo x > a.tmp",
+    );
+    owner.run(&import).expect(0).says("16 B");
+    sh(&source, "rm a.tmp");
+    assert_same(&source, &owner.at("source"));
+    owner.sync();
+    assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
+
+    owner.ok(&["import", text(&source.join("sly")), "deep/er/name"]);
+    assert_eq!(owner.read("deep/er/name"), b"new\n");
+    owner.run(&["import", text(&owner.at("deep"))]).expect(1).says("belongs to kithfs");
+    owner.run(&["import", text(&source), ".snapshots"]).expect(1).says("taken");
+}
+
+#[test]
+fn unreadable_files_are_reported_and_the_rest_goes_in() {
+    let scratch = Scratch::new();
+    let (mut owner, place) = (scratch.device("owner"), scratch.directory("theirs"));
+    sh(
+        &place,
+        &format!(
+            "cp {BINARY} kithfs && chown 65534 . && mkdir -p s/closed && echo x | tee s/a s/secret > s/z && chmod 700 s/secret s/closed"
+        ),
+    );
+    (owner.home, owner.kit, owner.user) = (place.join("home"), place.join("kit"), Some((65534, place.join("kithfs"))));
+    owner.init(false);
+    owner.start();
+    owner
+        .run(&["import", text(&place.join("s"))])
+        .expect(1)
+        .says("Imported 2 files")
+        .says("s/secret: Permission denied")
+        .says("s/closed: Permission denied");
+}
+
+#[test]
+fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
+    let scratch = Scratch::new();
+    let source = scratch.directory("source");
+    let disk = Disk::new(&scratch, "source/disk", 16);
+    let (mut owner, _holders) = scratch.circle(1, &[("import.interval", "100ms")]);
+    sh(&source, "echo 1 > first && echo 2 > disk/photo");
+    owner.ok(&["import", text(&source), "copy", "--keep", "--delete"]);
+    owner.restart();
+    sh(&source, "rm first && echo 3 > second");
+    wait_for("the copy to follow", || sh(&owner.at("copy"), "ls") == "disk\nsecond\n");
+    assert!(owner.status()["sources"][0]["age_s"].is_u64());
+
+    disk.unmount();
+    owner.await_warning("no disk is mounted");
+    fs::rename(&source, scratch.path("elsewhere")).unwrap();
+    owner.await_warning("No such file");
+    fs::create_dir(&source).unwrap();
+    owner.await_warning("it is empty");
+    owner.ok(&["import", "--forget", text(&source)]);
+    assert_eq!(
+        (&owner.status()["sources"], sh(&owner.at("copy"), "cat second disk/photo")),
+        (&serde_json::json!([]), "3\n2\n".into())
+    );
+}

@@ -1,0 +1,15 @@
+//! Real daemons, mounts, sockets and disks, driven through the command line. `scripts/test` installs what they need.
+
+mod backup;
+mod bad_input;
+mod crashes;
+mod demo;
+mod harness;
+mod history;
+mod holders;
+mod import;
+mod model;
+mod on_demand;
+mod posix;
+mod programs;
+mod restore;
