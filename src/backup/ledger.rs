@@ -172,7 +172,7 @@ impl Ledger {
     pub fn add_pack(&self, pack: PackRef, table: &pack::Table, is_own: bool) -> io::Result<()> {
         self.change_pack(pack.id, |state| (state.pack, state.is_own) = (Some(pack), state.is_own || is_own));
         let mut rows = self.db.lock();
-        if rows.has(&Table::PackTable.key(&[&pack.id.0]))? {
+        if rows.has(&Table::Contents.key(&[&pack.id.0]))? {
             return Ok(());
         }
         for (id, position) in table.positions() {
@@ -180,7 +180,7 @@ impl Ledger {
             places.push((pack.id, position));
             rows.put(Table::Chunk.key(&[&id.0]), &places);
         }
-        rows.put(Table::PackTable.key(&[&pack.id.0]), &(pack, table));
+        rows.put(Table::Contents.key(&[&pack.id.0]), &(pack, table));
         if is_own {
             rows.put(Table::Unindexed.key(&[&pack.id.0]), &());
         }

@@ -97,9 +97,9 @@ impl Remote {
             bytes: 0,
             written: Vec::new(),
         };
-        let packs = self.ledger.db.lock().all::<()>(if is_whole { Table::PackTable } else { Table::Unindexed })?;
+        let packs = self.ledger.db.lock().all::<()>(if is_whole { Table::Contents } else { Table::Unindexed })?;
         for (id, ()) in &packs {
-            let listing = self.ledger.db.lock().get(&Table::PackTable.key(&[id]))?;
+            let listing = self.ledger.db.lock().get(&Table::Contents.key(&[id]))?;
             index.make_room(&listing)?.packs.extend(listing);
         }
         let earlier = if is_whole { self.ledger.snapshots()? } else { Vec::new() };

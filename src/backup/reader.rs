@@ -33,6 +33,8 @@ const WINDOW_BYTES: u32 = 20 << 20;
 
 pub type Read = Result<Bytes, ReadError>;
 type Block = Shared<oneshot::Receiver<Read>>;
+/// By pack and offset, each with its length.
+type Blocks = LruCache<(PackId, u32), (usize, Block)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Kind {
@@ -43,7 +45,7 @@ pub enum Kind {
 
 pub struct Caches {
     /// With the sum of their lengths. A block that is on its way is here too, so it is fetched once.
-    blocks: Mutex<(LruCache<(PackId, u32), (usize, Block)>, usize)>,
+    blocks: Mutex<(Blocks, usize)>,
     headers: Mutex<LruCache<PackId, Header>>,
     budget: Semaphore,
     packs: PathBuf,

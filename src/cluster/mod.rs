@@ -5,6 +5,8 @@
 pub mod enrol;
 mod serve;
 mod session;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

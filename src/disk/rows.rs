@@ -39,7 +39,7 @@ pub enum Table {
 
     LedgerTotals = 64,
     Pack = 65,
-    PackTable = 66,
+    Contents = 66,
     Chunk = 67,
     Unindexed = 68,
     ReadIndex = 69,

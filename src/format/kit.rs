@@ -2,7 +2,7 @@
 
 use zeroize::Zeroizing;
 
-use super::phrase::{Phrase, PhraseError, WORDS, is_word, numbered_words};
+use super::phrase::{Numbered, Phrase, PhraseError, WORDS, is_word, numbered_words};
 use super::text::decode_lossy;
 
 pub const MAX_BYTES: u64 = 64 << 10;
@@ -41,7 +41,7 @@ friends for the address that `kithfs status` shows on theirs. Then run:
 /// Finds the phrase in a kit, or in a file that holds little else.
 pub fn read(bytes: &[u8]) -> Result<Phrase, PhraseError> {
     let text = Zeroizing::new(decode_lossy(bytes).to_lowercase());
-    let only = |wanted: fn(&[(Option<usize>, &str)]) -> bool| {
+    let only = |wanted: fn(&[Numbered]) -> bool| {
         Zeroizing::new(text.lines().filter(|line| wanted(&numbered_words(line))).collect::<Vec<_>>().join("\n"))
     };
     let numbered = only(|words| words.iter().all(|(number, _)| number.is_some_and(|n| (1..=WORDS).contains(&n))));

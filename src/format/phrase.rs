@@ -66,8 +66,10 @@ pub fn is_word(word: &str) -> bool {
     Language::English.find_word(word).is_some()
 }
 
-/// Each run of letters, with the number that stands before it.
-pub fn numbered_words(text: &str) -> Vec<(Option<usize>, &str)> {
+/// A run of letters, with the number that stands before it.
+pub type Numbered<'a> = (Option<usize>, &'a str);
+
+pub fn numbered_words(text: &str) -> Vec<Numbered<'_>> {
     let mut number = None;
     let mut words = Vec::new();
     for token in text.split(|c: char| !c.is_alphanumeric()).filter(|token| !token.is_empty()) {

@@ -85,7 +85,9 @@ impl Connection {
     }
 
     pub fn close(&self) {
-        self.commands.upgrade().map(|commands| commands.send(Command::Close(self.id)));
+        if let Some(commands) = self.commands.upgrade() {
+            _ = commands.send(Command::Close(self.id));
+        }
     }
 
     pub async fn closed(&self) {

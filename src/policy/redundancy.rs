@@ -84,9 +84,9 @@ impl Plan {
 
 /// The chance that at least `needed` of `total` holders are online.
 fn at_least(needed: u8, total: u8, each: f64) -> f64 {
-    let mut online = vec![1.0];
+    let mut online = vec![0.0; usize::from(total) + 1];
+    online[0] = 1.0;
     for _ in 0..total {
-        online.push(0.0);
         for count in (0..online.len()).rev() {
             online[count] = online[count] * (1.0 - each) + count.checked_sub(1).map_or(0.0, |less| online[less] * each);
         }

@@ -40,10 +40,9 @@ fn everything_comes_back_without_the_owner_and_two_holders() {
         (&status["state"], &status["survives"], &status["pending_bytes"]),
         (&"safe".into(), &2.into(), &0.into())
     );
-    assert_eq!(
-        (&status["members"], &status["online"], &status["warnings"]),
-        (&7.into(), &7.into(), &serde_json::json!([]))
-    );
+    assert_eq!((&status["members"], &status["online"]), (&7.into(), &7.into()));
+    // Holders that are new count as 90% available, and four of six of those are online 98.4% of the time.
+    assert!(matches!(&status["warnings"].as_array().unwrap()[..], [only] if only.to_string().contains("about 98%")));
     owner.run(&["verify", "--full"]).expect(0).says("Intact");
     let stored: usize = holders.iter().map(|holder| holder.number("/stored_bytes")).sum();
     assert!((60 * MIB..66 * MIB).contains(&stored), "4-of-6 stored {stored} bytes");

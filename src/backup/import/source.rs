@@ -21,7 +21,7 @@ const XATTR_BUFFER: usize = 64 << 10;
 
 pub fn attributes(path: &Path, found: &Metadata) -> io::Result<Attributes> {
     let mut xattrs = Vec::new();
-    if rustix::fs::llistxattr(path, &mut [0u8; 0]).is_ok_and(|length| length > 0) {
+    if rustix::fs::llistxattr_query(path).is_ok_and(|length| length > 0) {
         let (mut names, mut value) = (vec![0u8; XATTR_BUFFER], vec![0u8; XATTR_BUFFER]);
         let length = rustix::fs::llistxattr(path, &mut names[..])?;
         for name in names[..length].split(|&byte| byte == 0).filter(|name| !name.is_empty()) {

@@ -167,7 +167,8 @@ impl<'a> Planner<'a> {
             Err(error) => return Err(error),
         };
         let first = Place { directory, name: link.name(), path: place.path.clone(), overwrites: true };
-        if self.linked.insert(link) {
+        let is_first = self.linked.insert(link);
+        if is_first {
             _ = rustix::fs::unlinkat(&first.directory, &first.name[..], AtFlags::empty());
             if is_right {
                 _ = rustix::fs::linkat(
@@ -181,7 +182,19 @@ impl<'a> Planner<'a> {
                 self.build(first.clone(), node)?;
             }
         }
-        if is_right { Ok(()) } else { self.writer.push(Step::Link { first, place, node: node.clone() }) }
+        // A name that is right in every way but its inode is joined to the others, which loses nothing.
+        let is_twin = || {
+            !is_first
+                && stat(&place.directory, &place.name).is_ok_and(|it| it.is_some_and(|it| has_mode_and_time(&it, node)))
+        };
+        if is_right && !is_twin() {
+            return Ok(());
+        }
+        self.writer.push(Step::Link {
+            first,
+            place: Place { overwrites: place.overwrites || is_right, ..place },
+            node: node.clone(),
+        })
     }
 
     fn links_directory(&mut self) -> io::Result<Rc<OwnedFd>> {

@@ -122,6 +122,10 @@ impl<'a> Writer<'a> {
     }
 
     fn link(&mut self, first: &Place, place: &Place, node: &Node) {
+        let inode = |at: &Place| stat(&at.directory, &at.name).ok().flatten().map(|found| (found.st_dev, found.st_ino));
+        if inode(place).is_some_and(|there| inode(first) == Some(there)) {
+            return;
+        }
         let partial = place.partial(node);
         _ = rustix::fs::unlinkat(&place.directory, &partial[..], AtFlags::empty());
         let linked = match rustix::fs::linkat(

@@ -18,7 +18,8 @@ pub struct Disk {
 
 impl Disk {
     pub fn new(scratch: &Scratch, name: &str, mebibytes: u64) -> Self {
-        let disk = Self { path: scratch.directory(name), image: scratch.path(&format!("{name}.img")) };
+        let disk =
+            Self { path: scratch.directory(name), image: scratch.path(&format!("{}.img", name.replace('/', "-"))) };
         sh(&disk.path, &format!("truncate -s {mebibytes}M {0} && mkfs.ext4 -q -m 0 -b 4096 {0}", text(&disk.image)));
         disk.mount();
         disk
