@@ -50,7 +50,7 @@ impl Remote {
             if std::mem::replace(&mut is_surveyed, tips.clone()) != tips {
                 self.survey_all().await;
             }
-            for (&link, read) in links.iter().zip(self.read_links(&links, Kind::Data).await) {
+            for (&link, read) in links.iter().zip(self.read_links(&links, Kind::Bulk).await) {
                 let remote = self.clone();
                 if let Err(error) = blocking(move || remote.take_index(link, &IndexFile::decode(&read?)?)).await {
                     self.ledger.change_pack(link.pack.id, |state| state.pack = Some(link.pack));

@@ -33,8 +33,8 @@ pub struct Eviction {
 
 impl Folder {
     /// Fetches slices into their files. One that cannot be read does not stop the rest.
-    pub(super) async fn fetch(self: &Arc<Self>, slices: Vec<(Ino, u64, Slice)>) -> Result<()> {
-        let chunks = self.remote.stream(slices.iter().map(|(_, _, slice)| slice.chunk).collect(), Kind::Data);
+    pub(super) async fn fetch(self: &Arc<Self>, slices: Vec<(Ino, u64, Slice)>, kind: Kind) -> Result<()> {
+        let chunks = self.remote.stream(slices.iter().map(|(_, _, slice)| slice.chunk).collect(), kind);
         let (mut batches, mut outcome) =
             (std::pin::pin!(futures::stream::iter(slices).zip(chunks).ready_chunks(64)), Ok(()));
         while let Some(batch) = batches.next().await {
@@ -68,7 +68,7 @@ impl Folder {
     fn fetch_below(self: &Arc<Self>, top: Ino, wanted: Wanted, meter: &Meter) -> Result<u64> {
         let (mut batch, mut batch_bytes, mut fetched_bytes, mut outcome) = (Vec::new(), 0, 0, Ok(()));
         let mut flush = |batch: &mut Vec<_>, bytes: u64| {
-            let fetched = self.remote.runtime.block_on(self.fetch(std::mem::take(batch)));
+            let fetched = self.remote.runtime.block_on(self.fetch(std::mem::take(batch), Kind::Bulk));
             outcome = std::mem::replace(&mut outcome, Ok(())).and(fetched);
             fetched_bytes += bytes;
             report(meter, "fetching", fetched_bytes, 0);
@@ -86,6 +86,9 @@ impl Folder {
                         (self.volume.totals().cached_bytes, self.remote.settings.borrow().cache_limit);
                     if wanted == Wanted::Welcome && !self.volume.space()?.welcomes(bytes, cached, limit) {
                         return Ok(None);
+                    }
+                    if !self.volume.space()?.admits(bytes) {
+                        return Err(VolumeError::Crowded.into());
                     }
                     batch.push((ino, offset, slice));
                     batch_bytes = bytes;
@@ -118,6 +121,16 @@ impl Folder {
             .map_or(Ok(()), Err)?;
         self.volume.commit()?;
         Ok(self.volume.is_pinned(top)?)
+    }
+
+    /// Whether anything below is only on holders.
+    pub fn lacks_content(&self, top: Ino) -> Result<bool> {
+        let mut lacks = false;
+        let failure = self.visit(top, (), |_, inode, ()| {
+            lacks = inode.may_lack_content();
+            Ok((!lacks).then_some(()))
+        })?;
+        Ok(lacks || failure.is_some())
     }
 
     pub fn evict(&self, top: Ino) -> Result<Eviction> {

@@ -15,6 +15,7 @@ use crate::format::tree::{Content, Slice};
 use crate::volume::inode::{Ino, Inode};
 use crate::volume::{Supplied, Volume, VolumeError};
 
+const LOADS_AT_ONCE: usize = 32;
 const READ_AHEAD_BYTES: u64 = 8 << 20;
 
 /// Told of changes that did not come through the kernel: to an inode, or to one name in it.
@@ -25,6 +26,8 @@ pub struct Folder {
     pub remote: Arc<Remote>,
     pub observer: OnceLock<Observer>,
     reading_ahead: Mutex<HashSet<Ino>>,
+    /// A load blocks one thread while it needs another, so they must not take them all.
+    pub loading: tokio::sync::Semaphore,
     /// The tips, and the count of unread index files, when `.snapshots` was last made stale.
     history: Mutex<(Vec<HeadId>, usize)>,
 }
@@ -45,6 +48,7 @@ impl Folder {
             remote,
             observer: OnceLock::new(),
             reading_ahead: Mutex::default(),
+            loading: tokio::sync::Semaphore::new(LOADS_AT_ONCE),
             history: Mutex::default(),
         }))
     }
@@ -187,7 +191,9 @@ impl Folder {
         let (folder, end) = (self.clone(), last + u64::from(slice.length));
         tokio::spawn(async move {
             let ahead = folder.volume.absent(ino, end..end.saturating_add(READ_AHEAD_BYTES)).unwrap_or_default();
-            _ = folder.fetch(ahead.into_iter().take(32).map(|(offset, slice)| (ino, offset, slice)).collect()).await;
+            _ = folder
+                .fetch(ahead.into_iter().take(32).map(|(offset, slice)| (ino, offset, slice)).collect(), Kind::Data)
+                .await;
             folder.reading_ahead.lock().remove(&ino);
         });
     }

@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -13,27 +12,25 @@ use futures::{FutureExt, StreamExt};
 use rand::seq::SliceRandom;
 use tokio::time::timeout;
 
+use super::examine::Finding;
 use super::ledger::Holding;
 use super::remote::Remote;
 use super::{ReadError, blocking};
+use crate::format::erasure;
 use crate::format::ids::{DeviceId, Digest};
-use crate::format::manifest::{FragmentLabel, PackRef};
-use crate::format::wire::{FragmentName, Refusal, Request, Response};
-use crate::format::{erasure, proof};
+use crate::format::inventory::FragmentName;
+use crate::format::manifest::PackRef;
+use crate::format::wire::{Evidence, Purpose};
 use crate::net::connection::CallError;
 
-const GET_PATIENCE: Duration = Duration::from_secs(10);
 const SHUNNED_FOR: Duration = Duration::from_secs(60);
 /// Reads do not dial a member that failed to answer more often than this.
 const REDIAL_REST: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy)]
-pub struct Fetch<'a> {
+pub struct Fetch {
     pub pack: PackRef,
-    /// Each holder must prove its bytes against the owner's manifest. That costs it a hash of the whole fragment,
-    /// so it is asked for only after something failed to decrypt.
-    pub proven: bool,
-    pub meter: &'a AtomicU64,
+    pub purpose: Purpose,
 }
 
 /// How long one holder gets before another is asked as well.
@@ -43,18 +40,35 @@ fn hedge_delay(range: &Range<u32>) -> Duration {
 
 impl Remote {
     /// The whole pack, checked against its id.
-    pub(super) async fn whole_pack(self: &Arc<Self>, pack: PackRef, meter: &AtomicU64) -> Result<Bytes, ReadError> {
-        for proven in [false, true] {
-            let bytes = self.pack_range(Fetch { pack, proven, meter }, 0..pack.length).await?;
-            let hashed = bytes.clone();
-            if blocking(move || Digest::of(&hashed)).await.0 == pack.id.0 {
-                return Ok(bytes);
-            }
+    pub(super) async fn whole_pack(self: &Arc<Self>, pack: PackRef, purpose: Purpose) -> Result<Bytes, ReadError> {
+        let bytes = self.pack_range(Fetch { pack, purpose }, 0..pack.length).await?;
+        let hashed = bytes.clone();
+        if blocking(move || Digest::of(&hashed)).await.0 == pack.id.0 {
+            Ok(bytes)
+        } else {
+            self.sift(pack, purpose).await
         }
-        Err(crate::format::FormatError::Damaged("the pack").into())
     }
 
-    pub(super) async fn pack_range(self: &Arc<Self>, fetch: Fetch<'_>, range: Range<u32>) -> Result<Bytes, ReadError> {
+    /// The whole pack, after some holder has sent wrong bytes. It finds out which.
+    pub(super) async fn sift(&self, pack: PackRef, purpose: Purpose) -> Result<Bytes, ReadError> {
+        let mut holdings = self.sources(pack, None);
+        holdings.sort_by_key(|holding| (!holding.is_good(), holding.index));
+        let sources: Vec<_> = holdings.iter().map(Holding::source).collect();
+        let (rebuilt, findings) = self.examiner(pack, purpose).rebuild(&sources, false).await;
+        let found =
+            findings.iter().filter(|(_, finding)| *finding != Finding::Bad).count().min(usize::from(pack.needed) - 1)
+                as u8;
+        findings
+            .iter()
+            .filter(|(_, finding)| *finding == Finding::Bad)
+            .for_each(|(source, _)| self.shun(source.device));
+        self.record(pack, &holdings, findings).await;
+        rebuilt.map(|rebuilt| rebuilt.bytes).ok_or(ReadError::TooFew { found, needed: pack.needed })
+    }
+
+    /// Nothing is checked here.
+    pub(super) async fn pack_range(self: &Arc<Self>, fetch: Fetch, range: Range<u32>) -> Result<Bytes, ReadError> {
         let length = fetch.pack.fragment_length();
         let part = |index: u32| {
             (index as u8, range.start.saturating_sub(index * length)..(range.end - index * length).min(length))
@@ -62,8 +76,8 @@ impl Remote {
         let parts: Vec<_> = (range.start / length..range.end.div_ceil(length)).map(part).collect();
         let sources = self.sources(fetch.pack, None);
         let direct = |index: u8| {
-            let is_fit = |it: &&Holding| it.index == index && !it.is_damaged && !self.is_shunned(it.device);
-            sources.iter().find(is_fit).copied().filter(|_| !fetch.proven && fetch.pack.needed > 1)
+            let is_fit = |it: &&Holding| it.index == index && it.is_good() && !self.is_shunned(it.device);
+            sources.iter().find(is_fit).copied().filter(|_| fetch.pack.needed > 1)
         };
         let is_long = parts.len() > 1 && range.len() >= length as usize;
         let pieces = if is_long && parts.iter().any(|(index, _)| direct(*index).is_none()) {
@@ -83,7 +97,7 @@ impl Remote {
 
     async fn part(
         self: &Arc<Self>,
-        fetch: Fetch<'_>,
+        fetch: Fetch,
         index: u8,
         range: Range<u32>,
         direct: Option<Holding>,
@@ -107,7 +121,7 @@ impl Remote {
     /// The same range of the `wanted` fragments, computed from whichever holders answer first.
     async fn decode(
         self: &Arc<Self>,
-        fetch: Fetch<'_>,
+        fetch: Fetch,
         range: Range<u32>,
         wanted: Vec<u8>,
         without: Option<DeviceId>,
@@ -166,7 +180,7 @@ impl Remote {
         });
         holdings.shuffle(&mut rand::rng());
         let needs_decoding = |holding: &Holding| pack.needed > 1 && holding.index >= pack.needed;
-        holdings.sort_by_cached_key(|it| (it.is_damaged, self.is_shunned(it.device), needs_decoding(it)));
+        holdings.sort_by_cached_key(|it| (!it.is_good(), self.is_shunned(it.device), needs_decoding(it)));
         holdings
     }
 
@@ -179,67 +193,25 @@ impl Remote {
     }
 
     /// A range of one fragment. What the answer says about the holder goes into the ledger.
-    pub(super) async fn get(&self, fetch: Fetch<'_>, holding: Holding, range: Range<u32>) -> Result<Bytes, CallError> {
-        let fragment = FragmentName { owner: self.keys.owner, pack: fetch.pack.id, index: holding.index };
-        let result = match self.request(fetch, holding.device, fragment, range.clone()).await {
-            Ok((label, bytes)) if fetch.proven => self.check(fetch.pack, holding.index, label, bytes, range).await,
-            other => other.map(|(_, bytes)| bytes),
+    async fn get(
+        &self,
+        Fetch { pack, purpose }: Fetch,
+        holding: Holding,
+        range: Range<u32>,
+    ) -> Result<Bytes, CallError> {
+        let fragment = FragmentName { owner: self.keys.owner, pack: pack.id, index: holding.index };
+        let fetch = || self.fetch_range(holding.device, fragment, range.clone(), Evidence::None, purpose);
+        let result = match fetch().await {
+            // It may have connected again meanwhile.
+            Err(CallError::Lost) => fetch().await,
+            other => other,
         };
-        let is_damaged = result.as_ref().is_err_and(CallError::is_damage);
-        if result.is_err() {
+        if let Err(error) = &result {
             self.shun(holding.device);
-        }
-        if (is_damaged || (fetch.proven && result.is_ok() && holding.is_damaged))
-            && self.ledger.set_damaged(fetch.pack.id, holding, is_damaged)
-        {
-            self.net.changed();
-        }
-        result.map(Bytes::from)
-    }
-
-    async fn request(
-        &self,
-        Fetch { proven, meter, .. }: Fetch<'_>,
-        device: DeviceId,
-        fragment: FragmentName,
-        range: Range<u32>,
-    ) -> Result<(Option<FragmentLabel>, Vec<u8>), CallError> {
-        if device == self.keys.device {
-            let store = self.store.clone();
-            return Ok(blocking(move || store.get(fragment, &range, proven)).await?);
-        }
-        let (connection, wanted) = (self.net.connection(device).ok_or(CallError::Lost)?, range.len() as u32);
-        let mut exchange = connection.open(&Request::Get { fragment, range, proven }, GET_PATIENCE).await?;
-        match exchange.answer().await? {
-            Response::Fragment { label, length }
-                if length == wanted || (proven && length <= proof::max_length(wanted)) =>
-            {
-                Ok((label, exchange.receive_bytes(length as usize, Some(meter)).await?))
+            if error.is_damage() && self.ledger.set_damaged(pack.id, holding, true) {
+                self.net.changed();
             }
-            _ => Err(Refusal::Damaged.into()),
         }
-    }
-
-    async fn check(
-        &self,
-        pack: PackRef,
-        index: u8,
-        label: Option<FragmentLabel>,
-        proof: Vec<u8>,
-        range: Range<u32>,
-    ) -> Result<Vec<u8>, CallError> {
-        let is_vouched_for = |label: &FragmentLabel| {
-            label.manifest.open().is_ok_and(|manifest| {
-                let is_ours = self.net.circle.roster().owner_of(manifest.device) == Some(self.keys.owner);
-                (is_ours || manifest.device == self.keys.device)
-                    && manifest.pack == pack
-                    && label.index == index
-                    && label.is_listed_in(&manifest)
-            })
-        };
-        let hash = label.filter(is_vouched_for).ok_or(Refusal::Damaged)?.hash;
-        blocking(move || proof::check(&proof, hash, pack.fragment_length(), &range))
-            .await
-            .map_err(|_| Refusal::Damaged.into())
+        result.map(|(_, bytes)| bytes.into())
     }
 }

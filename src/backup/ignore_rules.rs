@@ -46,6 +46,10 @@ impl Rules {
     }
 
     pub fn ignore(&self, name: &[u8], is_directory: bool) -> bool {
+        // A change to an ignored file starts no snapshot, and a change to the rules must.
+        if name == FILE_NAME && !is_directory {
+            return false;
+        }
         let name = Path::new(OsStr::from_bytes(name));
         let mut verdicts = self.files.iter().rev().map(|(file, way)| file.matched(way.join(name), is_directory));
         verdicts.find(|verdict| !verdict.is_none()).is_some_and(|verdict| verdict.is_ignore())

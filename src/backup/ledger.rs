@@ -1,31 +1,46 @@
 //! What this owner has stored: packs and their holders, the index of chunks, and the snapshots.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::transfer::Changes;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
-use crate::format::ids::{ChunkId, DeviceId, Digest, HeadId, PackId, SnapshotId};
+use crate::format::ids::{ChunkId, DeviceId, HeadId, PackId, SnapshotId};
 use crate::format::index::{Link, Snapshot};
+use crate::format::inventory::{Digests, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::pack::{self, Position};
-use crate::format::wire::inventory_item;
+use crate::format::wire::Source;
 
-/// A holder can list fragments of packs that no index names. It is believed up to this many.
-const MAX_UNKNOWN_PACKS: usize = 1 << 20;
+/// A holder can list fragments of packs that no index names. Each is believed up to this many.
+const MAX_UNKNOWN_PACKS: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Holding {
     pub device: DeviceId,
     pub index: u8,
+    /// As its holder says.
+    pub rank: Rank,
+    /// As this device found.
     pub is_damaged: bool,
     /// When this run learned of it, so that an older inventory cannot deny it.
     #[serde(skip)]
     since: u64,
+}
+
+impl Holding {
+    pub fn is_good(&self) -> bool {
+        !self.is_damaged && self.rank != Rank::Damaged
+    }
+
+    pub fn source(&self) -> Source {
+        Source { device: self.device, index: self.index }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,6 +51,8 @@ pub struct PackState {
     pub is_own: bool,
     /// It was lost, and whatever could be has been uploaded again.
     pub is_written_off: bool,
+    /// It has never had its target number of fragments.
+    pub is_unfinished: bool,
     pub holdings: Vec<Holding>,
 }
 
@@ -47,6 +64,8 @@ pub struct Notes {
     pub recent_indexes: Vec<Link>,
     /// The devices whose inventory was ever seen.
     pub surveyed: BTreeSet<DeviceId>,
+    /// Those whose store was not there when they last answered.
+    pub storeless: BTreeSet<DeviceId>,
     /// The newest head that each device is known to have.
     pub head_holders: BTreeMap<DeviceId, HeadId>,
     /// Damaged fragments found on each device since the last `verify`.
@@ -105,14 +124,20 @@ impl Ledger {
         let mut book = self.book.lock();
         let state = book.packs.entry(id).or_default();
         change(state);
-        self.db.lock().put(Table::Pack.key(&[&id.0]), state);
+        if state.pack.is_some() || !state.holdings.is_empty() {
+            self.db.lock().put(Table::Pack.key(&[&id.0]), state);
+        } else {
+            book.packs.remove(&id);
+            self.db.lock().delete(Table::Pack.key(&[&id.0]));
+        }
     }
 
-    pub fn add_holding(&self, pack: PackId, device: DeviceId, index: u8) {
+    /// A holder has one fragment of a pack, so this replaces any other.
+    pub fn add_holding(&self, pack: PackId, Source { device, index }: Source, rank: Rank) {
         let since = self.tick();
         self.change_pack(pack, |state| {
-            state.holdings.retain(|known| (known.device, known.index) != (device, index));
-            state.holdings.push(Holding { device, index, is_damaged: false, since });
+            state.holdings.retain(|known| known.device != device);
+            state.holdings.push(Holding { device, index, rank, is_damaged: false, since });
         });
     }
 
@@ -124,7 +149,9 @@ impl Ledger {
             let is_it =
                 |it: &&mut Holding| (it.device, it.index, it.since) == (holding.device, holding.index, holding.since);
             if let Some(known) = state.holdings.iter_mut().find(is_it) {
-                is_news = std::mem::replace(&mut known.is_damaged, is_damaged) != is_damaged;
+                let was_good = known.is_good();
+                known.is_damaged = is_damaged;
+                is_news = was_good != known.is_good();
             }
         });
         self.note(|notes| (is_news && is_damaged).then(|| *notes.damage.entry(holding.device).or_default() += 1));
@@ -137,35 +164,56 @@ impl Ledger {
         book.clock
     }
 
-    pub fn inventory_digest(&self, device: DeviceId) -> Digest {
-        let mut digest = Digest::default();
+    pub fn digests(&self, device: DeviceId) -> Digests {
+        let mut digests = Digests::default();
         for (&id, state) in &self.book.lock().packs {
-            state
-                .holdings
-                .iter()
-                .filter(|it| it.device == device)
-                .for_each(|it| digest.toggle(&inventory_item(id, it.index)));
+            state.holdings.iter().filter(|it| it.device == device).for_each(|it| digests.toggle(id, it.index, it.rank));
         }
-        digest
+        digests
     }
 
-    /// Takes a holder's word for what it had at the tick `asked`. Returns whether that changed anything.
-    pub fn reconcile(&self, device: DeviceId, mut listed: HashSet<(PackId, u8)>, asked: u64) -> bool {
-        let (mut denied, mut room) = (Vec::new(), MAX_UNKNOWN_PACKS);
-        for (&id, state) in &self.book.lock().packs {
+    /// Takes a holder's word for what it had in some buckets at the tick `asked`. Returns whether that is news.
+    pub fn reconcile(&self, device: DeviceId, changes: Changes, asked: u64) -> bool {
+        let buckets: BTreeSet<_> = changes.iter().map(|(bucket, _)| *bucket).collect();
+        let (mut told, mut room) = (BTreeMap::<PackId, Vec<(u8, Rank)>>::new(), MAX_UNKNOWN_PACKS);
+        changes
+            .into_iter()
+            .flat_map(|(_, items)| items)
+            .for_each(|it| told.entry(it.name.pack).or_default().push((it.name.index, it.rank)));
+        for (&id, state) in
+            self.book.lock().packs.iter().filter(|(_, state)| state.holdings.iter().any(|it| it.device == device))
+        {
             room = room.saturating_sub(state.pack.is_none().into());
-            for holding in state.holdings.iter().filter(|holding| holding.device == device) {
-                if !listed.remove(&(id, holding.index)) && holding.since < asked {
-                    denied.push((id, holding.index));
-                }
+            buckets.contains(&id.bucket()).then(|| _ = told.entry(id).or_default());
+        }
+        let (mut is_news, mut damaged) = (false, 0);
+        for (id, fragments) in told {
+            let state = self.pack(id);
+            let old: Vec<_> = state.holdings.iter().filter(|it| it.device == device).copied().collect();
+            let is_same = old.len() == fragments.len() && old.iter().all(|it| fragments.contains(&(it.index, it.rank)));
+            let is_unknown = state.pack.is_none() && old.is_empty();
+            if is_same || (is_unknown && room == 0) {
+                continue;
             }
+            room -= usize::from(is_unknown);
+            self.change_pack(id, |state| {
+                if state.holdings.iter().any(|it| it.device == device && it.since > asked) {
+                    return;
+                }
+                state.holdings.retain(|it| it.device != device);
+                for &(index, rank) in fragments.iter().take(4) {
+                    let before = old.iter().find(|it| it.index == index);
+                    damaged += u64::from(rank == Rank::Damaged && before.is_some_and(Holding::is_good));
+                    // Once its holder has admitted the damage, what takes its place starts afresh.
+                    let is_damaged =
+                        rank != Rank::Damaged && before.is_some_and(|it| it.is_damaged && it.rank != Rank::Damaged);
+                    state.holdings.push(Holding { device, index, rank, is_damaged, since: asked });
+                }
+                is_news = true;
+            });
         }
-        for &(id, index) in &denied {
-            let stays = |it: &Holding| (it.device, it.index) != (device, index) || it.since > asked;
-            self.change_pack(id, |state| state.holdings.retain(stays));
-        }
-        listed.iter().take(room).for_each(|&(id, index)| self.add_holding(id, device, index));
-        !(denied.is_empty() && listed.is_empty())
+        self.note(|notes| (damaged > 0).then(|| *notes.damage.entry(device).or_default() += damaged));
+        is_news
     }
 
     /// Makes a pack's chunks known.

@@ -6,6 +6,7 @@
 
 mod catalog;
 pub mod diff;
+pub mod examine;
 pub mod fetcher;
 pub mod folder;
 mod gather;
@@ -24,6 +25,7 @@ mod seal_file;
 mod sealer;
 pub mod sources;
 pub mod sync;
+pub mod transfer;
 pub mod tree;
 mod upkeep;
 pub mod uploader;

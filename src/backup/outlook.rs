@@ -3,12 +3,14 @@
 use std::collections::HashSet;
 use std::io;
 
-use super::ledger::PackState;
+use super::ledger::{Holding, Notes, PackState};
 use super::remote::Remote;
-use crate::format::ids::{ChunkId, DeviceId};
+use crate::format::ids::{ChunkId, DeviceId, PackId};
+use crate::format::inventory::Rank;
 use crate::format::manifest::PackRef;
 use crate::net::Peer;
-use crate::policy::redundancy::{Code, Plan};
+use crate::policy::Probability;
+use crate::policy::redundancy::Plan;
 
 pub struct Outlook {
     pub plan: Plan,
@@ -17,6 +19,8 @@ pub struct Outlook {
     /// The members whose fragments count. One that is away counts; one that is gone, or has lost its store, does not.
     counted: HashSet<DeviceId>,
     this_device: DeviceId,
+    /// About to be written off, so no new snapshot may rely on them, even if they reappear.
+    pub abandoned: HashSet<PackId>,
     /// Holders that have never said what they have.
     unsurveyed: usize,
 }
@@ -63,11 +67,18 @@ impl Outlook {
         self.counted.contains(&device)
     }
 
-    /// Good fragments with distinct indexes on distinct holders, this device aside.
-    pub fn fragments(&self, state: &PackState) -> Vec<(DeviceId, u8)> {
+    /// Good core fragments, distinct and on distinct holders, this device aside. Whole copies are all distinct.
+    pub fn fragments(&self, pack: PackRef, state: &PackState) -> Vec<(DeviceId, u8)> {
+        self.distinct(pack, state.holdings.iter().filter(|holding| holding.rank == Rank::Core))
+    }
+
+    fn distinct<'a>(&self, pack: PackRef, holdings: impl Iterator<Item = &'a Holding>) -> Vec<(DeviceId, u8)> {
         let mut found: Vec<(DeviceId, u8)> = Vec::new();
-        for holding in state.holdings.iter().filter(|holding| !holding.is_damaged && self.counts(holding.device)) {
-            if found.iter().all(|&(device, index)| device != holding.device && index != holding.index) {
+        for holding in holdings.filter(|holding| holding.is_good() && self.counts(holding.device)) {
+            if found
+                .iter()
+                .all(|&(device, index)| device != holding.device && (index != holding.index || pack.needed == 1))
+            {
                 found.push((holding.device, holding.index));
             }
         }
@@ -75,17 +86,19 @@ impl Outlook {
     }
 
     pub fn target(&self, pack: PackRef) -> usize {
-        self.plan.target(Code { needed: pack.needed, total: pack.total }).into()
+        self.plan.target(pack.code()).into()
     }
 
     pub fn condition(&self, pack: PackRef, state: &PackState) -> Condition {
-        if self.fragments(state).len() >= self.target(pack) {
+        // Beyond what a pack was written with, the master may judge its target otherwise, and make a fragment spare.
+        let (core, target) = (self.fragments(pack, state).len(), self.target(pack));
+        if core >= target || (core >= pack.total.into() && self.distinct(pack, state.holdings.iter()).len() >= target) {
             return Condition::Whole;
         }
         let usable = state
             .holdings
             .iter()
-            .filter(|it| !it.is_damaged && (self.counts(it.device) || it.device == self.this_device));
+            .filter(|it| it.is_good() && (self.counts(it.device) || it.device == self.this_device));
         let readable = usable.map(|holding| holding.index).collect::<HashSet<_>>().len();
         match usize::from(pack.needed).saturating_sub(readable) {
             0 => Condition::Short,
@@ -101,19 +114,24 @@ impl Outlook {
 
 impl Remote {
     pub fn outlook(&self) -> Outlook {
-        let (settings, surveyed) = (self.settings(), self.ledger.notes().surveyed);
+        let (settings, Notes { surveyed, storeless, .. }) = (self.settings(), self.ledger.notes());
         let mut present = self.net.peers();
-        present.retain(|peer| peer.connection.is_some() || !peer.presence.is_gone(settings.typical_downtime));
+        present.retain(|peer| {
+            peer.connection.is_some()
+                || peer.gone <= Probability(0.5)
+                || peer.away + self.net.cut_off_for() <= settings.typical_downtime
+        });
         // Another device of this owner that was never seen is most likely the one whose disk died.
-        present.retain(|peer| peer.owner != self.keys.owner || peer.presence.was_seen);
-        let counted = present.iter().map(|peer| peer.device).filter(|&it| !self.standing(it).has_no_store).collect();
+        present.retain(|peer| peer.owner != self.keys.owner || peer.was_seen);
+        let counted = present.iter().map(|peer| peer.device).filter(|it| !storeless.contains(it)).collect();
         present.retain(|peer| peer.card.as_ref().is_some_and(|card| card.offer_bytes > 0));
-        let availabilities: Vec<_> = present.iter().map(|peer| peer.presence.availability()).collect();
+        let availabilities: Vec<_> = present.iter().map(|peer| peer.availability).collect();
         Outlook {
             plan: Plan::new(settings.wish(), &availabilities),
             unsurveyed: present.iter().filter(|peer| !surveyed.contains(&peer.device)).count(),
             holders: present,
             counted,
+            abandoned: HashSet::new(),
             this_device: self.keys.device,
         }
     }
@@ -131,7 +149,7 @@ impl Remote {
                 Condition::Unconfirmed => health.unconfirmed_packs += 1,
                 Condition::Lost => health.lost_packs += 1,
             }
-            let fragments = outlook.fragments(state);
+            let fragments = outlook.fragments(pack, state);
             health.survives = health.survives.min(fragments.len().saturating_sub(pack.needed.into()));
             holders.extend(fragments.into_iter().map(|(device, _)| device));
         });
@@ -150,11 +168,9 @@ impl Remote {
 
     /// Whether a new snapshot may refer to a chunk without uploading it.
     pub(super) fn has_chunk(&self, outlook: &Outlook, chunk: ChunkId) -> io::Result<bool> {
-        Ok(self
-            .ledger
-            .locate(chunk)?
-            .iter()
-            .any(|(link, state)| !state.is_written_off && outlook.is_readable(link.pack, state)))
+        Ok(self.ledger.locate(chunk)?.iter().any(|(link, state)| {
+            !state.is_written_off && !outlook.abandoned.contains(&link.pack.id) && outlook.is_readable(link.pack, state)
+        }))
     }
 
     /// Whether the local copy of a chunk may go.

@@ -1,11 +1,10 @@
 //! Puts a pack's fragments on holders.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 
 use super::ledger::PackState;
@@ -14,16 +13,15 @@ use super::remote::Remote;
 use super::{BackupError, Result, blocking};
 use crate::format::erasure;
 use crate::format::ids::{DeviceId, Digest, PackId};
+use crate::format::inventory::Rank;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::pack::{SealedPack, Table};
 use crate::format::text::count;
-use crate::format::wire::Request;
+use crate::format::wire::{Offer, Purpose, Refusal, Source};
 use crate::net::connection::CallError;
 use crate::policy::placement::{Candidate, rank};
 use crate::policy::redundancy::Code;
 
-/// Long enough for a holder's disk to wake up and sync.
-const PUT_PATIENCE: Duration = Duration::from_secs(60);
 /// A fragment's label, and the rounding to whole disk blocks.
 const FRAGMENT_OVERHEAD: u64 = 16 << 10;
 
@@ -43,7 +41,12 @@ impl Remote {
 
     /// The online holders that can take one more fragment of a pack, best first.
     pub(super) fn takers(&self, outlook: &Outlook, state: &PackState, fragment_bytes: u32) -> Vec<DeviceId> {
-        let has_one = |device| state.holdings.iter().any(|holding| holding.device == device && !holding.is_damaged);
+        let has_one = |device| {
+            state
+                .holdings
+                .iter()
+                .any(|holding| holding.device == device && holding.is_good() && holding.rank == Rank::Core)
+        };
         let (mut candidates, mut used_sites) = (Vec::new(), Vec::new());
         for peer in &outlook.holders {
             let site = peer.card.as_ref().and_then(|card| card.site.clone());
@@ -54,6 +57,21 @@ impl Remote {
             }
         }
         rank(candidates, used_sites, u64::from(fragment_bytes) + FRAGMENT_OVERHEAD, &mut rand::rng())
+    }
+
+    /// Whether some pack stays short because the holders that could take a fragment of it are full.
+    pub fn is_out_of_room(&self, outlook: &Outlook) -> bool {
+        let online = outlook.holders.iter().filter(|peer| peer.connection.is_some());
+        let rooms: Vec<_> = online.map(|peer| (peer.device, self.standing(peer.device).free_bytes)).collect();
+        let mut is_out = false;
+        self.ledger.each_pack(|pack, state| {
+            let held = outlook.fragments(pack, state);
+            let others = || rooms.iter().filter(|(device, _)| held.iter().all(|(holder, _)| holder != device));
+            let roomy =
+                others().filter(|(_, room)| *room >= u64::from(pack.fragment_length()) + FRAGMENT_OVERHEAD).count();
+            is_out |= !state.is_written_off && roomy < others().count() && held.len() + roomy < outlook.target(pack);
+        });
+        is_out
     }
 
     /// Says what a backup that needs `needed` holders is waiting for.
@@ -69,15 +87,20 @@ impl Remote {
             (_, all) if online().count() < needed.into() => {
                 format!("a backup takes {wanted}, and {} of {all} are online", online().count())
             }
-            _ => format!("a backup takes {wanted} with room, and these are full or cannot store: {}", full.join(", ")),
+            _ => format!(
+                "the circle is out of room. A backup takes {wanted}, and these are full or cannot store: {}",
+                full.join(", ")
+            ),
         })
     }
 
     /// Places a new pack. It succeeds if the pack can be read back, even below its target.
     pub(super) async fn place(self: &Arc<Self>, prepared: &Prepared) -> Result<()> {
         let Prepared { pack, bytes, .. } = prepared;
-        self.spread(*pack, bytes.clone(), pack.total.into(), &self.net.traffic.backup_sent).await?;
-        if self.outlook().fragments(&self.ledger.pack(pack.id)).len() < pack.needed.into() {
+        self.spread(*pack, bytes.clone(), pack.total.into(), Purpose::Backup).await?;
+        let placed = self.outlook().fragments(*pack, &self.ledger.pack(pack.id)).len();
+        self.ledger.change_pack(pack.id, |state| state.is_unfinished = placed < pack.total.into());
+        if placed < pack.needed.into() {
             return Err(self.shortage(pack.needed, pack.fragment_length()));
         }
         Ok(())
@@ -89,24 +112,19 @@ impl Remote {
         pack: PackRef,
         bytes: Bytes,
         target: usize,
-        meter: &AtomicU64,
+        purpose: Purpose,
     ) -> Result<()> {
         let (outlook, state) = (self.outlook(), self.ledger.pack(pack.id));
-        let held = outlook.fragments(&state);
-        let mut takers = self.takers(&outlook, &state, pack.fragment_length());
-        let unused = (0..=u8::MAX).filter(|index| held.iter().all(|(_, held)| held != index));
-        let mut wanted: Vec<u8> = unused.take(target.saturating_sub(held.len())).collect();
-        // A holder whose fragment is damaged gets the same index again, which replaces the file.
-        let mut plan = Vec::new();
-        for holding in state.holdings.iter().filter(|holding| holding.is_damaged) {
-            if wanted.contains(&holding.index) && takers.contains(&holding.device) {
-                wanted.retain(|&index| index != holding.index);
-                takers.retain(|&device| device != holding.device);
-                plan.push((holding.index, holding.device));
-            }
-        }
-        let mut takers = takers.into_iter();
-        plan.extend(wanted.into_iter().zip(&mut takers));
+        let mut takers = self.takers(&outlook, &state, pack.fragment_length()).into_iter();
+        // An index that a silent holder has is not used again, so that it adds to the count if it returns.
+        let is_taken = |index: u8| {
+            let roster = self.net.circle.roster();
+            state.holdings.iter().any(|it| it.index == index && it.is_good() && roster.is_member(it.device))
+        };
+        let wanted = (0..=u8::MAX)
+            .filter(|&index| !is_taken(index))
+            .take(target.saturating_sub(outlook.fragments(pack, &state).len()));
+        let plan: Vec<_> = wanted.zip(&mut takers).collect();
         let Some(highest) = plan.iter().map(|(index, _)| *index).max() else { return Ok(()) };
         let (keys, indexes) = (self.keys.clone(), (0..=highest.max(pack.total - 1)).collect::<Vec<_>>());
         let (manifest, fragments) = blocking(move || -> Result<_> {
@@ -120,12 +138,17 @@ impl Remote {
         let put = |(index, device): (u8, DeviceId)| async move {
             let (hash, bytes) = &fragments[usize::from(index)];
             let label = FragmentLabel { manifest: manifest.clone(), index, hash: *hash };
-            (index, device, self.put(device, label, bytes, meter).await)
+            self.change_standing(device, |it| it.free_bytes = it.free_bytes.saturating_sub(bytes.len() as u64));
+            (index, device, self.offer(device, Offer { label, purpose, witnesses: Vec::new() }, bytes).await)
         };
         let mut puts: FuturesUnordered<_> = plan.into_iter().map(put).collect();
         while let Some((index, device, outcome)) = puts.next().await {
             match outcome {
-                Ok(()) => self.ledger.add_holding(pack.id, device, index),
+                Ok(()) => self.ledger.add_holding(pack.id, Source { device, index }, Rank::Core),
+                // Repair got there first.
+                Err(CallError::Refused(Refusal::Occupied)) => {
+                    join_all(self.net.connection(device).iter().map(|connection| self.survey(connection))).await;
+                }
                 Err(error) => {
                     tracing::warn!("{} did not take a fragment: {error}", self.net.circle.roster().name_of(device));
                     self.change_standing(device, |standing| standing.free_bytes = 0);
@@ -134,20 +157,5 @@ impl Remote {
             }
         }
         Ok(())
-    }
-
-    async fn put(
-        &self,
-        device: DeviceId,
-        label: FragmentLabel,
-        bytes: &[u8],
-        meter: &AtomicU64,
-    ) -> std::result::Result<(), CallError> {
-        self.change_standing(device, |it| it.free_bytes = it.free_bytes.saturating_sub(bytes.len() as u64));
-        let mut exchange =
-            self.net.connection(device).ok_or(CallError::Lost)?.open(&Request::Put(label), PUT_PATIENCE).await?;
-        exchange.done().await?;
-        exchange.send_bytes(bytes, Some(meter)).await?;
-        exchange.done().await
     }
 }

@@ -22,9 +22,13 @@ use crate::format::ids::{ChunkId, PackId};
 use crate::format::index::Link;
 use crate::format::manifest::PackRef;
 use crate::format::pack::{Header, MAX_HEADER, MAX_PACK, decompress};
+use crate::format::wire::Purpose;
 
 const BLOCK_CACHE_BYTES: usize = 24 << 20;
-const FETCH_BUDGET_BYTES: u32 = 96 << 20;
+/// For bulk reads, and apart from them for those that a program is waiting for.
+const FETCH_BUDGET_BYTES: [u32; 2] = [80 << 20, 32 << 20];
+/// No block of a run is ready before all are.
+const URGENT_RUN_BYTES: u32 = 2 << 20;
 const PACK_CACHE_BYTES: u64 = 256 << 20;
 const HEADERS: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 /// Fetching a gap this small costs less than another request.
@@ -33,12 +37,14 @@ const WINDOW_BYTES: u32 = 20 << 20;
 
 pub type Read = Result<Bytes, ReadError>;
 type Block = Shared<oneshot::Receiver<Read>>;
-/// By pack and offset, each with its length.
-type Blocks = LruCache<(PackId, u32), (usize, Block)>;
+/// By pack and offset, each with its length and with the kind of read that started it.
+type Blocks = LruCache<(PackId, u32), (usize, Kind, Block)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Kind {
     Data,
+    /// Data that nothing is waiting for with a deadline.
+    Bulk,
     /// Its whole pack is fetched, and kept under `cache/`.
     Tree,
 }
@@ -47,7 +53,8 @@ pub struct Caches {
     /// With the sum of their lengths. A block that is on its way is here too, so it is fetched once.
     blocks: Mutex<(Blocks, usize)>,
     headers: Mutex<LruCache<PackId, Header>>,
-    budget: Semaphore,
+    budgets: [Semaphore; 2],
+    sifting: tokio::sync::Mutex<()>,
     packs: PathBuf,
 }
 
@@ -56,7 +63,8 @@ impl Caches {
         Self {
             blocks: Mutex::new((LruCache::unbounded(), 0)),
             headers: Mutex::new(LruCache::new(HEADERS)),
-            budget: Semaphore::new(FETCH_BUDGET_BYTES as usize),
+            budgets: FETCH_BUDGET_BYTES.map(|bytes| Semaphore::new(bytes as usize)),
+            sifting: Default::default(),
             packs: cache.join("packs"),
         }
     }
@@ -160,11 +168,12 @@ impl Remote {
         let (mut wanted, mut started) = (BTreeMap::new(), HashMap::new());
         let mut block_of = |link: &Link| {
             let (key, length) = ((link.pack.id, link.position.block.offset), link.position.block.plain_length as usize);
-            let has_failed =
-                |block: &Block| block.clone().now_or_never().is_some_and(|read| !matches!(read, Ok(Ok(_))));
-            if let Some(block) =
-                started.get(&key).or(cache.get(&key).map(|(_, block)| block).filter(|it| !has_failed(it)))
-            {
+            // An urgent read does not queue behind a bulk one.
+            let is_of_use = |(_, started_as, block): &&(usize, Kind, Block)| match block.clone().now_or_never() {
+                Some(read) => matches!(read, Ok(Ok(_))),
+                None => kind == Kind::Bulk || *started_as != Kind::Bulk,
+            };
+            if let Some(block) = started.get(&key).or(cache.get(&key).filter(is_of_use).map(|(.., block)| block)) {
                 return Block::clone(block);
             }
             let (sender, block) = oneshot::channel();
@@ -172,18 +181,20 @@ impl Remote {
             wanted.insert(key, (*link, sender));
             started.insert(key, block.clone());
             *cached_bytes += length;
-            *cached_bytes -= cache.put(key, (length, block.clone())).map_or(0, |(length, _)| length);
+            *cached_bytes -= cache.put(key, (length, kind, block.clone())).map_or(0, |(length, ..)| length);
             block
         };
         let blocks = links.iter().map(&mut block_of).collect();
         while *cached_bytes > BLOCK_CACHE_BYTES {
-            *cached_bytes -= cache.pop_lru().map_or(*cached_bytes, |(_, (length, _))| length);
+            *cached_bytes -= cache.pop_lru().map_or(*cached_bytes, |(_, (length, ..))| length);
         }
         let mut wanted = wanted.into_values().peekable();
         while let Some((first, sender)) = wanted.next() {
             let (mut run, mut senders, mut end) = (vec![first], vec![sender], first.position.block.end());
-            let is_next =
-                |link: &Link, end: u32| link.pack == first.pack && link.position.block.offset <= end + SMALL_GAP;
+            let is_next = |link: &Link, end: u32| {
+                let is_short = kind != Kind::Data || end - first.position.block.offset < URGENT_RUN_BYTES;
+                is_short && link.pack == first.pack && link.position.block.offset <= end + SMALL_GAP
+            };
             while let Some((link, sender)) = wanted.next_if(|(link, _)| is_next(link, end)) {
                 end = link.position.block.end();
                 run.push(link);
@@ -211,11 +222,11 @@ impl Remote {
 
     /// `run` has one link into each of some neighbouring blocks of one pack.
     async fn read_run(self: &Arc<Self>, run: Arc<[Link]>, kind: Kind) -> Result<Vec<Bytes>, ReadError> {
-        let (pack, meter) = (run[0].pack, &self.net.traffic.restore_received);
+        let (pack, purpose, lane) = (run[0].pack, Purpose::Restore, usize::from(kind != Kind::Bulk));
         let plain = run[0].position.block.offset..run[run.len() - 1].position.block.end();
         let cost =
             run.iter().map(|link| link.position.block.plain_length).fold(2 * plain.len() as u32, u32::saturating_add);
-        let _permit = self.caches.budget.acquire_many(cost.clamp(1 << 20, FETCH_BUDGET_BYTES)).await;
+        let _permit = self.caches.budgets[lane].acquire_many(cost.clamp(256 << 10, FETCH_BUDGET_BYTES[lane])).await;
         let open = async |header: Header, start: u32, sealed: Bytes| {
             let (remote, run) = (self.clone(), run.clone());
             blocking(move || {
@@ -234,27 +245,28 @@ impl Remote {
             }
         }
         if kind == Kind::Tree || pack.length <= SMALL_GAP {
-            let bytes = self.whole_pack(pack, meter).await?;
+            let bytes = self.whole_pack(pack, purpose).await?;
             let (remote, kept) = (self.clone(), bytes.clone());
             blocking(move || (kind == Kind::Tree).then(|| remote.caches.keep_pack(pack.id, &kept))).await;
             return Ok(open_whole(bytes).await?);
         }
-        for proven in [false, true] {
-            let fetch = Fetch { pack, proven, meter };
-            let Some(header) = self.header(fetch).await? else { continue };
+        let fetch = Fetch { pack, purpose };
+        if let Some(header) = self.header(fetch).await? {
             let range = header.sealed_range(&plain, pack.length);
             self.caches.headers.lock().put(pack.id, header.clone());
             if let Ok(blocks) = open(header, range.start, self.pack_range(fetch, range).await?).await {
                 return Ok(blocks);
             }
         }
-        Err(FormatError::Damaged("the pack").into())
+        // One at a time: this needs the whole pack, whatever was asked for.
+        let _sifting = self.caches.sifting.lock().await;
+        self.caches.headers.lock().pop(&pack.id);
+        Ok(open_whole(self.sift(pack, purpose).await?).await?)
     }
 
-    async fn header(self: &Arc<Self>, fetch: Fetch<'_>) -> Result<Option<Header>, ReadError> {
+    async fn header(self: &Arc<Self>, fetch: Fetch) -> Result<Option<Header>, ReadError> {
         let PackRef { id, length, .. } = fetch.pack;
-        // The cached one may be what failed to decrypt.
-        if let Some(header) = self.caches.headers.lock().get(&id).filter(|_| !fetch.proven) {
+        if let Some(header) = self.caches.headers.lock().get(&id) {
             return Ok(Some(header.clone()));
         }
         Ok(Header::parse(&self.pack_range(fetch, 0..MAX_HEADER.min(length)).await?).ok())

@@ -1,41 +1,42 @@
 //! The owner's side of the circle: what it stored there, and what each holder says that it has.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicBool;
+use std::time::Instant;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::blocking;
-use super::ledger::Ledger;
+use super::examine::{Examiner, Finding, Findings};
+use super::ledger::{Holding, Ledger};
 use super::place::Prepared;
 use super::reader::Caches;
+use super::transfer::{by_bucket, pull};
+use super::upkeep::Backlog;
 use crate::disk::db::Db;
 use crate::disk::rows::Rows;
 use crate::format::head::Head;
-use crate::format::ids::{DeviceId, PackId};
+use crate::format::ids::DeviceId;
 use crate::format::keys::Keys;
+use crate::format::manifest::PackRef;
 use crate::format::record::Signed;
-use crate::format::wire::{MAX_INVENTORY_PAGE, Refusal, Request, Response};
+use crate::format::wire::{Purpose, Refusal, Scope};
 use crate::net::Net;
 use crate::net::connection::{CallError, Connection};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 use crate::store::heads::Heads;
 
-const MAX_INVENTORY_PAGES: usize = 128;
-const SURVEY_PATIENCE: Duration = Duration::from_secs(10);
-
 /// What this run has learned about one holder.
 #[derive(Clone, Copy, Default)]
 pub struct Standing {
     /// Zero also after a failed upload, until the next survey.
     pub free_bytes: u64,
-    pub has_no_store: bool,
     /// It was slow or wrong, so it is asked last for a while.
     pub shunned_at: Option<Instant>,
 }
@@ -47,11 +48,13 @@ pub struct Remote {
     pub heads: Heads,
     pub store: Arc<Store>,
     pub settings: watch::Receiver<Settings>,
+    /// Whether a master is at work, and can be left to repair.
+    pub has_master: AtomicBool,
     pub(super) runtime: tokio::runtime::Handle,
     pub(super) caches: Caches,
     /// Packs that some holders already have fragments of. Sealing their chunks again would waste those.
     pub(super) unplaced: Mutex<Vec<Arc<Prepared>>>,
-    pub(super) topping_up: tokio::sync::Mutex<()>,
+    pub(super) topping_up: tokio::sync::Mutex<Backlog>,
     pub(super) cataloguing: tokio::sync::Mutex<()>,
     standings: Mutex<HashMap<DeviceId, Standing>>,
 }
@@ -68,6 +71,7 @@ impl Remote {
             keys: net.keys.clone(),
             ledger: Ledger::open(db.clone())?,
             heads: Heads(db),
+            has_master: AtomicBool::new(false),
             runtime: tokio::runtime::Handle::current(),
             caches: Caches::new(cache),
             unplaced: Mutex::default(),
@@ -105,41 +109,52 @@ impl Remote {
     /// Asks a holder what it has of this owner's, and how much more it takes.
     pub async fn survey(&self, connection: &Arc<Connection>) -> Result<(), CallError> {
         let (device, asked) = (connection.device, self.ledger.tick());
-        let (known, mut listed) = (self.ledger.inventory_digest(device), HashSet::new());
-        let mut after: Option<PackId> = None;
-        for _ in 0..MAX_INVENTORY_PAGES {
-            let request = Request::Inventory { known, after };
-            let (free_bytes, page) = match connection.open(&request, SURVEY_PATIENCE).await?.answer().await {
-                Ok(Response::Inventory { free_bytes, fragments }) => (Some(free_bytes), fragments),
-                Err(CallError::Refused(Refusal::NoStore | Refusal::Disk)) => (None, None),
-                other => return Err(other.err().unwrap_or(CallError::UNEXPECTED)),
-            };
-            if let Some(page) = &page {
-                after = page.last().map(|(pack, _)| *pack);
-                listed.extend(page.iter().copied());
-                if page.len() >= MAX_INVENTORY_PAGE {
-                    continue;
-                }
+        let (summary, changes) = match pull(connection, Scope::Mine, &self.ledger.digests(device)).await {
+            Err(CallError::Refused(Refusal::NoStore | Refusal::Disk)) => {
+                self.note_store(device, false);
+                return Ok(());
             }
-            let mut is_news = page.is_some() && self.ledger.reconcile(device, listed, asked);
-            is_news |= self.ledger.note(|notes| free_bytes.is_some() && notes.surveyed.insert(device));
-            is_news |= self.change_standing(device, |standing| {
-                standing.free_bytes = free_bytes.unwrap_or_default();
-                std::mem::replace(&mut standing.has_no_store, free_bytes.is_none()) != free_bytes.is_none()
-            });
-            if is_news {
+            pulled => pulled?,
+        };
+        self.change_standing(device, |standing| standing.free_bytes = summary.room.core_bytes);
+        if self.ledger.reconcile(device, changes, asked) | self.ledger.note(|notes| notes.surveyed.insert(device)) {
+            self.net.changed();
+        }
+        self.note_store(device, true);
+        Ok(())
+    }
+
+    /// It is remembered, because the holder may be off when this device next starts.
+    fn note_store(&self, device: DeviceId, is_there: bool) {
+        self.change_standing(device, |standing| standing.free_bytes *= u64::from(is_there));
+        if self
+            .ledger
+            .note(|notes| if is_there { notes.storeless.remove(&device) } else { notes.storeless.insert(device) })
+        {
+            self.net.changed();
+        }
+    }
+
+    pub(super) fn examiner(&self, pack: PackRef, purpose: Purpose) -> Examiner<'_> {
+        Examiner { remote: self, owner: self.keys.owner, pack, purpose }
+    }
+
+    /// Enters what was found about some holdings, and tells the holders of bad ones.
+    pub(super) async fn record(&self, pack: PackRef, holdings: &[Holding], findings: Findings) {
+        for (source, finding) in findings.iter().filter(|(_, finding)| *finding != Finding::Silent) {
+            let holding = holdings.iter().find(|holding| holding.source() == *source);
+            if holding.is_some_and(|&holding| self.ledger.set_damaged(pack.id, holding, *finding == Finding::Bad)) {
                 self.net.changed();
             }
-            return Ok(());
         }
-        Err(CallError::UNEXPECTED)
+        self.examiner(pack, Purpose::Audit).raise_doubts(&findings).await;
     }
 
     /// Surveys every holder that is online, and this device's own store, which other devices may have written to.
     pub async fn survey_all(&self) {
         let (store, owner, asked) = (self.store.clone(), self.keys.owner, self.ledger.tick());
-        if let Ok(listed) = blocking(move || store.inventory(owner)).await {
-            self.ledger.reconcile(self.keys.device, listed.into_iter().collect(), asked);
+        if let Ok((_, items)) = blocking(move || store.inventory(Some(owner), false)).await {
+            self.ledger.reconcile(self.keys.device, by_bucket(&(0..=u8::MAX).collect::<Vec<_>>(), &items), asked);
         }
         let online: Vec<_> = self.net.peers().into_iter().filter_map(|peer| peer.connection).collect();
         join_all(online.iter().map(|connection| self.survey(connection))).await;

@@ -44,9 +44,15 @@ pub struct Sealer<'a> {
 }
 
 impl<'a> Sealer<'a> {
-    pub fn new(remote: &'a Arc<Remote>, volume: &'a Volume, frozen: &'a Frozen<'a>, writes_trees: bool) -> Self {
+    pub fn new(
+        remote: &'a Arc<Remote>,
+        volume: &'a Volume,
+        frozen: &'a Frozen<'a>,
+        outlook: Outlook,
+        writes_trees: bool,
+    ) -> Self {
         Self {
-            outlook: remote.outlook(),
+            outlook,
             remote,
             volume,
             frozen,
@@ -74,7 +80,7 @@ impl<'a> Sealer<'a> {
         }
         self.queued.insert(id);
         let (slot, block_bytes) = match kind {
-            Kind::Data => (&mut self.data, DATA_BLOCK_BYTES),
+            Kind::Data | Kind::Bulk => (&mut self.data, DATA_BLOCK_BYTES),
             Kind::Tree => (&mut self.trees, TREE_BLOCK_BYTES),
         };
         let writer = match slot {
@@ -113,7 +119,7 @@ impl<'a> Sealer<'a> {
 
     fn send(&mut self, kind: Kind) -> Result<()> {
         let (slot, code) = match kind {
-            Kind::Data => (&mut self.data, self.outlook.plan.data),
+            Kind::Data | Kind::Bulk => (&mut self.data, self.outlook.plan.data),
             Kind::Tree => (&mut self.trees, self.outlook.plan.trees()),
         };
         let Some(sealed) = slot.take().map(PackWriter::finish).transpose()? else { return Ok(()) };

@@ -1,7 +1,6 @@
 //! `sync`: snapshots what was written, and waits until it is as safe as it can get.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -9,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::uploader::Uploader;
 use super::{Meter, Result, blocking, report};
 use crate::format::text::count;
+use crate::format::wire::Purpose;
 
 const STALL_LIMIT: Duration = Duration::from_secs(30);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
@@ -67,10 +67,11 @@ impl Uploader {
         loop {
             let (health, totals, now) =
                 (remote.health(&remote.outlook())?, volume.totals(), rounds.borrow_and_update().clone());
-            let is_rechecking = health.lost_packs > 0 || (health.missing_files > 0 && now.is_running);
+            let is_rechecking =
+                health.lost_packs > 0 || (health.missing_files > 0 && (now.is_running || !self.is_count_current()));
             if totals.published >= wanted && !is_rechecking && !(self.is_hurrying() && totals.pending_bytes == 0) {
                 report(meter, "adding the fragments that are missing", 0, 0);
-                remote.top_up().await?;
+                remote.top_up(true).await?;
                 let health = remote.health(&remote.outlook())?;
                 if health.is_head_stored() && health.lost_packs == 0 {
                     let folder = self.folder.clone();
@@ -85,10 +86,9 @@ impl Uploader {
     }
 
     async fn stalled(&self) {
-        let (traffic, volume) = (&self.folder.remote.net.traffic, &self.folder.volume);
+        let (lanes, volume) = (&self.folder.remote.net.lanes, &self.folder.volume);
         let mark = || {
-            let bytes = [&traffic.backup_sent, &traffic.repair_sent, &traffic.repair_received]
-                .map(|it| it.load(Ordering::Relaxed));
+            let bytes = [lanes.sent(Purpose::Backup), lanes.sent(Purpose::Repair), lanes.received(Purpose::Repair)];
             (bytes, volume.receipts())
         };
         let (mut last, mut since) = (mark(), Instant::now());

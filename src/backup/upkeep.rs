@@ -1,37 +1,86 @@
-//! Brings the owner's own packs and head back to their targets.
+//! The owner's own part in keeping its packs and head at their targets.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use super::Result;
-use super::outlook::Condition;
+use super::outlook::{Condition, Outlook};
 use super::remote::Remote;
+use crate::format::inventory::{FragmentName, Rank};
+use crate::format::manifest::PackRef;
+use crate::format::wire::{Purpose, Request};
+
+/// The owner steps in when the master has made no progress for this many heartbeats.
+const PATIENT_HEARTBEATS: u32 = 4;
+
+/// How many packs were short when that number last changed, and when that was.
+pub type Backlog = Option<(usize, Instant)>;
 
 impl Remote {
-    /// Does all that can be done with the holders that are online now.
-    pub async fn top_up(self: &Arc<Self>) -> Result<()> {
+    /// Does all that can be done with the holders that are online now. Unless it `is_awaited`, packs that had their
+    /// target once are left to the master, so that the two do not repair the same loss.
+    pub async fn top_up(self: &Arc<Self>, is_awaited: bool) -> Result<()> {
         self.push_head().await?;
-        let _topping_up = self.topping_up.lock().await;
-        let (outlook, mut short, mut revived) = (self.outlook(), Vec::new(), Vec::new());
+        let mut backlog = self.topping_up.lock().await;
+        let (outlook, mut short, mut settled) = (self.outlook(), Vec::new(), Vec::new());
         self.ledger.each_pack(|pack, state| {
-            if state.is_written_off && outlook.is_readable(pack, state) {
-                revived.push(pack.id);
+            let condition = outlook.condition(pack, state);
+            if (state.is_written_off && outlook.is_readable(pack, state))
+                || (state.is_unfinished && condition == Condition::Whole)
+            {
+                settled.push((pack.id, condition));
             }
-            if outlook.condition(pack, state) == Condition::Short {
-                short.push((outlook.fragments(state).len().saturating_sub(pack.needed.into()), pack));
+            if condition == Condition::Short {
+                short.push((
+                    outlook.fragments(pack, state).len() as isize - isize::from(pack.needed),
+                    state.is_unfinished,
+                    pack,
+                ));
             }
         });
-        revived.iter().for_each(|&id| self.ledger.change_pack(id, |state| state.is_written_off = false));
-        short.sort_by_key(|(spare, _)| *spare);
-        for (_, pack) in short {
-            let can_read = self.sources(pack, None).len() >= pack.needed.into();
-            if !can_read || self.takers(&outlook, &self.ledger.pack(pack.id), pack.fragment_length()).is_empty() {
-                continue;
+        for (id, condition) in settled {
+            self.ledger.change_pack(id, |state| {
+                (state.is_written_off, state.is_unfinished) =
+                    (false, state.is_unfinished && condition != Condition::Whole)
+            });
+        }
+        backlog.take_if(|(count, _)| *count != short.len());
+        let (_, since) = *backlog.get_or_insert((short.len(), Instant::now()));
+        let is_overdue = since.elapsed() > self.settings().heartbeat * PATIENT_HEARTBEATS;
+        short.retain(|&(_, is_unfinished, _)| {
+            is_unfinished || is_awaited || is_overdue || !self.has_master.load(Ordering::Relaxed)
+        });
+        short.sort_by_key(|(margin, ..)| *margin);
+        for (_, _, pack) in short {
+            self.top_up_pack(&outlook, pack).await?;
+        }
+        Ok(self.commit().await?)
+    }
+
+    async fn top_up_pack(self: &Arc<Self>, outlook: &Outlook, pack: PackRef) -> Result<()> {
+        let is_short = || outlook.condition(pack, &self.ledger.pack(pack.id)) == Condition::Short;
+        let holdings = self.sources(pack, None);
+        // What this device found damaged may have been repaired since.
+        if holdings.iter().any(|holding| holding.is_damaged && holding.rank == Rank::Core) {
+            let sources: Vec<_> = holdings.iter().map(|holding| holding.source()).collect();
+            self.record(pack, &holdings, self.examiner(pack, Purpose::Audit).challenge(&sources).await).await;
+        }
+        for spare in holdings.iter().filter(|holding| holding.is_good() && holding.rank == Rank::Spare) {
+            let fragment = FragmentName { owner: self.keys.owner, pack: pack.id, index: spare.index };
+            if let Some(connection) = self.net.connection(spare.device).filter(|_| is_short())
+                && connection.tell(&Request::Promote(fragment)).await.is_ok()
+            {
+                self.ledger.add_holding(pack.id, spare.source(), Rank::Core);
             }
-            match self.whole_pack(pack, &self.net.traffic.repair_received).await {
-                Ok(bytes) => self.spread(pack, bytes, outlook.target(pack), &self.net.traffic.repair_sent).await?,
+        }
+        let has_taker = !self.takers(outlook, &self.ledger.pack(pack.id), pack.fragment_length()).is_empty();
+        if is_short() && has_taker && holdings.len() >= pack.needed.into() {
+            match self.whole_pack(pack, Purpose::Repair).await {
+                Ok(bytes) => self.spread(pack, bytes, outlook.target(pack), Purpose::Repair).await?,
                 Err(error) => tracing::warn!("pack {} cannot be topped up: {error}", pack.id),
             }
         }
-        Ok(self.commit().await?)
+        Ok(())
     }
 }

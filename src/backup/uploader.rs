@@ -1,5 +1,6 @@
 //! Decides when a round is due, and runs it.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -38,8 +39,8 @@ pub struct Uploader {
     /// The generation that someone is waiting for.
     wanted: AtomicU64,
     wants_drain: AtomicBool,
-    /// How many packs were written off when files were last found missing.
-    written_off: Mutex<Option<usize>>,
+    /// How things stood when the missing files were last counted.
+    counted_under: Mutex<Option<(usize, usize)>>,
     pace: Mutex<Pace>,
     pub(super) making_room: tokio::sync::Mutex<()>,
 }
@@ -52,7 +53,7 @@ impl Uploader {
             urged: Notify::new(),
             wanted: AtomicU64::new(0),
             wants_drain: AtomicBool::new(false),
-            written_off: Mutex::new(None),
+            counted_under: Mutex::new(None),
             pace: Mutex::default(),
             making_room: Default::default(),
         })
@@ -107,8 +108,7 @@ impl Uploader {
             Some((first, last)) => snapshot_due_in(first.elapsed(), last.elapsed(), settings.quiet, settings.max_delay),
             None => Duration::from_secs(3600),
         };
-        let may_be_found =
-            health.missing_files > 0 && (wait.is_zero() || *self.written_off.lock() != Some(self.count_written_off()));
+        let may_be_found = health.missing_files > 0 && (wait.is_zero() || !self.is_count_current());
         let is_crowded = totals.pending_bytes >= DRAIN_BYTES && volume.space()?.is_tight();
         Ok(match () {
             () if (health.lost_packs > 0 || may_be_found) && !volume.is_blank()? => Ok(Purpose::Recheck),
@@ -120,10 +120,16 @@ impl Uploader {
         })
     }
 
-    fn count_written_off(&self) -> usize {
-        let mut count = 0;
-        self.folder.remote.ledger.each_pack(|_, state| count += usize::from(state.is_written_off));
-        count
+    /// The packs that are written off, and the members that are online.
+    fn circumstances(&self) -> (usize, usize) {
+        let (remote, mut written_off) = (&self.folder.remote, 0);
+        remote.ledger.each_pack(|_, state| written_off += usize::from(state.is_written_off));
+        (written_off, remote.net.peers().iter().filter(|peer| peer.connection.is_some()).count())
+    }
+
+    pub(super) fn is_count_current(&self) -> bool {
+        let now = self.circumstances();
+        *self.counted_under.lock() == Some(now)
     }
 
     /// Returns how many bytes it sealed.
@@ -140,7 +146,9 @@ impl Uploader {
             return Err(remote.shortage(outlook.plan.data.needed, 0));
         }
         while let Some(prepared) = { remote.unplaced.lock().pop() } {
-            if prepared.pack.needed <= outlook.plan.data.needed {
+            // One whose content has been deleted meanwhile must not stand in the way of the rest.
+            let is_wanted = u64::from(prepared.pack.length) <= 2 * self.folder.volume.totals().pending_bytes;
+            if is_wanted && prepared.pack.needed <= outlook.plan.data.needed {
                 remote.clone().upload(prepared).await?;
             }
         }
@@ -150,13 +158,13 @@ impl Uploader {
 
     fn run(&self, purpose: Purpose) -> Result<u64> {
         let Folder { remote, volume, .. } = &*self.folder;
-        let (outlook, mut lost) = (remote.outlook(), Vec::new());
-        if purpose == Purpose::Recheck {
-            remote.ledger.each_pack(|pack, state| {
-                lost.extend((outlook.condition(pack, state) == Condition::Lost).then_some(pack.id))
-            });
-            self.folder.load_all()?;
-        }
+        (purpose == Purpose::Recheck).then(|| self.folder.load_all()).transpose()?;
+        let (mut outlook, mut lost) = (remote.outlook(), HashSet::new());
+        remote.ledger.each_pack(|pack, state| {
+            let is_lost = !state.is_written_off && outlook.condition(pack, state) == Condition::Lost;
+            lost.extend((is_lost && purpose == Purpose::Recheck).then_some(pack.id));
+        });
+        outlook.abandoned = lost.clone();
         let (backlog, max_delay) = (volume.totals().pending_bytes, remote.settings().max_delay);
         let mut pace = if purpose == Purpose::Drain { Pace::default() } else { std::mem::take(&mut *self.pace.lock()) };
         let frozen = volume.freeze();
@@ -165,7 +173,7 @@ impl Uploader {
             Err(crate::volume::VolumeError::Crowded) => {}
             committed => committed?,
         }
-        let walked = walk(remote, volume, &frozen, purpose, pace.begin(backlog, max_delay))?;
+        let walked = walk(remote, volume, &frozen, outlook, purpose, pace.begin(backlog, max_delay))?;
         if purpose == Purpose::Drain {
             return Ok(walked.sealed_bytes);
         }
@@ -175,7 +183,11 @@ impl Uploader {
         }
         pace.end(backlog, walked.sealed_bytes, walked.is_finished);
         *self.pace.lock() = pace;
-        remote.publish(&walked, purpose == Purpose::Recheck)?;
+        if purpose == Purpose::Snapshot && walked.missing_files > 0 {
+            *self.counted_under.lock() = None;
+            remote.ledger.note(|notes| notes.missing_files = notes.missing_files.max(walked.missing_files));
+        }
+        remote.publish(&walked, !lost.is_empty())?;
         self.folder.refresh_history()?;
         if !walked.is_finished {
             self.hurry(frozen.generation);
@@ -183,9 +195,11 @@ impl Uploader {
             return Ok(walked.sealed_bytes);
         }
         if purpose == Purpose::Recheck {
-            lost.iter().for_each(|&id| remote.ledger.change_pack(id, |state| state.is_written_off = true));
+            // In this order, so that at no moment does the backup look safer than it is.
             remote.ledger.note(|notes| notes.missing_files = walked.missing_files);
-            *self.written_off.lock() = Some(self.count_written_off());
+            lost.iter().for_each(|&id| remote.ledger.change_pack(id, |state| state.is_written_off = true));
+            let now = self.circumstances();
+            *self.counted_under.lock() = Some(now);
             remote.ledger.db.commit()?;
         }
         if walked.has_flagged {

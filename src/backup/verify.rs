@@ -3,24 +3,23 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::StreamExt;
-use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 
-use super::gather::Fetch;
+use super::examine::Finding;
+use super::ledger::Holding;
 use super::outlook::Outlook;
 use super::reader::Kind;
 use super::remote::Remote;
 use super::tree::{Source, VolumePath, entries, resolve, slices};
 use super::{Meter, ReadError, Result, blocking, report};
-use crate::format::ids::{ChunkId, DeviceId, Digest, PackId};
+use crate::format::ids::{ChunkId, DeviceId, PackId};
 use crate::format::index::Snapshot;
 use crate::format::manifest::PackRef;
+use crate::format::pack;
 use crate::format::tree::{Content, MAX_DEPTH, Node};
-use crate::format::{FormatError, erasure, pack};
+use crate::format::wire::Purpose;
 
-const CHALLENGE_BYTES: u32 = 16 << 10;
 const MAX_LISTED_PATHS: usize = 10_000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -91,43 +90,25 @@ impl Remote {
     }
 
     async fn check_pack(self: &Arc<Self>, outlook: &Outlook, pack: PackRef, is_full: bool) -> Checked {
-        let (fetch, length) =
-            (Fetch { pack, proven: true, meter: &self.net.traffic.restore_received }, pack.fragment_length());
         let mut holdings = self.ledger.pack(pack.id).holdings;
         holdings.retain(|holding| outlook.counts(holding.device) || holding.device == self.keys.device);
-        let (mut good, mut silent) = (Vec::<(u8, Bytes)>::new(), Vec::new());
-        let mut holders = HashSet::new();
-        // In groups, so that a pack with many fragments is not all in memory at once.
-        for group in holdings.chunks(if is_full { usize::from(pack.needed) } else { 256 }) {
-            let challenges = group.iter().map(|&holding| {
-                let start = rand::random_range(0..length);
-                self.get(fetch, holding, if is_full { 0..length } else { start..length.min(start + CHALLENGE_BYTES) })
-            });
-            for (holding, answer) in group.iter().zip(join_all(challenges).await) {
-                match answer {
-                    Ok(bytes) if good.iter().all(|(index, _)| *index != holding.index) => {
-                        good.push((holding.index, if good.len() < pack.needed.into() { bytes } else { Bytes::new() }));
-                        holders.extend(Some(holding.device).filter(|&device| device != self.keys.device));
-                    }
-                    Err(error) if !error.is_damage() => silent.push(holding.device),
-                    _ => {}
-                }
-            }
-        }
-        let (keys, is_enough) = (self.keys.clone(), good.len() >= pack.needed.into());
-        let decrypt = move || {
-            good.truncate(pack.needed.into());
-            let mut bytes = erasure::derive(pack.needed, &good, &(0..pack.needed).collect::<Vec<_>>())?.concat();
-            drop(good);
-            bytes.truncate(pack.length as usize);
-            if Digest::of(&bytes).0 == pack.id.0 {
-                pack::check(&keys, pack.epoch, &bytes)
-            } else {
-                Err(FormatError::Damaged("the pack"))
-            }
-        };
-        let is_readable = is_enough && (!is_full || blocking(decrypt).await.is_ok());
-        Checked { pack, good: holders.len(), is_readable, silent }
+        holdings.sort_by_key(|holding| (!holding.is_good(), holding.index));
+        let (examiner, sources) =
+            (self.examiner(pack, Purpose::Audit), holdings.iter().map(Holding::source).collect::<Vec<_>>());
+        let (rebuilt, findings) =
+            if is_full { examiner.rebuild(&sources, true).await } else { (None, examiner.challenge(&sources).await) };
+        let with = |wanted| findings.iter().filter(move |(_, finding)| *finding == wanted).map(|(source, _)| *source);
+        let good = with(Finding::Good).filter(|source| source.device != self.keys.device).count();
+        let is_enough =
+            with(Finding::Good).map(|source| source.index).collect::<HashSet<_>>().len() >= pack.needed.into();
+        let silent = with(Finding::Silent)
+            .map(|source| source.device)
+            .filter(|&it| is_enough || !is_full || self.net.connection(it).is_none())
+            .collect();
+        self.record(pack, &holdings, findings).await;
+        let keys = self.keys.clone();
+        let decrypts = move || rebuilt.is_some_and(|rebuilt| pack::check(&keys, pack.epoch, &rebuilt.bytes).is_ok());
+        Checked { pack, good, is_readable: is_enough && (!is_full || blocking(decrypts).await), silent }
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::ignore_rules::{self, IGNORED, Rules};
+use super::outlook::Outlook;
 use super::reader::Kind;
 use super::remote::Remote;
 use super::seal_file::FileSealer;
@@ -54,6 +55,8 @@ struct Walk<'a> {
     /// How many more of a linked inode's names are ignored than its row says.
     newly_ignored: HashMap<Ino, i32>,
     unfinished_files: u64,
+    /// Grows at each thing that keeps the directories above it from being saved as they are.
+    unsettled: u64,
     missing_files: u64,
     has_flagged: bool,
 }
@@ -62,15 +65,17 @@ pub fn walk<'a>(
     remote: &'a Arc<Remote>,
     volume: &'a Volume,
     frozen: &'a Frozen<'a>,
+    outlook: Outlook,
     purpose: Purpose,
     budget: Budget,
 ) -> Result<Walked> {
     let mut walk = Walk {
-        sealer: Sealer::new(remote, volume, frozen, purpose != Purpose::Drain),
+        sealer: Sealer::new(remote, volume, frozen, outlook, purpose != Purpose::Drain),
         chunker: Chunker::new(remote.keys.chunker_seed()),
         recent: (SystemTime::now() - RECENT).into(),
         newly_ignored: HashMap::new(),
         unfinished_files: 0,
+        unsettled: 0,
         missing_files: 0,
         has_flagged: false,
         remote,
@@ -98,8 +103,12 @@ pub fn walk<'a>(
 impl Walk<'_> {
     /// The saved content, if it still stands.
     fn unchanged<'i>(&mut self, inode: &'i Inode, rules: u64) -> Option<&'i Content> {
-        let is_clean = !inode.is_dirty() && self.purpose != Purpose::Recheck;
-        self.missing_files += u64::from(inode.is_unloaded() && self.purpose == Purpose::Recheck);
+        let is_doubtful =
+            self.purpose == Purpose::Recheck || (inode.file().is_some() && (inode.is_local_only() || inode.is_dirty()));
+        let is_clean = !inode.is_dirty() && !is_doubtful;
+        // It cannot be checked here. A recheck loads it first, and so settles the doubt.
+        self.missing_files += u64::from(inode.is_unloaded() && is_doubtful);
+        self.unsettled += u64::from(inode.is_unloaded() && inode.is_directory() && rules != 0);
         inode
             .saved
             .as_ref()
@@ -137,11 +146,8 @@ impl Walk<'_> {
         {
             return Ok(*saved);
         }
-        // Rules that cannot be read ignore nothing: more is backed up, never less.
-        if let Ok(Some(bytes)) = self.ignore_file(ino) {
-            rules.add_file(&bytes);
-        }
-        let (mut writer, unfinished_before) = (DirectoryWriter::default(), self.unfinished_files);
+        let (mut writer, unsettled_before) = (DirectoryWriter::default(), self.unsettled);
+        self.ignore_file(ino)?.inspect(|bytes| rules.add_file(bytes));
         self.each_entry(ino, depth, |walk, name, entry, child| {
             let target = if ino == Ino::LINKS {
                 let ignored =
@@ -161,15 +167,18 @@ impl Walk<'_> {
             target.map_or(Ok(()), |target| writer.push(&mut walk.sealer, Entry { name: name.into(), target }))
         })?;
         let directory = writer.finish(&mut self.sealer)?;
-        if self.unfinished_files == unfinished_before {
+        if self.unsettled == unsettled_before {
             self.save(ino, inode, Content::Directory(directory), inherited)?;
         }
         Ok(directory)
     }
 
-    fn ignore_file(&self, directory: Ino) -> Result<Option<Vec<u8>>> {
+    fn ignore_file(&mut self, directory: Ino) -> Result<Option<Vec<u8>>> {
         let Some(Name { ino, .. }) = self.frozen.find(directory, ignore_rules::FILE_NAME)? else { return Ok(None) };
-        let Some(&FileBody { size: size @ ..=ignore_rules::MAX_BYTES, .. }) = self.frozen.inode(ino)?.file() else {
+        let inode = self.frozen.inode(ino)?;
+        // A change to a file with hard links marks no directory.
+        self.unsettled += u64::from(inode.link.is_some());
+        let Some(&FileBody { size: size @ ..=ignore_rules::MAX_BYTES, .. }) = inode.file() else {
             return Ok(None);
         };
         let mut bytes = vec![0; size as usize];
@@ -177,6 +186,10 @@ impl Walk<'_> {
         for piece in self.frozen.pieces(ino) {
             let piece = piece?;
             if let Some(slice) = piece.slice.filter(|_| piece.layer.is_none()) {
+                // Rules that are lost for good ignore nothing. Others are waited for.
+                if !self.sealer.has(slice.chunk)? {
+                    return Ok(None);
+                }
                 let chunk = self.remote.chunk(slice.chunk, Kind::Data)?;
                 slice.of(&chunk).inspect(|part| bytes[piece.start as usize..piece.end as usize].copy_from_slice(part));
             }
@@ -198,14 +211,20 @@ impl Walk<'_> {
 
     fn flag_below(&mut self, ino: Ino, inode: &Inode, depth: usize) -> Result<()> {
         let is_flagged = !inode.is_dirty() && inode.saved.as_ref().is_some_and(|saved| saved.rules == IGNORED);
+        self.unsettled += u64::from(inode.is_directory() && inode.is_unloaded());
         if !inode.is_directory() || inode.is_unloaded() || is_flagged {
             return Ok(());
         }
+        let unsettled_before = self.unsettled;
         self.each_entry(ino, depth, |walk, name, entry, child| {
             walk.flag(ino, &name, entry, &child, true)?;
             walk.flag_below(entry.ino, &child, depth + 1)
         })?;
-        self.save(ino, inode, Content::Directory(Directory::default()), IGNORED)
+        if self.unsettled == unsettled_before {
+            self.save(ino, inode, Content::Directory(Directory::default()), IGNORED)
+        } else {
+            Ok(())
+        }
     }
 
     /// A file that this round does not finish appears in its previous version, if it has one.
@@ -216,6 +235,7 @@ impl Walk<'_> {
             Body::Directory(_) => None,
             Body::File(file) => self.file(ino, inode, file)?.or_else(|| {
                 self.unfinished_files += 1;
+                self.unsettled += 1;
                 let saved = inode.saved.clone()?;
                 attributes.modified = saved.modified;
                 Some(saved.content)

@@ -141,7 +141,7 @@ impl Source for Client {
 impl Supplier for Client {
     fn stream(&self, ids: Vec<ChunkId>) -> Box<dyn Iterator<Item = io::Result<Read>> + '_> {
         let count = ids.len();
-        match self.send(&Request::Chunks(ids, Kind::Data)) {
+        match self.send(&Request::Chunks(ids, Kind::Bulk)) {
             Ok(()) => Box::new((0..count).map(|_| self.receive_chunk())),
             Err(error) => Box::new(std::iter::once(Err(error))),
         }

@@ -1,12 +1,16 @@
 //! `config`: the settings, with or without a daemon.
 
+use std::io::IsTerminal;
+
 use anyhow::{Error, Result};
 
 use super::Exit;
 use super::client::Client;
 use super::output::{note, say, say_table};
 use crate::daemon::protocol::Request;
+use crate::daemon::status::Status;
 use crate::disk::home::Home;
+use crate::format::text::size;
 use crate::settings::file::ConfigFile;
 use crate::settings::{Effect, KEYS, Key};
 
@@ -45,11 +49,30 @@ impl Config {
                         note(format_args!("note: {} is kept, but has no effect in this release", key.name))
                     }
                     (Effect::AtRestart, Some(_)) => note("note: this takes effect when the daemon is restarted"),
-                    (Effect::AtOnce, Some(client)) => client.ask(&Request::Reload)?,
+                    (Effect::AtOnce, Some(client)) => {
+                        client.ask::<()>(&Request::Reload)?;
+                        key.name.starts_with("store.").then(|| follow_moves(&client)).transpose()?;
+                    }
                     (_, None) => {}
                 }
             }
         }
         Ok(Exit::Done)
     }
+}
+
+/// A lower offer moves fragments away. Only a person is kept waiting for that.
+fn follow_moves(client: &Client) -> Result<()> {
+    let mut left = client.ask::<Status>(&Request::Status)?.leaving_bytes;
+    if left > 0 && std::io::stderr().is_terminal() {
+        note("Moving fragments to other holders. Ctrl-C stops the waiting, not the moving.");
+        left = client.ask(&Request::Shed)?;
+    }
+    if left > 0 {
+        note(format_args!(
+            "note: {} stays here until other holders have taken it; `kithfs status` shows the rest",
+            size(left)
+        ));
+    }
+    Ok(())
 }

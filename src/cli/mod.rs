@@ -4,6 +4,7 @@ mod cache;
 mod client;
 mod config;
 mod demo;
+mod depart;
 mod diff;
 mod import;
 mod init;
@@ -84,6 +85,10 @@ enum Command {
     Unpin(cache::Target),
     /// Drop the local copy of what is safe on holders
     Evict(cache::Target),
+    /// Hand over all fragments, and go out of the circle
+    Leave(depart::Leave),
+    /// Declare a machine gone for good, and shut it out
+    Remove(depart::Remove),
     /// Read or change a setting
     #[command(subcommand)]
     Config(config::Config),
@@ -135,6 +140,8 @@ fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
         Command::Pin(target) => target.pin(&home()?),
         Command::Unpin(target) => target.unpin(&home()?),
         Command::Evict(target) => target.evict(&home()?),
+        Command::Leave(command) => command.run(&home()?),
+        Command::Remove(command) => command.run(&home()?),
         Command::Config(command) => command.run(&home()?),
     }
 }

@@ -25,6 +25,8 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
             peer.name.clone(),
             peer.id.clone(),
             size(peer.offer_bytes),
+            size(peer.holds_bytes),
+            size(peer.held_bytes),
             format!("{:.0}%", peer.availability * 100.0),
             state,
         ]
@@ -34,7 +36,9 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         () if peers.is_empty() => {
             say("This circle has no other machine yet. Run `kithfs invite`, and give the token to a friend.")?
         }
-        () => say_table(["NAME", "ID", "OFFER", "AVAILABLE", "NOW"], peers.iter().map(row))?,
+        () => {
+            say_table(["NAME", "ID", "OFFER", "HOLDS FOR YOU", "YOU HOLD", "AVAILABLE", "NOW"], peers.iter().map(row))?
+        }
     }
     Ok(Exit::Done)
 }

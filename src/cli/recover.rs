@@ -22,7 +22,7 @@ use crate::format::phrase::{Phrase, PhraseError, WORDS};
 use crate::format::text::{count, size};
 use crate::net::address::PeerAddress;
 use crate::settings::Settings;
-use crate::store::fragments::Store;
+use crate::store::site::is_store;
 
 #[derive(clap::Args)]
 pub struct Recover {
@@ -48,7 +48,7 @@ impl Recover {
             !self.peer.is_empty(),
             "the address of a member is needed. Ask a friend for one that `kithfs status` shows, and pass it as --peer ADDRESS"
         );
-        if let Some(store) = self.store.as_ref().filter(|store| !Store::is_at(store)) {
+        if let Some(store) = self.store.as_ref().filter(|store| !is_store(store)) {
             bail!("{} is not a kithfs store; is its disk mounted?", shown(store));
         }
         let (config, settings) = self.setup.configure(home, self.store.as_deref())?;
@@ -62,7 +62,7 @@ impl Recover {
         create_private_directory(&scratch.state)?;
         let mut bar = Bar::new();
         bar.show(Progress { doing: "asking the circle".into(), ..Progress::default() });
-        let settings = Settings { store_path: settings.store_path.filter(|store| Store::is_at(store)), ..settings };
+        let settings = Settings { store_path: settings.store_path.filter(|store| is_store(store)), ..settings };
         let recovered = super::runtime()?.block_on(async {
             let node = Node::start(&scratch, keys.clone(), settings, false)?;
             let recovery = enrol::recover(&node.remote, &self.peer, self.replaces.as_deref()).await?;

@@ -110,12 +110,12 @@ impl Restore {
         ))?;
         ensure!(
             lost == 0,
-            "{} could not be restored. Run this again when more holders are online; it fetches only what is missing",
+            "{} could not be restored. Run this again when more holders are online; it keeps the files that are in place",
             count(lost, "path")
         );
         ensure!(
             in_the_way == 0,
-            "{} differed and stayed as before; --overwrite replaces them",
+            "{} differed and stayed as before; --overwrite replaces files",
             count(in_the_way, "path")
         );
         Ok(if inexact > 0 { Exit::Flawed } else { Exit::Done })

@@ -42,7 +42,7 @@ pub fn expect<T>(parsed: Result<T, String>) -> Result<T, String> {
     parsed.map_err(|expected| format!("it must be {expected}"))
 }
 
-fn set(config: &mut ConfigFile, name: &str, text: &str) -> Result<()> {
+pub fn set(config: &mut ConfigFile, name: &str, text: &str) -> Result<()> {
     Ok(config.set(Key::named(name).map_err(anyhow::Error::msg)?, text)?)
 }
 

@@ -27,6 +27,11 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         .take(NAMED_ABSENCES)
         .map(|peer| format!("; {} {}", peer.name, absence(peer)));
     let folder = status.folder.as_deref().filter(|_| status.mounted).unwrap_or("not mounted");
+    let leaving = if status.leaving_bytes > 0 {
+        format!("; {} is moving to other holders", size(status.leaving_bytes))
+    } else {
+        String::new()
+    };
     let mut lines = vec![
         ("Folder", format!("{folder}, {}, {}", count(status.files, "file"), size(status.bytes))),
         (
@@ -39,7 +44,8 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
             ),
         ),
         ("Circle", format!("{} of {} online{}", status.online, status.members, away.collect::<String>())),
-        ("Hosting", format!("{} of {}", size(status.stored_bytes), size(status.offer_bytes))),
+        ("Repair", status.repair.clone()),
+        ("Hosting", format!("{} of {}{leaving}", size(status.stored_bytes), size(status.offer_bytes))),
     ];
     for source in &status.sources {
         let age =

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use futures::future::join_all;
 
+use super::depart::{named, publish, removal};
 use super::session::introduction;
 use crate::backup::remote::Remote;
-use crate::format::ids::{DeviceId, Digest};
+use crate::format::ids::Digest;
 use crate::format::index::Snapshot;
 use crate::format::invitation::Invitation;
-use crate::format::membership::{Removal, RosterRecord};
+use crate::format::membership::RosterRecord;
 use crate::format::text::{count, printable};
 use crate::format::wire::{Refusal, Request, Response};
 use crate::net::address::PeerAddress;
@@ -74,7 +74,10 @@ pub async fn recover(remote: &Arc<Remote>, peers: &[PeerAddress], replaces: Opti
         }
     }
     ensure!(failures.len() < peers.len(), "{}", failures.join("\n"));
-    let replaced = replaces.map(|name| own_device(remote, name)).transpose()?;
+    let own: Vec<_> = net.peers().into_iter().filter(|peer| peer.owner == owner).collect();
+    let replaced = replaces
+        .map(|name| named(&own, name).context("--replaces must name one of this owner's machines"))
+        .transpose()?;
     // Twice: the first members to answer may know of others, or of newer addresses.
     for _ in 0..2 {
         net.reach(Duration::from_secs(10)).await;
@@ -96,11 +99,8 @@ pub async fn recover(remote: &Arc<Remote>, peers: &[PeerAddress], replaces: Opti
 
     let mut records = net.circle.roster().chain(owner);
     records.push(RosterRecord::Certificate(remote.keys.certificate().clone()));
-    let (circle, by) = (net.circle.roster().circle, remote.keys.device);
-    records.extend(replaced.map(|device| RosterRecord::Removal(remote.keys.sign(&Removal { circle, device, by }))));
-    let (request, online) = (Request::Publish { records: records.clone(), heads: Vec::new() }, net.peers());
-    let told = join_all(online.iter().filter_map(|peer| Some(peer.connection.as_ref()?.tell(&request)))).await;
-    ensure!(told.iter().any(Result::is_ok), "no member took this machine onto the roster; try again");
+    records.extend(replaced.map(|peer| removal(remote, peer.device)));
+    ensure!(publish(remote, records.clone()).await > 0, "no member took this machine onto the roster; try again");
     net.circle.merge(records);
     remote.commit().await?;
     Ok(Recovery {
@@ -133,26 +133,4 @@ async fn enter(remote: &Arc<Remote>, peer: &PeerAddress) -> Result<()> {
     net.changed();
     _ = tokio::time::timeout(Duration::from_secs(60), net.until(|| net.connection(connection.device).is_some())).await;
     Ok(())
-}
-
-/// By its name, or by the start of its id.
-fn own_device(remote: &Remote, name: &str) -> Result<DeviceId> {
-    let mut own = remote.net.peers();
-    own.retain(|peer| peer.owner == remote.keys.owner);
-    let list = |peers: &[&crate::net::Peer]| {
-        peers.iter().map(|it| format!("{} ({})", it.name, it.device)).collect::<Vec<_>>().join(", ")
-    };
-    let name = name.trim().to_lowercase();
-    match own
-        .iter()
-        .filter(|peer| peer.name.to_lowercase() == name || peer.device.to_string() == name)
-        .collect::<Vec<_>>()[..]
-    {
-        [only] => Ok(only.device),
-        [] => bail!(
-            "none of this owner's machines is called {name:?}; they are: {}",
-            list(&own.iter().collect::<Vec<_>>())
-        ),
-        ref several => bail!("several machines are called {name:?}; give the id of one: {}", list(several)),
-    }
 }

@@ -1,37 +1,111 @@
-//! This device among the others: answering them, keeping up with their news, and getting into a circle.
+//! This device among the others: answering them, keeping their fragments, and looking after the cluster.
 //!
-//! [`attend`] owns one task for each connection and one for each request.
+//! [`Cluster::attend`] owns one task for each connection and one for each request. The daemon repeats the steps
+//! of the other work. `docs/repair.md` says how the parts fit.
 
+mod accept;
+mod assess;
+mod audit;
+pub mod depart;
 pub mod enrol;
+mod map;
+mod proactive;
+mod reactive;
+mod repairer;
 mod serve;
 mod session;
+mod shed;
+mod steward;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
+use std::io;
 use std::sync::Arc;
 
-use tokio::sync::{Semaphore, mpsc};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, mpsc};
 
+use self::map::Map;
+pub use self::reactive::Activity;
 pub use self::session::PING_EVERY;
+pub use self::steward::look_interval;
 use crate::backup::remote::Remote;
+use crate::format::ids::DeviceId;
+use crate::format::wire::{Request, Response};
 use crate::net::Arrival;
+use crate::net::connection::CallError;
 
 /// Connections that have not shown a member's certificate yet.
 const MAX_STRANGERS: usize = 64;
+/// Fragment bytes in memory at once, in each direction. Proactive ones, which stay for long, have their own share.
+const TRANSFER_BUDGET_BYTES: usize = 48 << 20;
 
-pub async fn attend(remote: Arc<Remote>, mut arrivals: mpsc::Receiver<Arrival>) {
-    let (strangers, server) = (Arc::new(Semaphore::new(MAX_STRANGERS)), serve::Server::new(remote.clone()));
-    while let Some(arrival) = arrivals.recv().await {
-        match arrival {
-            Arrival::Connection(connection) => {
-                _ = tokio::spawn(session::run(remote.clone(), connection, strangers.clone()))
-            }
-            Arrival::Request(exchange) => {
-                if let Ok(permit) = exchange.connection.requests_in.clone().try_acquire_owned() {
-                    let server = server.clone();
-                    tokio::spawn(async move { (server.answer(exchange).await, permit) });
+pub struct Cluster {
+    pub remote: Arc<Remote>,
+    map: Mutex<Map>,
+    /// The master, then its successors.
+    stewards: Mutex<Vec<DeviceId>>,
+    /// A loss is certain, so repair should not wait for its interval.
+    news: Notify,
+    /// The devices that offered this one a wrong fragment.
+    accused: Mutex<BTreeSet<DeviceId>>,
+    activity: Mutex<Activity>,
+    incoming: [Semaphore; 2],
+    outgoing: [Semaphore; 2],
+    proving: Semaphore,
+    /// For reactive jobs, and for proactive ones.
+    repairing: [Semaphore; 2],
+    shedding: tokio::sync::Mutex<()>,
+}
+
+impl Cluster {
+    pub fn new(remote: Arc<Remote>) -> io::Result<Arc<Self>> {
+        let budgets = || [0; 2].map(|_| Semaphore::new(TRANSFER_BUDGET_BYTES));
+        Ok(Arc::new(Self {
+            map: Mutex::new(Map::load(remote.ledger.db.clone())?),
+            stewards: Mutex::default(),
+            news: Notify::new(),
+            accused: Mutex::default(),
+            activity: Mutex::default(),
+            incoming: budgets(),
+            outgoing: budgets(),
+            proving: Semaphore::new(2),
+            repairing: [1, proactive::JOBS_PER_REPAIRER].map(Semaphore::new),
+            shedding: Default::default(),
+            remote,
+        }))
+    }
+
+    pub async fn attend(self: Arc<Self>, mut arrivals: mpsc::Receiver<Arrival>) {
+        let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
+        while let Some(arrival) = arrivals.recv().await {
+            match arrival {
+                Arrival::Connection(connection) => {
+                    _ = tokio::spawn(session::run(self.remote.clone(), connection, strangers.clone()))
+                }
+                Arrival::Request(exchange) => {
+                    if let Ok(permit) = exchange.connection.requests_in.clone().try_acquire_owned() {
+                        let cluster = self.clone();
+                        tokio::spawn(async move { (cluster.answer(exchange).await, permit) });
+                    }
                 }
             }
         }
+    }
+
+    /// By this device, or by any that it has heard from as a steward.
+    pub fn accused(&self) -> BTreeSet<DeviceId> {
+        let mut accused = self.accused.lock().clone();
+        accused.extend(self.map.lock().reports.values().flat_map(|report| report.accused.iter().copied()));
+        accused
+    }
+
+    /// Asks any device about its fragments, this one included.
+    async fn ask(self: &Arc<Self>, device: DeviceId, request: Request) -> Result<Response, CallError> {
+        if device == self.remote.keys.device {
+            return Box::pin(self.keep_house(self.remote.keys.owner, request)).await;
+        }
+        self.remote.net.connection(device).ok_or(CallError::Lost)?.ask(&request).await
     }
 }

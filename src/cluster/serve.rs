@@ -1,34 +1,22 @@
-//! The holder's side: answers other devices. A stranger can only ask to join, or show that it is a member.
+//! Answers other devices. A stranger can only ask to join, or show that it is a member.
 
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::sync::Semaphore;
-
+use super::Cluster;
 use super::session::{news_digest, take_heads};
 use crate::backup::blocking;
-use crate::backup::remote::Remote;
-use crate::format::ids::{Digest, OwnerId, PackId};
-use crate::format::manifest::FragmentLabel;
+use crate::format::ids::{DeviceId, OwnerId, PackId};
+use crate::format::inventory::{Digests, FragmentName, Item, Rank};
+use crate::format::invitation::Secret;
 use crate::format::membership::{Certificate, RosterRecord};
 use crate::format::pack::MAX_PACK;
 use crate::format::record::{Record, Signed};
 use crate::format::wire::{
-    FragmentName, MAX_INVENTORY_PAGE, MAX_STRANGER_BYTES, Refusal, Request, Response, inventory_item,
+    Evidence, MAX_NAMED, MAX_STRANGER_BYTES, Purpose, Refusal, Request, Response, Room, Scope, Summary,
 };
 use crate::net::connection::{CallError, Connection, Exchange};
-
-/// Fragment bytes in memory at once, in each direction.
-const TRANSFER_BUDGET_BYTES: usize = 48 << 20;
-const PROOFS_AT_ONCE: usize = 2;
-const SLOW_SENDER_PATIENCE: Duration = Duration::from_secs(60);
-
-pub struct Server {
-    remote: Arc<Remote>,
-    incoming: Semaphore,
-    outgoing: Semaphore,
-    proving: Semaphore,
-}
+use crate::policy::Probability;
 
 type Answer = Result<Response, CallError>;
 
@@ -37,13 +25,8 @@ fn disk(error: std::io::Error) -> Refusal {
     Refusal::Disk
 }
 
-impl Server {
-    pub fn new(remote: Arc<Remote>) -> Arc<Self> {
-        let budget = || Semaphore::new(TRANSFER_BUDGET_BYTES);
-        Arc::new(Self { remote, incoming: budget(), outgoing: budget(), proving: Semaphore::new(PROOFS_AT_ONCE) })
-    }
-
-    pub async fn answer(&self, mut exchange: Exchange) {
+impl Cluster {
+    pub(super) async fn answer(self: &Arc<Self>, mut exchange: Exchange) {
         let connection = exchange.connection.clone();
         let limit = if self.member(&connection).is_ok() { Request::MAX_BYTES } else { MAX_STRANGER_BYTES };
         let answer = match (exchange.receive(limit).await, self.member(&connection)) {
@@ -52,11 +35,13 @@ impl Server {
             }
             (Ok(Request::Introduce { certificate, chain }), _) => self.meet(&connection, &certificate, chain).map(Some),
             (Ok(_), Err(refusal)) => Err(refusal.into()),
-            (Ok(Request::Get { fragment, range, proven }), Ok(_)) => {
-                self.get(&mut exchange, fragment, range, proven).await.map(|()| None)
+            (Ok(Request::Get { fragment, range, evidence, purpose }), Ok(_)) => {
+                self.get(&mut exchange, fragment, range, evidence, purpose).await.map(|()| None)
             }
-            (Ok(Request::Put(label)), Ok(owner)) => self.put(&mut exchange, owner, label).await.map(Some),
-            (Ok(request), Ok(owner)) => self.inform(&connection, owner, request).await.map(Some),
+            (Ok(Request::Put(offer)), Ok(owner)) => self.accept(&mut exchange, owner, offer).await.map(Some),
+            (Ok(request), Ok(owner)) => {
+                exchange.working(self.inform(&connection, owner, request)).await.flatten().map(Some)
+            }
             (Err(error), _) => Err(error),
         };
         let response = match answer {
@@ -81,7 +66,7 @@ impl Server {
         Response::Roster { circle: roster.circle, records: roster.records() }
     }
 
-    async fn admit(&self, connection: &Connection, secret: &[u8; 16], certificate: Signed<Certificate>) -> Answer {
+    async fn admit(&self, connection: &Connection, secret: &Secret, certificate: Signed<Certificate>) -> Answer {
         self.remote.net.circle.admit(secret, certificate, connection.device)?;
         self.remote.commit().await.map_err(disk)?;
         self.remote.net.changed();
@@ -102,90 +87,143 @@ impl Server {
         Ok(self.member(connection).map(|_| Response::Done)?)
     }
 
-    async fn inform(&self, connection: &Connection, owner: OwnerId, request: Request) -> Answer {
+    /// The requests about the circle's news.
+    async fn inform(self: &Arc<Self>, connection: &Arc<Connection>, owner: OwnerId, request: Request) -> Answer {
         let remote = &self.remote;
-        Ok(match request {
-            Request::Ping => Response::Done,
-            Request::Changed(digest) => {
-                if digest != news_digest(remote).map_err(disk)? {
-                    connection.attention.notify_one();
-                }
-                Response::Done
+        match request {
+            Request::Ping => {}
+            Request::Changed(digest) if digest != news_digest(remote).map_err(disk)? => {
+                connection.attention.notify_one()
             }
-            Request::Roster(digest) if digest == remote.net.circle.roster().digest => Response::Done,
-            Request::Roster(_) => self.roster(),
-            Request::Tips => Response::Tips(remote.heads.all_tips().map_err(disk)?),
-            Request::Heads { wanted, known } => Response::Heads(remote.heads.ancestry(&wanted, &known).map_err(disk)?),
+            Request::Changed(_) => {}
+            Request::Roster(digest) if digest == remote.net.circle.roster().digest => {}
+            Request::Roster(_) => return Ok(self.roster()),
+            Request::Tips => return Ok(Response::Tips(remote.heads.all_tips().map_err(disk)?)),
+            Request::Heads { wanted, known } => {
+                return Ok(Response::Heads(remote.heads.ancestry(&wanted, &known).map_err(disk)?));
+            }
             Request::Publish { records, heads } => {
                 remote.net.circle.merge(records);
                 take_heads(remote, &heads)?;
                 remote.commit().await.map_err(disk)?;
                 remote.net.changed();
-                Response::Done
             }
-            Request::Inventory { known, after } => {
-                let remote = remote.clone();
-                blocking(move || inventory(&remote, owner, known, after)).await?
+            Request::Heartbeat { is_yours } => {
+                if is_yours {
+                    _ = remote.survey(connection).await;
+                }
+                if self.is_steward() {
+                    self.hear(connection).await;
+                }
             }
-            Request::Join { .. } | Request::Introduce { .. } | Request::Put(_) | Request::Get { .. } => {
-                return Err(Refusal::Invalid.into());
+            Request::Rate(packs) => return Ok(self.rate(packs, connection.device).await),
+            other => return self.keep_house(owner, other).await,
+        }
+        Ok(Response::Done)
+    }
+
+    /// The requests about fragments, which this device also makes of itself.
+    pub(super) async fn keep_house(self: &Arc<Self>, sender: OwnerId, request: Request) -> Answer {
+        let cluster = self.clone();
+        match request {
+            Request::Survey { scope, known } => {
+                return Ok(Response::Summary(blocking(move || cluster.summary(sender, scope, known)).await?));
             }
+            Request::List { scope, buckets } => {
+                let (_, mut items) = blocking(move || cluster.items(sender, scope, false)).await?;
+                items.retain(|item| buckets.contains(&item.name.pack.bucket()));
+                return Ok(Response::Items(items));
+            }
+            Request::Ask { owner, pack } => return Ok(blocking(move || cluster.held(owner, pack)).await?),
+            Request::Promote(name) if self.remote.store.is_over(name.owner, &self.remote.settings()) => {
+                return Err(Refusal::Full.into());
+            }
+            Request::Promote(name) => {
+                blocking(move || cluster.remote.store.check(name).map(drop)).await?;
+                self.rerank(name, Rank::Spare, Some(Rank::Core)).await?;
+            }
+            Request::Demote { fragment, target } => self.step_back(fragment, target).await?,
+            Request::Doubt { fragment, others } => self.reconsider(fragment, others).await?,
+            Request::Repair(job) => return self.do_job(job).await,
+            Request::Brief => return Ok(Response::Briefing(self.briefing())),
+            Request::Rate(packs) => return Ok(self.rate(packs, self.remote.keys.device).await),
+            _ => return Err(Refusal::Invalid.into()),
+        }
+        Ok(Response::Done)
+    }
+
+    fn items(&self, sender: OwnerId, scope: Scope, looks: bool) -> Result<(u64, Vec<Item>), Refusal> {
+        let Scope::Copy(device) = scope else {
+            return self.remote.store.inventory((scope == Scope::Mine).then_some(sender), looks);
+        };
+        let map = self.map.lock();
+        map.reports
+            .get(&device)
+            .map(|report| (report.version, report.buckets.values().flatten().copied().collect()))
+            .ok_or(Refusal::Missing)
+    }
+
+    /// An owner is about to call its backup safe, so for an owner the disk itself is asked.
+    fn summary(&self, sender: OwnerId, scope: Scope, known: u64) -> Result<Summary, Refusal> {
+        let ((version, items), settings) = (self.items(sender, scope, scope == Scope::Mine)?, self.remote.settings());
+        let room = match scope {
+            Scope::Copy(_) => Room::default(),
+            _ => self.remote.store.room((scope == Scope::Mine).then_some(sender), &settings)?,
+        };
+        let (digests, accused) = (Digests::of(&items), self.accused.lock().iter().take(MAX_NAMED).copied().collect());
+        Ok(Summary {
+            version,
+            room,
+            budget: settings.repair_budget,
+            digests: (digests.root() != known).then(|| digests.listed()),
+            accused,
         })
     }
 
-    async fn put(&self, exchange: &mut Exchange, owner: OwnerId, label: FragmentLabel) -> Answer {
-        let manifest = label.manifest.open()?;
-        let is_senders =
-            manifest.owner == owner && self.remote.net.circle.roster().owner_of(manifest.device) == Some(owner);
-        if !is_senders || !label.is_listed_in(&manifest) {
-            return Err(Refusal::Invalid.into());
-        }
-        let (remote, length) = (self.remote.clone(), manifest.pack.fragment_length());
-        if blocking(move || remote.store.free_bytes(owner, &remote.settings())).await? < length.into() {
-            return Err(Refusal::Full.into());
-        }
-        let _permit = self.incoming.acquire_many(length).await;
-        exchange.patience = SLOW_SENDER_PATIENCE;
-        exchange.send(&Response::Done).await?;
-        let (remote, bytes) = (self.remote.clone(), exchange.receive_bytes(length as usize, None).await?);
-        let name = FragmentName { owner, pack: manifest.pack.id, index: label.index };
-        let store = move || {
-            if Digest::of(&bytes) == label.hash {
-                remote.store.put(name, &label, &bytes, &remote.settings())
-            } else {
-                Err(Refusal::Invalid)
-            }
-        };
-        Ok(blocking(store).await.map(|()| Response::Done)?)
+    fn held(&self, owner: OwnerId, pack: PackId) -> Result<Response, Refusal> {
+        let (store, settings) = (&self.remote.store, self.remote.settings());
+        Ok(Response::Held {
+            fragment: store.held(owner, pack)?,
+            room: store.room(Some(owner), &settings)?,
+            is_staying: !store.is_over(owner, &settings),
+        })
+    }
+
+    async fn rate(self: &Arc<Self>, packs: Vec<(OwnerId, PackId)>, holder: DeviceId) -> Response {
+        let cluster = self.clone();
+        blocking(move || {
+            let assessment = cluster.assess();
+            let rating = |(owner, pack)| {
+                cluster.map.lock().pack(owner, pack, false).map(|view| assessment.rating(&view, holder))
+            };
+            Response::Ratings(
+                packs.into_iter().map(|pack| rating(pack).unwrap_or((Probability(0.0), Probability(0.0)))).collect(),
+            )
+        })
+        .await
     }
 
     async fn get(
         &self,
         exchange: &mut Exchange,
         name: FragmentName,
-        range: std::ops::Range<u32>,
-        proven: bool,
+        range: Range<u32>,
+        evidence: Evidence,
+        purpose: Purpose,
     ) -> Result<(), CallError> {
         if range.is_empty() || range.end as usize > MAX_PACK {
             return Err(Refusal::Invalid.into());
         }
-        let _permit = self.outgoing.acquire_many(range.len() as u32).await;
-        let proving = if proven { self.proving.acquire().await.ok() } else { None };
-        let store = self.remote.store.clone();
-        let (label, bytes) = blocking(move || store.get(name, &range, proven)).await?;
-        drop(proving);
+        let read = exchange.working(async {
+            self.remote.net.lanes.admit(purpose).await?;
+            let permit =
+                self.outgoing[usize::from(purpose == Purpose::Proactive)].acquire_many(range.len() as u32).await;
+            let _proving = if evidence == Evidence::Proof { self.proving.acquire().await.ok() } else { None };
+            let store = self.remote.store.clone();
+            Ok::<_, CallError>((permit, blocking(move || store.get(name, &range, evidence)).await?))
+        });
+        let (_permit, (label, bytes)) = read.await??;
         exchange.send(&Response::Fragment { label, length: bytes.len() as u32 }).await?;
-        exchange.send_bytes(&bytes, None).await
+        self.remote.net.lanes.send(exchange, &bytes, purpose).await
     }
-}
-
-fn inventory(remote: &Remote, owner: OwnerId, known: Digest, after: Option<PackId>) -> Result<Response, Refusal> {
-    let (mut all, mut digest) = (remote.store.inventory(owner)?, Digest::default());
-    all.iter().for_each(|&(pack, index)| digest.toggle(&inventory_item(pack, index)));
-    all.retain(|&(pack, _)| after.is_none_or(|after| pack > after));
-    // A page ends with a whole pack, since the next one starts after it.
-    let last = all.get(MAX_INVENTORY_PAGE - 1).map(|&(pack, _)| pack);
-    all.retain(|&(pack, _)| last.is_none_or(|last| pack <= last));
-    let fragments = (digest != known || after.is_some()).then_some(all);
-    Ok(Response::Inventory { free_bytes: remote.store.free_bytes(owner, &remote.settings())?, fragments })
 }

@@ -102,7 +102,7 @@ impl Session {
                         if !is_ready {
                             break;
                         }
-                        net.traffic.keepalive_sent.fetch_add(4 + Request::Ping.encode().len() as u64, Ordering::Relaxed);
+                        net.lanes.keepalive_sent.fetch_add(4 + Request::Ping.encode().len() as u64, Ordering::Relaxed);
                         connection.tell(&Request::Ping).await?;
                         ping_at = Instant::now() + PING_EVERY;
                     }
@@ -177,11 +177,8 @@ impl Session {
             is_news = true;
         }
         let newest = remote.newest_head().map_err(local)?.map(|(signed, _)| signed.id());
-        Ok(is_news
-            | remote.ledger.note(|notes| match newest {
-                Some(newest) if tips.contains(&newest) => notes.head_holders.insert(device, newest) != Some(newest),
-                Some(_) if believed == newest => notes.head_holders.remove(&device).is_some(),
-                _ => false,
-            }))
+        // Only an answer to `Publish` says that a head is on disk. Its absence from the tips says that it is not.
+        let is_denied = newest.is_some_and(|newest| believed == Some(newest) && !tips.contains(&newest));
+        Ok(is_news | (is_denied && remote.ledger.note(|notes| notes.head_holders.remove(&device).is_some())))
     }
 }

@@ -14,12 +14,14 @@ use crate::disk::home::Home;
 use crate::format::head::Head;
 use crate::format::ids::{Digest, PackId};
 use crate::format::index::Link;
+use crate::format::inventory::FragmentName;
 use crate::format::invitation::Invitation;
 use crate::format::keys::Keys;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::membership::{Admission, Removal, RosterRecord};
 use crate::format::pack::{BlockRef, Position};
-use crate::format::wire::{FragmentName, Refusal, Request, Response};
+use crate::format::rebuild::mint;
+use crate::format::wire::{Evidence, Offer, Purpose, Refusal, Request, Response, Scope, Source};
 use crate::net::Net;
 use crate::net::connection::{CallError, Connection};
 use crate::settings::Settings;
@@ -44,10 +46,10 @@ impl Device {
         let (net, arrivals) =
             Net::start(Keys::sample(owner, "device"), db.clone(), &["/ip4/127.0.0.1/tcp/0".into()]).unwrap();
         let addresses = vec![net.listening.clone().wait_for(|all| !all.is_empty()).await.unwrap()[0].to_string()];
-        net.circle.announce(addresses.clone(), settings.offer_bytes, None);
+        net.circle.announce(addresses.clone(), Default::default(), &settings);
         let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
         let remote = Remote::new(net, db, store, tokio::sync::watch::channel(settings).1, home.cache).unwrap();
-        tokio::spawn(super::attend(remote.clone(), arrivals));
+        tokio::spawn(super::Cluster::new(remote.clone()).unwrap().attend(arrivals));
         Self { remote, addresses, _home: directory }
     }
 
@@ -88,17 +90,23 @@ impl Device {
     }
 }
 
-async fn put(connection: &Arc<Connection>, label: FragmentLabel, bytes: &[u8]) -> Result<(), CallError> {
-    let mut exchange = connection.open(&Request::Put(label), Duration::from_secs(60)).await?;
-    exchange.done().await?;
-    exchange.send_bytes(bytes, None).await?;
-    exchange.done().await
+fn backup(label: FragmentLabel) -> Offer {
+    Offer { label, purpose: Purpose::Backup, witnesses: Vec::new() }
+}
+
+impl Device {
+    async fn put(&self, holder: &Self, offer: Offer, bytes: &[u8]) -> Result<(), CallError> {
+        let (net, device) = (&self.remote.net, holder.remote.keys.device);
+        net.until(|| net.connection(device).is_some()).await;
+        self.remote.offer(device, offer, bytes).await
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stranger_can_neither_store_fetch_nor_list() {
     let (holder, member, stranger) = (Device::start(1).await, Device::start(2).await, Device::start(3).await);
-    put(&member.join(&holder).await, member.label(&member), FRAGMENT).await.unwrap();
+    member.join(&holder).await;
+    member.put(&holder, backup(member.label(&member)), FRAGMENT).await.unwrap();
     let (connection, keys) = (stranger.dial(&holder).await, &stranger.remote.keys);
     let admission = Admission { circle: holder.remote.keys.owner, owner: keys.owner, by: keys.device };
     let borrowed = Request::Introduce { certificate: member.remote.keys.certificate().clone(), chain: Vec::new() };
@@ -110,14 +118,17 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
             certificate: keys.certificate().clone(),
             chain: vec![RosterRecord::Admission(keys.sign(&admission))],
         },
-        Request::Put(stranger.label(&stranger)),
-        Request::Put(member.label(&member)),
+        Request::Put(backup(stranger.label(&stranger))),
+        Request::Put(backup(member.label(&member))),
         Request::Get {
             fragment: FragmentName { owner: member.remote.keys.owner, pack: PACK.id, index: 0 },
             range: 0..1,
-            proven: false,
+            evidence: Evidence::None,
+            purpose: Purpose::Restore,
         },
-        Request::Inventory { known: Digest::default(), after: None },
+        Request::Survey { scope: Scope::All, known: 1 },
+        Request::List { scope: Scope::All, buckets: vec![7] },
+        Request::Brief,
         Request::Roster(Digest::default()),
         Request::Tips,
         Request::Heads { wanted: Vec::new(), known: Vec::new() },
@@ -133,12 +144,12 @@ async fn a_member_writes_only_its_own_and_a_removed_one_nothing() {
     let (holder, member) = (Device::start(1).await, Device::start(2).await);
     let connection = member.join(&holder).await;
     let invalid = Err(Refusal::Invalid.into());
-    assert_eq!(put(&connection, member.label(&holder), FRAGMENT).await, invalid);
-    assert_eq!(put(&connection, holder.label(&holder), FRAGMENT).await, invalid);
-    assert_eq!(put(&connection, member.label(&member), b"A FRAGMENT").await, invalid);
+    assert_eq!(member.put(&holder, backup(member.label(&holder)), FRAGMENT).await, invalid);
+    assert_eq!(member.put(&holder, backup(holder.label(&holder)), FRAGMENT).await, invalid);
+    assert_eq!(member.put(&holder, backup(member.label(&member)), b"A FRAGMENT").await, invalid);
     assert_eq!(connection.tell(&member.head(&holder)).await, invalid);
     assert_eq!(
-        (holder.remote.store.stored_bytes(), connection.ask(&Request::Tips).await),
+        (holder.remote.store.stored_bytes(None), connection.ask(&Request::Tips).await),
         (0, Ok(Response::Tips(Vec::new())))
     );
     connection.tell(&member.head(&member)).await.unwrap();
@@ -147,4 +158,75 @@ async fn a_member_writes_only_its_own_and_a_removed_one_nothing() {
     let removal = Removal { circle: keys.owner, device: member.remote.keys.device, by: keys.device };
     holder.remote.net.circle.merge([RosterRecord::Removal(keys.sign(&removal))]);
     assert_eq!(member.dial(&holder).await.tell(&introduction(&member.remote)).await, Err(Refusal::Removed.into()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nobody_can_talk_a_holder_out_of_a_sound_core_fragment() {
+    let (holder, owner) = (Device::start(1).await, Device::start(2).await);
+    let (connection, keys) = (owner.join(&holder).await, &owner.remote.keys);
+    owner.put(&holder, backup(owner.label(&owner)), FRAGMENT).await.unwrap();
+    owner.put(&holder, backup(owner.label(&owner)), FRAGMENT).await.expect("an answer may have been lost");
+    let (fragment, hash) = (FragmentName { owner: keys.owner, pack: PACK.id, index: 0 }, Digest::of(b"x"));
+    let manifest = keys.sign(&Manifest {
+        owner: keys.owner,
+        device: keys.device,
+        pack: PackRef { length: 1, ..PACK },
+        hashes: vec![hash],
+    });
+    assert_eq!(
+        owner.put(&holder, backup(FragmentLabel { manifest, index: 0, hash }), b"x").await,
+        Err(Refusal::Occupied.into())
+    );
+    assert_eq!(connection.tell(&Request::Demote { fragment, target: 0 }).await, Err(Refusal::TooFew.into()));
+    connection.tell(&Request::Doubt { fragment, others: Vec::new() }).await.unwrap();
+    assert_eq!(holder.remote.store.held(keys.owner, PACK.id), Ok(Some((0, crate::format::inventory::Rank::Core))));
+    assert_eq!(holder.remote.store.check(fragment).unwrap().1, FRAGMENT);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
+    let (owner, mut others) = (Device::start(1).await, Vec::new());
+    for number in 2..6 {
+        others.push(Device::start(number).await);
+        others.last().unwrap().join(&owner).await;
+    }
+    let [first, second, repairer, taker] = &others[..] else { unreachable!() };
+    let (bytes, keys) = (bytes::Bytes::from_iter((0..100_000u32).map(|at| (at % 251) as u8)), &owner.remote.keys);
+    let pack = PackRef { id: PackId(Digest::of(&bytes).0), length: bytes.len() as u32, needed: 2, total: 2, epoch: 0 };
+    let fragment = |index| mint(&bytes, 2, index).unwrap();
+    let manifest = keys.sign(&Manifest {
+        owner: keys.owner,
+        device: keys.device,
+        pack,
+        hashes: [0, 1].map(|at| Digest::of(&fragment(at))).into(),
+    });
+    let label = |index, bytes: &[u8]| FragmentLabel { manifest: manifest.clone(), index, hash: Digest::of(bytes) };
+    let mut witnesses = Vec::new();
+    for (index, holder) in [(0, first), (1, second)] {
+        owner.put(holder, backup(label(index, &fragment(index))), &fragment(index)).await.unwrap();
+        witnesses.push(Source { device: holder.remote.keys.device, index });
+        taker.remote.net.until(|| taker.remote.net.connection(holder.remote.keys.device).is_some()).await;
+    }
+    let minted = |index, bytes: &[u8], witnesses: &[Source]| Offer {
+        label: label(index, bytes),
+        purpose: Purpose::Repair,
+        witnesses: witnesses.into(),
+    };
+    assert_eq!(
+        repairer.put(taker, minted(5, &fragment(5), &witnesses[..1]), &fragment(5)).await,
+        Err(Refusal::TooFew.into())
+    );
+    for index in [1, 5] {
+        assert_eq!(
+            repairer.put(taker, minted(index, &fragment(6), &witnesses), &fragment(6)).await,
+            Err(Refusal::Invalid.into())
+        );
+    }
+    let asked = owner.dial(taker).await;
+    asked.tell(&introduction(&owner.remote)).await.unwrap();
+    let Ok(Response::Summary(summary)) = asked.ask(&Request::Survey { scope: Scope::All, known: 0 }).await else {
+        panic!()
+    };
+    assert_eq!((summary.accused, summary.digests), (vec![repairer.remote.keys.device], None));
+    repairer.put(taker, minted(5, &fragment(5), &witnesses), &fragment(5)).await.unwrap();
 }

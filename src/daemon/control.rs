@@ -19,10 +19,10 @@ use super::Running;
 use super::node::Node;
 use super::protocol::{Frame, History, MAX_REQUEST_BYTES, Request, VERSION, frame};
 use crate::backup::folder::Folder;
-use crate::backup::import::path_in;
 use crate::backup::tree::VolumePath;
 use crate::backup::{Meter, Progress, blocking};
-use crate::cluster::enrol;
+use crate::cluster::{depart, enrol};
+use crate::disk::files::path_in;
 use crate::disk::files::{if_found, naming, shown};
 use crate::disk::home::Home;
 use crate::format::invitation::Invitation;
@@ -147,6 +147,14 @@ impl Client {
                 })
                 .await
             }
+            Request::Shed => self.attend(|meter| async move { Ok(node.cluster.shed(&meter).await) }).await,
+            Request::LacksContent => {
+                self.on_path(node, VolumePath::default(), |folder, ino, _| folder.lacks_content(ino)).await
+            }
+            Request::Leave { insists } => {
+                self.attend(|meter| async move { node.cluster.leave(insists, &meter).await }).await
+            }
+            Request::Remove(name) => self.attend(|_| depart::remove(remote, &name)).await,
             Request::History => self.attend(|_| history(node)).await,
             Request::Chunks(ids, kind) => {
                 let mut chunks = std::pin::pin!(remote.stream(ids, kind));

@@ -3,6 +3,7 @@
 pub mod control;
 pub mod node;
 pub mod protocol;
+mod sentences;
 pub mod status;
 mod workers;
 
@@ -54,13 +55,14 @@ pub async fn run(home: Home) -> Result<()> {
     let uploader = Uploader::new(folder.clone());
     let store = settings.store_path.as_ref().unwrap_or(&home.default_store);
     let own = [&home.state, &home.cache, store].into_iter().chain(&settings.mount_path);
-    let own_paths: Vec<PathBuf> = own.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
+
     if let Some(mount) = &settings.mount_path
         && let Some(inside) = [&home.state, &home.cache, store].into_iter().find(|path| path.starts_with(mount))
     {
         bail!("{} is inside the folder {}; move one of them", shown(inside), shown(mount));
     }
     node.await_listening().await;
+    node.look();
     node.announce();
     let listener = control::listen(&home)?;
     let mount = settings
@@ -68,6 +70,8 @@ pub async fn run(home: Home) -> Result<()> {
         .as_deref()
         .map(|path| Mount::start(uploader.clone(), path, settings.allow_other))
         .transpose()?;
+    // Only now does the mount point exist for certain.
+    let own_paths: Vec<PathBuf> = own.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
     let sources = Sources::new(uploader.clone(), own_paths);
     let running = node.running.get_or_init(|| Running { uploader, sources, mount, workers: Workers::default() });
     workers::start(&node, running);
@@ -83,7 +87,7 @@ pub async fn run(home: Home) -> Result<()> {
     if let Some(mount) = &running.mount {
         mount.stop().await;
     }
-    remote.net.observe(Duration::ZERO);
+    node.look();
     let (saved, noted) = (blocking(move || folder.volume.commit()).await, remote.commit().await);
     saved.context("the last changes could not be saved")?;
     noted?;

@@ -1,5 +1,6 @@
 //! A device on the network. The daemon has one; so has a command that reads backups while no daemon runs.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use tokio::sync::watch;
 
 use super::Running;
 use crate::backup::remote::Remote;
-use crate::cluster;
+use crate::cluster::{Cluster, look_interval};
 use crate::disk::db::Db;
 use crate::disk::home::Home;
 use crate::format::keys::Keys;
@@ -24,6 +25,7 @@ pub const STATE_FILE: &str = "state.redb";
 pub struct Node {
     pub home: Home,
     pub remote: Arc<Remote>,
+    pub cluster: Arc<Cluster>,
     pub running: OnceLock<Running>,
     /// Why the settings in force are not those in the file.
     pub config_problem: Mutex<Option<String>>,
@@ -39,11 +41,14 @@ impl Node {
         let store = Arc::new(Store::open(home, &settings, &db)?);
         let settings = watch::Sender::new(settings);
         let remote = Remote::new(net.clone(), db, store, settings.subscribe(), home.cache.clone())?;
-        tokio::spawn(cluster::attend(remote.clone(), arrivals));
+        let cluster = Cluster::new(remote.clone())?;
+        net.lanes.budget.store(if listens { remote.settings().repair_budget } else { 0 }, Ordering::Relaxed);
+        tokio::spawn(cluster.clone().attend(arrivals));
         tokio::spawn(net.keep_in_touch());
         Ok(Arc::new(Self {
             home: home.clone(),
             remote,
+            cluster,
             running: OnceLock::new(),
             config_problem: Mutex::new(None),
             settings,
@@ -62,17 +67,28 @@ impl Node {
     }
 
     pub fn announce(&self) {
-        let Settings { offer_bytes, site, .. } = self.remote.settings();
-        if self.remote.net.circle.announce(self.addresses(), offer_bytes, site) {
-            self.remote.net.changed();
+        let net = &self.remote.net;
+        if net.circle.announce(self.addresses(), net.fitness(), &self.remote.settings()) {
+            net.changed();
         }
+    }
+
+    /// Notes who is there. A holder without its store is as good as away.
+    pub fn look(&self) {
+        let (settings, storeless) = (self.remote.settings(), self.remote.ledger.notes().storeless);
+        self.remote
+            .net
+            .observe(look_interval(&settings), settings.typical_downtime, |device| storeless.contains(&device));
     }
 
     /// Reads the settings again. A broken file leaves the old ones in force.
     pub fn reload(&self) -> Result<(), ConfigError> {
+        // Held throughout, so that a reading from before a change cannot undo the one after it.
+        let mut problem = self.config_problem.lock();
         let read = ConfigFile::read(&self.home.config).and_then(|file| file.settings());
-        *self.config_problem.lock() = read.as_ref().err().map(ToString::to_string);
+        *problem = read.as_ref().err().map(ToString::to_string);
         let settings = read?;
+        self.remote.net.lanes.budget.store(settings.repair_budget, Ordering::Relaxed);
         if self.settings.send_if_modified(|old| std::mem::replace(old, settings) != *old) {
             self.announce();
             self.remote.net.changed();

@@ -32,12 +32,24 @@ pub enum Request {
     Sync(Duration),
     History,
     Chunks(Vec<ChunkId>, Kind),
-    Verify { is_full: bool },
+    Verify {
+        is_full: bool,
+    },
     Pin(VolumePath),
     Unpin(VolumePath),
     Evict(VolumePath),
-    Import { import: Import, keeps: bool },
+    Import {
+        import: Import,
+        keeps: bool,
+    },
     ForgetImport(ByteBuf),
+    Shed,
+    /// Whether the volume needs its holders.
+    LacksContent,
+    Leave {
+        insists: bool,
+    },
+    Remove(String),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -10,6 +10,7 @@ use tokio::time::{sleep, timeout};
 use super::Running;
 use super::node::Node;
 use crate::backup::{BackupError, Result, blocking};
+use crate::cluster::look_interval;
 
 /// What is written and not fsynced reaches the disk about this soon.
 const COMMIT_EVERY: Duration = Duration::from_secs(1);
@@ -133,12 +134,13 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "topping up",
         step!(remote => {
-            let mut changes = remote.net.changes.subscribe();
-            remote.top_up().await?;
-            _ = timeout(SURVEY_EVERY_WHILE_SHORT, changes.changed()).await;
-            sleep(SHORTEST_BACKOFF).await;
-            Ok(())
-        }),
+                    let mut changes = remote.net.changes.subscribe();
+                    remote.top_up(false).await?;
+        let longest = remote.settings().heartbeat.min(SURVEY_EVERY_WHILE_SHORT);
+                    _ = timeout(longest, changes.changed()).await;
+                    sleep(SHORTEST_BACKOFF).await;
+                    Ok(())
+                }),
     );
 
     workers.spawn(
@@ -158,13 +160,13 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     workers.spawn(
         node,
         "watching the circle",
-        step!(remote => {
-            let (since, mut settings) = (Instant::now(), remote.settings.clone());
-            let interval = (settings.borrow_and_update().typical_downtime / 4).clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF);
+        step!(node => {
+            let mut settings = node.remote.settings.clone();
+            let interval = look_interval(&settings.borrow_and_update());
             _ = timeout(interval, settings.changed()).await;
-            // Time in which this process stood still says nothing about the others.
-            remote.net.observe(since.elapsed().min(2 * interval));
-            Ok(remote.commit().await?)
+            node.look();
+            node.announce();
+            Ok(node.remote.commit().await?)
         }),
     );
 
@@ -193,4 +195,13 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
             Ok(())
         }),
     );
+
+    let cluster = &node.cluster;
+    workers.spawn(node, "sending heartbeats", step!(cluster => { cluster.beat().await }));
+    workers.spawn(node, "keeping the map", step!(cluster => { cluster.keep_map().await }));
+    workers.spawn(node, "repairing", step!(cluster => { cluster.repair().await }));
+    workers.spawn(node, "adding spare fragments", step!(cluster => { cluster.add_spares().await }));
+    workers.spawn(node, "auditing", step!(cluster => { cluster.audit().await }));
+    workers.spawn(node, "scrubbing", step!(cluster => { cluster.scrub().await }));
+    workers.spawn(node, "keeping within the offer", step!(cluster => { cluster.keep_within_offer().await }));
 }

@@ -36,6 +36,11 @@ pub enum Table {
     MissingHead = 39,
     HeadCount = 40,
     StorePath = 41,
+    Starts = 42,
+    OwnPresence = 43,
+    MapVersion = 44,
+    MapBucket = 45,
+    Scrub = 46,
 
     LedgerTotals = 64,
     Pack = 65,

@@ -7,6 +7,7 @@ use super::ids::{DeviceId, Digest, OwnerId, PackId};
 use super::keys::Epoch;
 use super::pack::MAX_PACK;
 use super::record::{Record, Signable, Signed};
+use crate::policy::redundancy::Code;
 
 /// All that it takes to find, rebuild and decrypt a pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -20,6 +21,10 @@ pub struct PackRef {
 }
 
 impl PackRef {
+    pub fn code(&self) -> Code {
+        Code { needed: self.needed, total: self.total }
+    }
+
     pub fn fragment_length(&self) -> u32 {
         fragment_length(self.length, self.needed)
     }
@@ -70,5 +75,14 @@ impl FragmentLabel {
     /// Whether the owner's manifest vouches for this fragment's hash.
     pub fn is_listed_in(&self, manifest: &Manifest) -> bool {
         manifest.hashes.get(usize::from(self.index)) == Some(&self.hash)
+    }
+
+    pub fn contradicts(&self, manifest: &Manifest) -> bool {
+        usize::from(self.index) < manifest.hashes.len() && !self.is_listed_in(manifest)
+    }
+
+    /// Whether its hash is known to be right. A whole copy has the pack's own.
+    pub fn is_vouched_for(&self, manifest: &Manifest) -> bool {
+        self.is_listed_in(manifest) || (manifest.pack.needed == 1 && self.hash.0 == manifest.pack.id.0)
     }
 }

@@ -6,6 +6,8 @@ use super::ids::{DeviceId, OwnerId};
 use super::keys::Epoch;
 use super::record::{Record, Signable, Signed};
 use super::text::is_unprintable;
+use crate::policy::election::Fitness;
+use crate::policy::redundancy::Wish;
 
 pub const MAX_NAME_CHARS: usize = 64;
 pub const MAX_ADDRESSES: usize = 16;
@@ -42,7 +44,7 @@ pub struct Removal {
 }
 
 /// What a device says about itself. The highest counter is current.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Card {
     pub device: DeviceId,
     pub counter: u64,
@@ -50,9 +52,12 @@ pub struct Card {
     pub addresses: Vec<String>,
     pub offer_bytes: u64,
     pub site: Option<String>,
+    pub fitness: Fitness,
+    /// The redundancy that it wants for its own packs, which repair keeps up.
+    pub wish: Wish,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum RosterRecord {
     Certificate(Signed<Certificate>),
     Admission(Signed<Admission>),
@@ -84,7 +89,7 @@ impl Record for Card {
     const MAX_BYTES: usize = 6 << 10;
 
     fn is_valid(&self) -> bool {
-        are_valid_addresses(&self.addresses) && self.site.as_deref().is_none_or(is_valid_name)
+        are_valid_addresses(&self.addresses) && self.wish.is_valid() && self.site.as_deref().is_none_or(is_valid_name)
     }
 }
 

@@ -1,21 +1,28 @@
 //! What devices say to each other. A stream carries one request and its answer.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::head::Head;
-use super::ids::{Digest, HeadId, OwnerId, PackId};
+use super::ids::{DeviceId, Digest, HeadId, OwnerId, PackId};
+use super::inventory::{FragmentName, Item, Rank};
 use super::invitation::Secret;
-use super::manifest::FragmentLabel;
+use super::manifest::{FragmentLabel, PackRef};
 use super::membership::{Certificate, RosterRecord};
 use super::record::{Record, Signed};
+use crate::policy::Probability;
+use crate::policy::presence::Presence;
 
 pub const PROTOCOL: &str = "/kithfs/1";
 /// The longest request taken from a device that has not shown that it is a member.
 pub const MAX_STRANGER_BYTES: usize = 64 << 10;
 pub const MAX_HEADS: usize = 256;
-pub const MAX_INVENTORY_PAGE: usize = 16 << 10;
+pub const MAX_LISTED_BUCKETS: usize = 8;
+/// Sources, takers, indexes or packs in one request.
+pub const MAX_NAMED: usize = 256;
+pub const MAX_FAILED_AUDITS: usize = 16 << 10;
 
 /// Not `Debug`: an invitation's secret must not reach a log.
 #[derive(Clone, Serialize, Deserialize)]
@@ -47,29 +54,147 @@ pub enum Request {
         records: Vec<RosterRecord>,
         heads: Vec<Signed<Head>>,
     },
-    /// The fragments held for the sender's owner, unless their digest is `known`.
-    Inventory {
-        known: Digest,
-        after: Option<PackId>,
+    /// Answered by `Summary`. `known` is the root of the digests that the sender has.
+    Survey {
+        scope: Scope,
+        known: u64,
     },
     /// Answered by `Done`. Then the fragment's bytes follow, and a second `Done` once they are on disk.
-    Put(FragmentLabel),
+    Put(Offer),
     /// Answered by `Fragment`, and that many bytes: the range, or its proof.
     Get {
         fragment: FragmentName,
         range: Range<u32>,
-        proven: bool,
+        evidence: Evidence,
+        purpose: Purpose,
     },
+    /// Answered by `Items`.
+    List {
+        scope: Scope,
+        buckets: Vec<u8>,
+    },
+    /// The sender is there, and its store may have changed, perhaps in what it holds for the receiver's owner.
+    Heartbeat {
+        is_yours: bool,
+    },
+    /// What the receiver has of a pack. Answered by `Held`.
+    Ask {
+        owner: OwnerId,
+        pack: PackId,
+    },
+    /// Makes a spare fragment core.
+    Promote(FragmentName),
+    /// Asks the holder to see for itself whether `target` others make its fragment spare.
+    Demote {
+        fragment: FragmentName,
+        target: u8,
+    },
+    /// Asks the holder to see for itself whether its fragment is damaged.
+    Doubt {
+        fragment: FragmentName,
+        others: Vec<Source>,
+    },
+    /// Answered by `Repaired`.
+    Repair(Job),
+    /// Answered by `Briefing`.
+    Brief,
+    /// Answered by `Ratings`, by a device that has the map.
+    Rate(Vec<(OwnerId, PackId)>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct FragmentName {
-    pub owner: OwnerId,
-    pub pack: PackId,
+pub enum Scope {
+    /// What the receiver holds for the sender's owner.
+    Mine,
+    All,
+    /// What the receiver's map says that another device holds.
+    Copy(DeviceId),
+}
+
+/// In order of priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    Restore,
+    Backup,
+    Repair,
+    Audit,
+    /// Paced: the receiver asks for each piece.
+    Proactive,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Evidence {
+    None,
+    Label,
+    /// The label, and in place of the bytes a proof of them. It costs the holder a hash of the whole fragment.
+    Proof,
+}
+
+/// Where a fragment of some pack is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Source {
+    pub device: DeviceId,
     pub index: u8,
 }
 
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Offer {
+    pub label: FragmentLabel,
+    /// A proactive fragment is spare; any other is core.
+    pub purpose: Purpose,
+    /// Other fragments, against which the receiver checks one that the manifest does not list.
+    pub witnesses: Vec<Source>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Job {
+    pub owner: OwnerId,
+    pub pack: PackRef,
+    pub purpose: Purpose,
+    /// The first `needed` are tried first.
+    pub sources: Vec<Source>,
+    /// The fragments to mint.
+    pub indexes: Vec<u8>,
+    /// Best first. There may be more of them than indexes.
+    pub takers: Vec<DeviceId>,
+}
+
+/// How much more a holder takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Room {
+    pub free_bytes: u64,
+    /// If it evicts every spare fragment.
+    pub core_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    /// Grows whenever the holder's inventory changes.
+    pub version: u64,
+    pub room: Room,
+    /// Its proactive budget, in bytes a second.
+    pub budget: u64,
+    /// None if their root is the known one.
+    pub digests: Option<Vec<(u8, u64)>>,
+    /// The devices that offered it wrong fragments.
+    pub accused: Vec<DeviceId>,
+}
+
+/// What a master or a successor knows, for the others to copy.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Briefing {
+    /// How long it has been watching without a break.
+    pub watched: Duration,
+    pub presences: Vec<(DeviceId, Presence)>,
+    /// The version of each inventory in its map.
+    pub versions: Vec<(DeviceId, u64)>,
+    pub failed_audits: Vec<(DeviceId, FragmentName)>,
+}
+
+/// A pack's availability as it is, and without the asker's fragment.
+pub type Rating = (Probability, Probability);
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Response {
     Refused(Refusal),
     Done,
@@ -80,15 +205,27 @@ pub enum Response {
     /// The heads of all owners that no other head supersedes.
     Tips(Vec<HeadId>),
     Heads(Vec<Signed<Head>>),
-    /// `fragments` is none if nothing changed. A full page means that more may follow.
-    Inventory {
-        free_bytes: u64,
-        fragments: Option<Vec<(PackId, u8)>>,
-    },
+    Summary(Summary),
     Fragment {
         label: Option<FragmentLabel>,
         length: u32,
     },
+    Items(Vec<Item>),
+    /// The answer is still to come. It may precede any other.
+    Working,
+    /// `is_staying` is false on a holder that is giving fragments away.
+    Held {
+        fragment: Option<(u8, Rank)>,
+        room: Room,
+        is_staying: bool,
+    },
+    /// The fragments that were placed, and the sources that were wrong.
+    Repaired {
+        placed: Vec<Source>,
+        wrong: Vec<Source>,
+    },
+    Briefing(Briefing),
+    Ratings(Vec<Rating>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -115,21 +252,54 @@ pub enum Refusal {
     Damaged,
     #[error("its disk failed")]
     Disk,
+    #[error("it has another fragment of the pack")]
+    Occupied,
+    #[error("too few other fragments could be read to check or rebuild it")]
+    TooFew,
+    #[error("it has no budget or no time for that now")]
+    Busy,
+}
+
+impl Purpose {
+    pub fn rank(self) -> Rank {
+        if self == Self::Proactive { Rank::Spare } else { Rank::Core }
+    }
 }
 
 impl Record for Request {
     const KIND: &'static str = "request";
     const MAX_BYTES: usize = 1 << 20;
+
+    fn is_valid(&self) -> bool {
+        match self {
+            Self::Put(Offer { witnesses: others, .. }) | Self::Doubt { others, .. } => others.len() <= MAX_NAMED,
+            Self::List { buckets, .. } => buckets.len() <= MAX_LISTED_BUCKETS,
+            Self::Repair(job) => {
+                job.pack.is_valid() && job.sources.len().max(job.indexes.len()).max(job.takers.len()) <= MAX_NAMED
+            }
+            Self::Rate(packs) => packs.len() <= MAX_NAMED,
+            _ => true,
+        }
+    }
 }
 
 impl Record for Response {
     const KIND: &'static str = "response";
     const MAX_BYTES: usize = 16 << 20;
-}
 
-/// The digest of an inventory is that of the set of these.
-pub fn inventory_item(pack: PackId, index: u8) -> Vec<u8> {
-    [&pack.0[..], &[index]].concat()
+    fn is_valid(&self) -> bool {
+        match self {
+            Self::Items(items) => {
+                items.iter().all(|item| item.pack.is_none_or(|pack| pack.is_valid() && pack.id == item.name.pack))
+            }
+            Self::Repaired { placed, wrong } => placed.len().max(wrong.len()) <= MAX_NAMED,
+            Self::Briefing(briefing) => briefing.failed_audits.len() <= MAX_FAILED_AUDITS,
+            Self::Ratings(ratings) => {
+                ratings.iter().all(|(with, without)| [with, without].iter().all(|it| (0.0..=1.0).contains(&it.0)))
+            }
+            _ => true,
+        }
+    }
 }
 
 #[cfg(test)]
@@ -138,10 +308,10 @@ mod tests {
 
     #[test]
     fn messages_keep_their_bytes() {
-        assert_eq!(Request::Ping.encode(), [1, 2]);
+        assert_eq!([Request::Ping, Request::Brief].map(|request| request.encode()), [[1, 2], [1, 18]]);
         let fragment = FragmentName { owner: OwnerId([7; 32]), pack: PackId([8; 32]), index: 200 };
-        let get = Request::Get { fragment, range: 1..300, proven: true };
-        assert_eq!(get.encode(), [&[1, 10][..], &[7; 32], &[8; 32], &[200, 1, 0xac, 2, 1]].concat());
+        let get = Request::Get { fragment, range: 1..300, evidence: Evidence::Proof, purpose: Purpose::Audit };
+        assert_eq!(get.encode(), [&[1, 10][..], &[7; 32], &[8; 32], &[200, 1, 0xac, 2, 2, 3]].concat());
         assert_eq!(Response::Refused(Refusal::Full).encode(), [1, 0, 6]);
         assert_eq!(Response::Fragment { label: None, length: 128 }.encode(), [1, 6, 0, 0x80, 1]);
     }

@@ -105,7 +105,10 @@ impl Dispatcher {
         let fetch = async {
             match lack {
                 VolumeError::Absent(slices) => folder.supply(ino, slices, supplied).await,
-                VolumeError::Unloaded(unloaded) => blocking(move || folder.load(unloaded)).await,
+                VolumeError::Unloaded(unloaded) => {
+                    let _permit = self.uploader.folder.loading.acquire().await;
+                    blocking(move || folder.load(unloaded)).await
+                }
                 other => Err(other.into()),
             }
         };

@@ -17,6 +17,8 @@ use crate::format::membership::{Admission, Card, Certificate, RosterRecord};
 use crate::format::record::{Signed, append};
 use crate::format::tree::Time;
 use crate::format::wire::Refusal;
+use crate::policy::election::Fitness;
+use crate::settings::Settings;
 
 #[derive(Serialize, Deserialize)]
 struct Issued {
@@ -72,10 +74,11 @@ impl Circle {
     }
 
     /// Puts this device on the roster, and says where it is and what it offers. Returns whether that is news.
-    pub fn announce(&self, addresses: Vec<String>, offer_bytes: u64, site: Option<String>) -> bool {
+    pub fn announce(&self, addresses: Vec<String>, fitness: Fitness, settings: &Settings) -> bool {
+        let (offer_bytes, site, wish) = (settings.offer_bytes, settings.site.clone(), settings.wish());
         let known = self.roster().card(self.keys.device).cloned();
         let counter = known.as_ref().map_or(0, |card| card.counter);
-        let card = Card { device: self.keys.device, counter, addresses, offer_bytes, site };
+        let card = Card { device: self.keys.device, counter, addresses, offer_bytes, site, fitness, wish };
         let certificate = RosterRecord::Certificate(self.keys.certificate().clone());
         let next = || RosterRecord::Card(self.keys.sign(&Card { counter: counter.saturating_add(1), ..card.clone() }));
         known.as_ref() != Some(&card) && self.merge([certificate, next()])

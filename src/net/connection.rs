@@ -1,9 +1,8 @@
 //! One connection to a device, and one request with its answer on it.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::Stream;
@@ -19,7 +18,9 @@ use crate::format::{FormatError, within};
 
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(20);
 /// Patience starts afresh with each piece, so a slow link is not taken for a dead one.
-const PIECE_BYTES: usize = 64 << 10;
+pub(super) const PIECE_BYTES: usize = 64 << 10;
+const WORKING_EVERY: Duration = Duration::from_secs(5);
+const DEFAULT_LONGEST_WORK: Duration = Duration::from_secs(600);
 const MAX_REQUESTS_IN: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -46,6 +47,7 @@ impl CallError {
 pub struct Connection {
     pub id: ConnectionId,
     pub device: DeviceId,
+    pub is_inbound: bool,
     /// Set once the other side has shown whose device it is.
     pub owner: OnceLock<OwnerId>,
     /// The other side has news, or has been slow to answer.
@@ -59,11 +61,21 @@ impl Connection {
     pub(super) fn new(
         id: ConnectionId,
         device: DeviceId,
+        is_inbound: bool,
         openings: mpsc::UnboundedSender<Opening>,
         commands: mpsc::WeakUnboundedSender<Command>,
     ) -> Self {
         let requests_in = Arc::new(Semaphore::new(MAX_REQUESTS_IN));
-        Self { id, device, owner: OnceLock::new(), attention: Notify::new(), requests_in, openings, commands }
+        Self {
+            id,
+            device,
+            is_inbound,
+            owner: OnceLock::new(),
+            attention: Notify::new(),
+            requests_in,
+            openings,
+            commands,
+        }
     }
 
     /// Sends a request. `patience` is how long the other side may stay silent.
@@ -71,7 +83,7 @@ impl Connection {
         let (opening, opened) = oneshot::channel();
         self.openings.send(opening).map_err(|_| CallError::Lost)?;
         let stream = self.within(patience, async { opened.await.map_err(io::Error::other) }).await?;
-        let mut exchange = Exchange { stream, connection: self.clone(), patience };
+        let mut exchange = Exchange { patience, ..Exchange::new(stream, self.clone()) };
         exchange.send(request).await?;
         Ok(exchange)
     }
@@ -107,28 +119,54 @@ pub struct Exchange {
     stream: Stream,
     pub connection: Arc<Connection>,
     pub patience: Duration,
+    pub longest_work: Duration,
 }
 
 impl Exchange {
     pub(super) fn new(stream: Stream, connection: Arc<Connection>) -> Self {
-        Self { stream, connection, patience: DEFAULT_PATIENCE }
+        Self { stream, connection, patience: DEFAULT_PATIENCE, longest_work: DEFAULT_LONGEST_WORK }
     }
 
     pub async fn send(&mut self, record: &impl Record) -> Result<(), CallError> {
         let body = record.encode();
-        self.send_bytes(&[&(body.len() as u32).to_le_bytes()[..], &body].concat(), None).await
+        for piece in [&(body.len() as u32).to_le_bytes()[..], &body].concat().chunks(PIECE_BYTES) {
+            self.send_bytes(piece).await?;
+        }
+        Ok(())
     }
 
     pub async fn receive<R: Record>(&mut self, limit: usize) -> Result<R, CallError> {
-        let length = u32::from_le_bytes(self.receive_bytes(4, None).await?.as_chunks().0[0]) as usize;
-        within(R::KIND, length, limit)?;
-        Ok(R::decode(&self.receive_bytes(length, None).await?)?)
+        let mut length = [0; 4];
+        self.receive_bytes(&mut length).await?;
+        within(R::KIND, u32::from_le_bytes(length) as usize, limit)?;
+        let mut body = vec![0; u32::from_le_bytes(length) as usize];
+        for piece in body.chunks_mut(PIECE_BYTES) {
+            self.receive_bytes(piece).await?;
+        }
+        Ok(R::decode(&body)?)
     }
 
+    /// Waits for as long as the other side says that it is working on it, up to a limit.
     pub async fn answer(&mut self) -> Result<Response, CallError> {
-        match self.receive(Response::MAX_BYTES).await? {
-            Response::Refused(refusal) => Err(refusal.into()),
-            response => Ok(response),
+        let started = Instant::now();
+        loop {
+            match self.receive(Response::MAX_BYTES).await? {
+                Response::Working if started.elapsed() < self.longest_work => {}
+                Response::Working => return Err(CallError::Silent),
+                Response::Refused(refusal) => return Err(refusal.into()),
+                response => return Ok(response),
+            }
+        }
+    }
+
+    /// Does some work for the other side, and tells it meanwhile that the answer is coming.
+    pub async fn working<T>(&mut self, work: impl Future<Output = T>) -> Result<T, CallError> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match tokio::time::timeout(WORKING_EVERY, &mut work).await {
+                Ok(done) => return Ok(done),
+                Err(_) => self.send(&Response::Working).await?,
+            }
         }
     }
 
@@ -136,21 +174,13 @@ impl Exchange {
         if self.answer().await? == Response::Done { Ok(()) } else { Err(CallError::UNEXPECTED) }
     }
 
-    pub async fn send_bytes(&mut self, bytes: &[u8], meter: Option<&AtomicU64>) -> Result<(), CallError> {
-        for piece in bytes.chunks(PIECE_BYTES) {
-            self.connection.within(self.patience, self.stream.write_all(piece)).await?;
-            meter.map(|meter| meter.fetch_add(piece.len() as u64, Ordering::Relaxed));
-        }
+    pub(super) async fn send_bytes(&mut self, bytes: &[u8]) -> Result<(), CallError> {
+        self.connection.within(self.patience, self.stream.write_all(bytes)).await?;
         self.connection.within(self.patience, self.stream.flush()).await
     }
 
-    pub async fn receive_bytes(&mut self, length: usize, meter: Option<&AtomicU64>) -> Result<Vec<u8>, CallError> {
-        let mut bytes = vec![0; length];
-        for piece in bytes.chunks_mut(PIECE_BYTES) {
-            self.connection.within(self.patience, self.stream.read_exact(piece)).await?;
-            meter.map(|meter| meter.fetch_add(piece.len() as u64, Ordering::Relaxed));
-        }
-        Ok(bytes)
+    pub(super) async fn receive_bytes(&mut self, bytes: &mut [u8]) -> Result<(), CallError> {
+        self.connection.within(self.patience, self.stream.read_exact(bytes)).await
     }
 
     /// Ends the stream in order. Dropping it instead would reset it, and could lose the last bytes.

@@ -3,15 +3,16 @@
 pub mod address;
 pub mod circle;
 pub mod connection;
+pub mod lanes;
 mod peers;
 pub mod roster;
 mod streams;
 mod swarm;
+mod watching;
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use libp2p::Multiaddr;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
@@ -20,6 +21,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use self::circle::Circle;
 use self::connection::{Connection, Exchange};
+use self::lanes::Lanes;
 pub use self::peers::Peer;
 use self::swarm::Command;
 use crate::disk::db::Db;
@@ -34,25 +36,16 @@ pub enum Arrival {
     Request(Exchange),
 }
 
-/// Bytes since the start.
-#[derive(Default)]
-pub struct Traffic {
-    pub backup_sent: AtomicU64,
-    pub restore_received: AtomicU64,
-    pub repair_sent: AtomicU64,
-    pub repair_received: AtomicU64,
-    pub keepalive_sent: AtomicU64,
-}
-
 pub struct Net {
     pub keys: Arc<Keys>,
     pub circle: Circle,
-    pub traffic: Traffic,
+    pub lanes: Lanes,
     pub listening: watch::Receiver<Vec<Multiaddr>>,
     /// Fires when the roster, a head, a holder's inventory or anyone's presence has changed.
     pub changes: watch::Sender<()>,
     db: Arc<Db<Rows>>,
     commands: mpsc::UnboundedSender<Command>,
+    watch: Mutex<watching::Watch>,
     contacts: Mutex<HashMap<DeviceId, peers::Contact>>,
 }
 
@@ -64,11 +57,14 @@ impl Net {
     ) -> io::Result<(Arc<Self>, mpsc::Receiver<Arrival>)> {
         let (arrivals, arrived) = mpsc::channel(MAX_WAITING_ARRIVALS);
         let (addresses, listening) = watch::channel(Vec::new());
+        let watching = watching::Watch::load(&db.lock())?;
+        let contacts = peers::load(&db.lock())?;
         let net = Self {
             commands: swarm::start(&keys, listen, arrivals, addresses)?,
             circle: Circle::open(keys.clone(), db.clone())?,
-            contacts: Mutex::new(peers::load(&db.lock())?),
-            traffic: Traffic::default(),
+            contacts: Mutex::new(contacts),
+            lanes: Lanes::new(),
+            watch: Mutex::new(watching),
             changes: watch::Sender::new(()),
             listening,
             keys,

@@ -13,6 +13,7 @@ use super::connection::Connection;
 use crate::disk::rows::{Rows, Table, id_in};
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::membership::Card;
+use crate::policy::Probability;
 use crate::policy::presence::{Presence, redial_delay};
 
 /// How long a fresh connection may take to become usable.
@@ -21,7 +22,11 @@ const MAX_CONNECTIONS_PER_DEVICE: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Contact {
-    presence: Presence,
+    pub presence: Presence,
+    pub gone: Probability,
+    pub gone_when_heard: Probability,
+    /// When it last came online or went offline, in this run.
+    since: Option<Instant>,
     /// Oldest first, each with whether both sides have caught up on it.
     connections: Vec<(Arc<Connection>, bool)>,
     is_dialling: bool,
@@ -32,8 +37,14 @@ pub(super) struct Contact {
 }
 
 impl Contact {
-    fn ready(&self) -> Option<&Arc<Connection>> {
+    pub fn ready(&self) -> Option<&Arc<Connection>> {
         self.connections.iter().rev().find(|(_, is_ready)| *is_ready).map(|(connection, _)| connection)
+    }
+
+    fn note_change(&mut self, was_online: bool) {
+        if was_online != self.ready().is_some() {
+            self.since = Some(Instant::now());
+        }
     }
 
     fn was_greeted(&self) -> bool {
@@ -52,7 +63,16 @@ pub struct Peer {
     pub owner: OwnerId,
     pub name: String,
     pub card: Option<Card>,
-    pub presence: Presence,
+    pub availability: Probability,
+    pub was_seen: bool,
+    /// Counted only while this device was watching.
+    pub away: Duration,
+    /// The chance that it will not come back.
+    pub gone: Probability,
+    /// The same, without the time in which this device has heard from nobody.
+    pub gone_when_heard: Probability,
+    /// For how long it has been online, or offline, if that began in this run.
+    pub lasted: Option<Duration>,
     pub connection: Option<Arc<Connection>>,
     /// Why it would not talk to this device.
     pub problem: Option<String>,
@@ -66,17 +86,24 @@ pub(super) fn load(rows: &Rows) -> io::Result<HashMap<DeviceId, Contact>> {
 impl Net {
     pub fn peers(&self) -> Vec<Peer> {
         let (roster, contacts) = (self.circle.roster(), self.contacts.lock());
-        let others = roster.members().filter(|member| member.device != self.keys.device);
+        let unknown = Contact::default();
+        let others =
+            roster.members().filter(|member| member.device != self.keys.device && !roster.is_removed(self.keys.device));
         let peers = others.map(|member| {
-            let contact = contacts.get(&member.device);
+            let contact = contacts.get(&member.device).unwrap_or(&unknown);
             Peer {
                 device: member.device,
                 owner: member.owner,
                 name: member.name.clone(),
                 card: roster.card(member.device).cloned(),
-                presence: contact.map(|contact| contact.presence).unwrap_or_default(),
-                connection: contact.and_then(Contact::ready).cloned(),
-                problem: contact.and_then(|contact| contact.problem.clone()),
+                availability: contact.presence.availability(),
+                was_seen: contact.presence.was_seen,
+                away: contact.presence.away,
+                gone: contact.gone,
+                gone_when_heard: contact.gone_when_heard,
+                lasted: contact.since.map(|since| since.elapsed()),
+                connection: contact.ready().cloned(),
+                problem: contact.problem.clone(),
             }
         });
         peers.collect()
@@ -100,8 +127,12 @@ impl Net {
 
     /// Records how catching up on a connection went.
     pub fn greeted(&self, connection: &Connection, outcome: Result<(), String>) {
+        if connection.is_inbound && outcome.is_ok() {
+            self.watch.lock().note_reachable();
+        }
         let mut contacts = self.contacts.lock();
         let Some(contact) = contacts.get_mut(&connection.device) else { return };
+        let was_online = contact.ready().is_some();
         let Some((_, is_ready)) = contact.connections.iter_mut().find(|(it, _)| it.id == connection.id) else { return };
         if (*is_ready, &contact.problem) == (outcome.is_ok(), &outcome.clone().err()) {
             return;
@@ -111,7 +142,9 @@ impl Net {
         if *is_ready {
             contact.failures = 0;
             contact.presence.observe(true, Duration::ZERO);
+            (contact.gone, contact.gone_when_heard) = Default::default();
         }
+        contact.note_change(was_online);
         self.changed();
     }
 
@@ -119,8 +152,10 @@ impl Net {
         let is_member = self.circle.roster().is_member(connection.device);
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(connection.device).or_default();
+        let was_online = contact.ready().is_some();
         contact.connections.retain(|(known, _)| known.id != connection.id);
-        if !is_member && contact.connections.is_empty() {
+        contact.note_change(was_online);
+        if !is_member && contact.connections.is_empty() && !contact.presence.was_seen {
             contacts.remove(&connection.device);
         }
         self.changed();
@@ -169,16 +204,5 @@ impl Net {
                 net.changed();
             });
         }
-    }
-
-    /// Adds `elapsed` to every member's record.
-    pub fn observe(&self, elapsed: Duration) {
-        for peer in self.peers() {
-            let mut contacts = self.contacts.lock();
-            let presence = &mut contacts.entry(peer.device).or_default().presence;
-            presence.observe(peer.connection.is_some(), elapsed);
-            self.db.lock().put(Table::Presence.key(&[&peer.device.0]), presence);
-        }
-        self.changed();
     }
 }

@@ -37,10 +37,10 @@ pub struct Streams {
 }
 
 impl Streams {
-    fn handler(&mut self, id: ConnectionId, peer: PeerId) -> Result<Handler, ConnectionDenied> {
+    fn handler(&mut self, id: ConnectionId, peer: PeerId, is_inbound: bool) -> Result<Handler, ConnectionDenied> {
         let device = device_of(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
         let (sender, openings) = mpsc::unbounded_channel();
-        let connection = Arc::new(Connection::new(id, device, sender, self.commands.clone()));
+        let connection = Arc::new(Connection::new(id, device, is_inbound, sender, self.commands.clone()));
         self.established.insert(id, connection.clone());
         Ok(Handler { connection, openings, arrivals: self.arrivals.clone() })
     }
@@ -57,7 +57,7 @@ impl NetworkBehaviour for Streams {
         _: &Multiaddr,
         _: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(id, peer)
+        self.handler(id, peer, true)
     }
 
     fn handle_established_outbound_connection(
@@ -68,7 +68,7 @@ impl NetworkBehaviour for Streams {
         _: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(id, peer)
+        self.handler(id, peer, false)
     }
 
     fn on_swarm_event(&mut self, _: FromSwarm) {}

@@ -1,11 +1,23 @@
 //! Every decision. Nothing here has a socket, a file, a clock or a global random source: they are arguments.
 
+pub mod bucket;
 pub mod cadence;
+pub mod election;
+pub mod estimate;
+pub mod failure;
+pub mod lottery;
 pub mod placement;
 pub mod presence;
 pub mod redundancy;
+pub mod repair;
 pub mod room;
 
 /// A chance, from 0 to 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, serde::Serialize, serde::Deserialize)]
 pub struct Probability(pub f64);
+
+impl Probability {
+    pub fn opposite(self) -> Self {
+        Self(1.0 - self.0)
+    }
+}

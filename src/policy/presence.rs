@@ -1,4 +1,4 @@
-//! What a device's comings and goings say about it. Only time in which the observer ran is counted.
+//! The record of a device's comings and goings. Only time in which the observer was watching is counted.
 
 use std::time::Duration;
 
@@ -9,46 +9,63 @@ use super::Probability;
 const PRIOR_AVAILABILITY: f64 = 0.9;
 /// The prior weighs as much as this much observation.
 const PRIOR_WEIGHT: Duration = Duration::from_secs(86_400);
-/// The share of disconnections that are final.
-const FINAL_SHARE: f64 = 0.01;
+/// Older observation fades, so that a change of habits shows.
+const MEMORY: Duration = Duration::from_secs(90 * 86_400);
+pub const MAX_ABSENCES: usize = 64;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Absence {
+    pub length: Duration,
+    /// How long the device had been online before it.
+    pub session: Duration,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Presence {
     online: Duration,
-    observed: Duration,
+    pub observed: Duration,
     /// How long it has been silent.
     pub away: Duration,
+    /// How long it has been online, or was before it fell silent.
+    pub session: Duration,
     pub was_seen: bool,
+    /// The last ones that ended, oldest first.
+    pub absences: Vec<Absence>,
 }
 
 impl Presence {
     pub fn observe(&mut self, is_online: bool, elapsed: Duration) {
-        self.observed += elapsed;
+        if is_online && !self.away.is_zero() {
+            let absence =
+                Absence { length: std::mem::take(&mut self.away), session: std::mem::take(&mut self.session) };
+            self.absences.extend(self.was_seen.then_some(absence));
+            self.absences.drain(..self.absences.len().saturating_sub(MAX_ABSENCES));
+        }
         self.was_seen |= is_online;
-        if is_online {
-            self.online += elapsed;
-            self.away = Duration::ZERO;
-        } else {
-            self.away += elapsed;
+        self.observed = self.observed.saturating_add(elapsed);
+        let stretch = if is_online { &mut self.session } else { &mut self.away };
+        *stretch = stretch.saturating_add(elapsed);
+        self.online = self.online.saturating_add(if is_online { elapsed } else { Duration::ZERO });
+        if self.observed > 2 * MEMORY {
+            (self.online, self.observed) = (self.online / 2, self.observed / 2);
         }
     }
 
     pub fn availability(&self) -> Probability {
-        let online = self.online.as_secs_f64() + PRIOR_AVAILABILITY * PRIOR_WEIGHT.as_secs_f64();
-        Probability(online / (self.observed + PRIOR_WEIGHT).as_secs_f64())
+        let online = self.online.min(self.observed).as_secs_f64() + PRIOR_AVAILABILITY * PRIOR_WEIGHT.as_secs_f64();
+        Probability(online / self.observed.saturating_add(PRIOR_WEIGHT).as_secs_f64())
     }
 
-    /// Bayes' rule, for absences that are exponential with the typical downtime as their mean.
-    pub fn gone_probability(&self, typical_downtime: Duration) -> Probability {
-        if self.away.is_zero() {
-            return Probability(0.0);
+    /// Learns from another observer's record of the same device. One who has watched for longer without a break
+    /// knows better how long it has been away.
+    pub fn learn(&mut self, mut other: Self, has_watched_longer: bool) {
+        let (away, session) = if has_watched_longer { (other.away, other.session) } else { (self.away, self.session) };
+        let was_seen = self.was_seen;
+        if other.observed > self.observed {
+            other.absences.truncate(MAX_ABSENCES);
+            *self = other;
         }
-        let still_away = (-self.away.div_duration_f64(typical_downtime)).exp();
-        Probability(FINAL_SHARE / (FINAL_SHARE + (1.0 - FINAL_SHARE) * still_away))
-    }
-
-    pub fn is_gone(&self, typical_downtime: Duration) -> bool {
-        self.gone_probability(typical_downtime) > Probability(0.5)
+        (self.away, self.session, self.was_seen) = (away, session, was_seen);
     }
 }
 
@@ -57,20 +74,14 @@ pub fn redial_delay(failures: u32, jitter: f64) -> Duration {
     Duration::from_millis(500 << failures.min(7)).mul_f64(0.5 + jitter / 2.0)
 }
 
+/// Whether the silence of everyone is more likely the observer's own. Then it is nobody's downtime.
+pub fn is_cut_off(online: usize, expected: usize) -> bool {
+    online == 0 && expected >= 2
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn the_typical_downtime_is_away_and_ten_times_it_is_gone() {
-        let (typical, mut presence) = (Duration::from_secs(3600), Presence::default());
-        presence.observe(false, typical);
-        assert!(!presence.is_gone(typical));
-        presence.observe(false, 9 * typical);
-        assert!(presence.is_gone(typical));
-        presence.observe(true, Duration::ZERO);
-        assert_eq!(presence.gone_probability(typical), Probability(0.0));
-    }
 
     #[test]
     fn observation_takes_over_from_the_prior() {
@@ -78,5 +89,17 @@ mod tests {
         presence.observe(true, 30 * PRIOR_WEIGHT);
         presence.observe(false, 70 * PRIOR_WEIGHT);
         assert!((presence.availability().0 - 0.3).abs() < 0.01);
+        presence.observe(true, Duration::ZERO);
+        assert_eq!(presence.absences, [Absence { length: 70 * PRIOR_WEIGHT, session: 30 * PRIOR_WEIGHT }]);
+    }
+
+    #[test]
+    fn an_observer_that_slept_takes_the_downtime_from_one_that_did_not() {
+        let (mut sleeper, mut watcher) = (Presence::default(), Presence::default());
+        sleeper.observe(false, 3 * PRIOR_WEIGHT);
+        watcher.observe(false, PRIOR_WEIGHT);
+        watcher.learn(sleeper.clone(), false);
+        sleeper.learn(watcher.clone(), true);
+        assert_eq!((sleeper.away, watcher.away, watcher.observed), (PRIOR_WEIGHT, PRIOR_WEIGHT, 3 * PRIOR_WEIGHT));
     }
 }

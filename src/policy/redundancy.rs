@@ -1,10 +1,13 @@
 //! How many fragments a pack gets, and how many of them rebuild it.
 
+use serde::{Deserialize, Serialize};
+
 use super::Probability;
+use super::estimate::Distribution;
 
 const MAX_AUTO_NEEDED: u8 = 6;
 const LOSSES: u8 = 2;
-const MAX_EXPANSION: u8 = 3;
+pub const MAX_EXPANSION: u8 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Code {
@@ -13,11 +16,21 @@ pub struct Code {
 }
 
 /// The owner's settings. `None` is `auto`.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Wish {
     pub needed: Option<u8>,
     pub total: Option<u8>,
     pub availability: Probability,
+}
+
+impl Wish {
+    pub fn is_valid(&self) -> bool {
+        let is_ordered = self.needed.zip(self.total).is_none_or(|(needed, total)| needed <= total);
+        is_ordered
+            && self.needed.is_none_or(|it| (1..=32).contains(&it))
+            && self.total != Some(0)
+            && (0.0..1.0).contains(&self.availability.0)
+    }
 }
 
 /// What new packs get in a circle as it is now.
@@ -84,14 +97,7 @@ impl Plan {
 
 /// The chance that at least `needed` of `total` holders are online.
 fn at_least(needed: u8, total: u8, each: f64) -> f64 {
-    let mut online = vec![0.0; usize::from(total) + 1];
-    online[0] = 1.0;
-    for _ in 0..total {
-        for count in (0..online.len()).rev() {
-            online[count] = online[count] * (1.0 - each) + count.checked_sub(1).map_or(0.0, |less| online[less] * each);
-        }
-    }
-    online.iter().skip(needed.into()).sum()
+    Distribution::of((0..total).map(|_| Probability(each))).at_least(needed.into()).0
 }
 
 #[cfg(test)]

@@ -1,254 +1,286 @@
 //! Fragments as plain files. The files are the only inventory, so a store that outlives its device is complete.
 
-use std::collections::HashMap;
+use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
+use super::catalog::{BLOCK_BYTES, Catalog, Entry, path_of};
+use super::site::Site;
 use crate::disk::db::Db;
-use crate::disk::files::{
-    Existing, TEMPORARY_PREFIX, create_private_directory, if_found, names_in, shown, space_at, write_durably,
-};
+use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, space_at, sync_directory};
 use crate::disk::home::Home;
 use crate::disk::rows::{Rows, Table};
 use crate::format::ids::{Digest, OwnerId, PackId};
-use crate::format::manifest::FragmentLabel;
+use crate::format::inventory::{FragmentName, Item, Rank};
+use crate::format::manifest::{FragmentLabel, Manifest};
 use crate::format::proof;
 use crate::format::record::Record;
-use crate::format::wire::{FragmentName, Refusal};
+use crate::format::wire::{Evidence, Purpose, Refusal, Room};
 use crate::settings::Settings;
 
-const MARKER: &str = "kithfs-store";
-const MARKER_TEXT: &str = "kithfs store, format 1\n";
-/// A file takes whole blocks of the host's disk.
-const BLOCK_BYTES: u64 = 4096;
-
 pub struct Store {
-    root: PathBuf,
-    /// Why this directory must not be used, if it was found wanting at the start.
-    objection: Option<String>,
-    /// Bytes held or on their way, by owner's directory. Counted when the store is first seen.
-    used: Mutex<Option<HashMap<String, u64>>>,
+    site: Site,
+    catalog: Mutex<Catalog>,
+    /// The owners whose core fragments changed, until someone takes the news.
+    stirred: Mutex<BTreeSet<OwnerId>>,
+    pub stirring: Notify,
+}
+
+/// How much of the disk a fragment takes, at most.
+pub fn cost_of(fragment_length: u32, label: &FragmentLabel) -> u64 {
+    (4 + label.encode().len() as u64 + u64::from(fragment_length)).next_multiple_of(BLOCK_BYTES)
 }
 
 impl Store {
-    /// Whether `path` is a store.
-    pub fn is_at(path: &Path) -> bool {
-        path.join(MARKER).exists()
-    }
-
     pub fn open(home: &Home, settings: &Settings, db: &Db<Rows>) -> io::Result<Self> {
-        let root = settings.store_path.clone().unwrap_or_else(|| home.default_store.clone());
-        let key = Table::StorePath.key(&[]);
-        let before: Option<PathBuf> = db.lock().get::<Vec<u8>>(&key)?.map(|bytes| bytes_to_path(&bytes));
-        let is_on_state_disk = || {
-            let disk = |path: &Path| path.ancestors().find_map(|path| fs::metadata(path).ok()).map(|found| found.dev());
-            !root.is_symlink() && disk(&root) == disk(&home.state)
-        };
-        let disk_key = Table::StorePath.key(&[b"on the state's disk"]);
-        let was_on_state_disk = db.lock().get(&disk_key)?.unwrap_or(false);
-        let mut objection = None;
-        if !Self::is_at(&root) {
-            match before {
-                Some(old) if old != root && names_in(&old)?.len() > 1 => {
-                    let (old, new) = (shown(&old), shown(&root));
-                    objection = Some(format!("store.path changed, but the fragments are in {old}; move them to {new}"));
-                }
-                // Only a directory that cannot be a missing disk is taken to be lost, and begun again.
-                Some(old)
-                    if old == root && !(settings.store_path.is_none() && was_on_state_disk && is_on_state_disk()) => {}
-                _ => {
-                    let made = create_private_directory(&root)
-                        .and_then(|()| write_durably(&root.join(MARKER), &[MARKER_TEXT.as_bytes()], Existing::Replace));
-                    objection = made.err().map(|error| format!("the store cannot be made: {error}"));
-                }
-            }
-        }
-        if Self::is_at(&root) {
-            db.lock().put(key, &root.as_os_str().as_encoded_bytes());
-            db.lock().put(disk_key, &is_on_state_disk());
-        }
-        Ok(Self { root, objection, used: Mutex::new(None) })
+        let starts = db.lock().get::<u64>(&Table::Starts.key(&[]))?.unwrap_or_default() + 1;
+        db.lock().put(Table::Starts.key(&[]), &starts);
+        let (site, catalog) = (Site::open(home, settings, db)?, Mutex::new(Catalog::new(starts << 32)));
+        Ok(Self { site, catalog, stirred: Mutex::default(), stirring: Notify::new() })
     }
 
     /// Why the store cannot be used now.
     pub fn problem(&self) -> Option<String> {
-        let marker = self.root.join(MARKER);
-        match fs::read(&marker) {
-            Ok(text) if text.is_empty() || text == MARKER_TEXT.as_bytes() => None,
-            Ok(_) => Some(format!("the store in {} has a format that this release cannot read", shown(&self.root))),
-            Err(_) => Some(self.objection.clone().unwrap_or_else(|| {
-                format!(
-                    "the store is missing from {}. If its disk is not mounted, mount it. \
-                     If it is lost for good, create the empty file {}",
-                    shown(&self.root),
-                    shown(&marker)
-                )
-            })),
+        self.site.problem()
+    }
+
+    /// `looks` reads the directories again, to see what changed behind the daemon's back.
+    fn with_catalog<T>(&self, looks: bool, work: impl FnOnce(&mut Catalog) -> T) -> Result<T, Refusal> {
+        let mut catalog = self.catalog.lock();
+        if self.site.problem().is_some() {
+            return Err(Refusal::NoStore);
         }
+        if looks || !catalog.is_scanned {
+            let scanned = catalog
+                .scan(&self.site.root, |path| read_label(path).ok()?.1.manifest.open_trusted().ok().map(|it| it.pack));
+            // Asked last: a disk that went away meanwhile must not look empty.
+            let scanned = scanned
+                .map_err(refusal)
+                .and_then(|scanned| self.site.problem().map_or(Ok(scanned), |_| Err(Refusal::NoStore)))?;
+            catalog.replace(scanned).into_iter().for_each(|owner| self.stir(owner));
+        }
+        Ok(work(&mut catalog))
     }
 
-    pub fn stored_bytes(&self) -> u64 {
-        self.with_used(|used| used.values().sum()).unwrap_or_default()
+    fn stir(&self, owner: OwnerId) {
+        self.stirred.lock().insert(owner);
+        self.stirring.notify_one();
     }
 
-    /// How much more this owner may store.
-    pub fn free_bytes(&self, owner: OwnerId, settings: &Settings) -> Result<u64, Refusal> {
-        self.with_used(|used| self.room(used, owner, settings))?
+    pub fn take_stirred(&self) -> BTreeSet<OwnerId> {
+        std::mem::take(&mut self.stirred.lock())
     }
 
-    /// Returns once the fragment is on disk. The caller has checked the label against the bytes.
+    /// For one owner, or for all.
+    pub fn stored_bytes(&self, owner: Option<OwnerId>) -> u64 {
+        self.with_catalog(false, |catalog| catalog.usage(owner).bytes).unwrap_or_default()
+    }
+
+    pub fn room(&self, owner: Option<OwnerId>, settings: &Settings) -> Result<Room, Refusal> {
+        self.with_catalog(false, |catalog| self.room_in(catalog, owner, settings))?
+    }
+
+    fn room_in(&self, catalog: &Catalog, owner: Option<OwnerId>, settings: &Settings) -> Result<Room, Refusal> {
+        let (space, all, own) =
+            (space_at(&self.site.root).map_err(refusal)?, catalog.usage(None), catalog.usage(owner));
+        let share = settings.per_owner_bytes.filter(|_| owner.is_some()).unwrap_or(u64::MAX);
+        let room = |freed: u64, own_freed: u64| {
+            let on_disk = (space.free_bytes + freed).saturating_sub(space.floor());
+            on_disk
+                .min(settings.offer_bytes.saturating_sub(all.bytes - freed))
+                .min(share.saturating_sub(own.bytes - own_freed))
+        };
+        Ok(Room { free_bytes: room(0, 0), core_bytes: room(all.evictable_bytes, own.evictable_bytes) })
+    }
+
+    /// Whether this owner's fragments are part of more than the host wants to hold.
+    pub fn is_over(&self, owner: OwnerId, settings: &Settings) -> bool {
+        let is_over_share = settings.per_owner_bytes.is_some_and(|share| self.stored_bytes(Some(owner)) > share);
+        is_over_share || self.stored_bytes(None) > settings.offer_bytes
+    }
+
+    /// How much must go before the offer and every share are kept.
+    pub fn excess_bytes(&self, settings: &Settings) -> u64 {
+        let excess = |catalog: &mut Catalog| {
+            let over_shares = catalog
+                .usages()
+                .map(|usage| usage.bytes.saturating_sub(settings.per_owner_bytes.unwrap_or(u64::MAX)))
+                .sum();
+            catalog.usage(None).bytes.saturating_sub(settings.offer_bytes).max(over_shares)
+        };
+        self.with_catalog(false, excess).unwrap_or_default()
+    }
+
+    pub fn is_disk_tight(&self) -> bool {
+        space_at(&self.site.root).is_ok_and(|space| space.is_tight())
+    }
+
+    /// With its version. `looks` checks it against the disk first.
+    pub fn inventory(&self, owner: Option<OwnerId>, looks: bool) -> Result<(u64, Vec<Item>), Refusal> {
+        self.with_catalog(looks, |catalog| (catalog.version, catalog.items(owner)))
+    }
+
+    /// The best fragment that it has of a pack.
+    pub fn held(&self, owner: OwnerId, pack: PackId) -> Result<Option<(u8, Rank)>, Refusal> {
+        let is_there = |(name, entry): &(FragmentName, Entry)| path_of(&self.site.root, *name, entry.filed_as).exists();
+        let all = self.with_catalog(false, |catalog| catalog.of_pack(owner, pack))?;
+        Ok(all
+            .into_iter()
+            .filter(is_there)
+            .map(|(name, entry)| (name.index, entry.rank()))
+            .min_by_key(|(_, rank)| *rank as u8))
+    }
+
+    /// Returns once the fragment is on disk. The caller has checked it. It takes the place of a damaged or spare
+    /// fragment of the same pack, and never that of a sound core one.
     pub fn put(
         &self,
-        name: FragmentName,
+        manifest: &Manifest,
         label: &FragmentLabel,
         bytes: &[u8],
+        purpose: Purpose,
         settings: &Settings,
     ) -> Result<(), Refusal> {
-        let (path, label) = (self.path(name), label.encode());
-        let cost = ((4 + label.len() + bytes.len()) as u64).next_multiple_of(BLOCK_BYTES);
-        let replaced = fs::metadata(&path).map_or(0, |old| old.len().next_multiple_of(BLOCK_BYTES));
-        let adjust = |used: &mut HashMap<String, u64>, more: u64, less: u64| {
-            let used = used.entry(format!("{:#}", name.owner)).or_default();
-            *used = (*used + more).saturating_sub(less);
-        };
-        self.with_used(|used| {
-            if self.room(used, name.owner, settings)? + replaced < cost {
-                return Err(Refusal::Full);
-            }
-            adjust(used, cost, 0);
-            Ok(())
-        })??;
-        let parts = [&(label.len() as u32).to_le_bytes()[..], &label, bytes];
-        let written = create_private_directory(path.parent().unwrap_or(&path))
-            .and_then(|()| write_durably(&path, &parts, Existing::Replace));
-        self.with_used(|used| adjust(used, 0, if written.is_ok() { replaced } else { cost }))?;
-        written.map_err(refusal)
-    }
-
-    /// A range of a fragment, or its label and a proof of the range.
-    pub fn get(
-        &self,
-        name: FragmentName,
-        range: &Range<u32>,
-        proven: bool,
-    ) -> Result<(Option<FragmentLabel>, Vec<u8>), Refusal> {
-        if proven {
-            self.prove(name, range).map(|(label, proof)| (Some(label), proof))
-        } else {
-            Ok((None, self.read(name, range)?))
+        let rank = purpose.rank();
+        let (name, cost) = (
+            FragmentName { owner: manifest.owner, pack: manifest.pack.id, index: label.index },
+            cost_of(bytes.len() as u32, label),
+        );
+        let replaced = self.with_catalog(false, |catalog| {
+            let replaced = catalog.of_pack(name.owner, name.pack).iter().map(|(_, entry)| entry.bytes).sum::<u64>();
+            let has_room = self.room_in(catalog, Some(name.owner), settings)?.free_bytes + replaced >= cost;
+            has_room.then(|| catalog.reserve(name.owner, cost as i64)).ok_or(Refusal::Full)
+        });
+        replaced??;
+        let (path, label) = (path_of(&self.site.root, name, rank), label.encode());
+        let directory = path.parent().unwrap_or(&path);
+        let written = create_private_directory(directory).and_then(|()| {
+            let mut file = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).tempfile_in(directory)?;
+            [&(label.len() as u32).to_le_bytes()[..], &label, bytes]
+                .iter()
+                .try_for_each(|part| file.as_file_mut().write_all(part))?;
+            file.as_file().sync_all().map(|()| file)
+        });
+        let mut catalog = self.catalog.lock();
+        catalog.reserve(name.owner, -(cost as i64));
+        let others = catalog.of_pack(name.owner, name.pack);
+        if others.iter().any(|(_, entry)| entry.rank() == Rank::Core || entry.rank() == rank) {
+            return Err(Refusal::Occupied);
         }
-    }
-
-    fn read(&self, name: FragmentName, range: &Range<u32>) -> Result<Vec<u8>, Refusal> {
-        let (file, start) = self.open_fragment(name)?;
-        read_range(&file, start + u64::from(range.start), range.len())
-    }
-
-    /// Every byte of the fragment is read and hashed for it.
-    fn prove(&self, name: FragmentName, range: &Range<u32>) -> Result<(FragmentLabel, Vec<u8>), Refusal> {
-        let (file, start) = self.open_fragment(name)?;
-        let label = FragmentLabel::decode(&read_range(&file, 4, start as usize - 4)?).map_err(|_| Refusal::Damaged)?;
-        let length = label.manifest.open().map_err(|_| Refusal::Damaged)?.pack.fragment_length();
-        let bytes = read_range(&file, start, length as usize)?;
-        if Digest::of(&bytes) != label.hash {
-            return Err(Refusal::Damaged);
+        written.and_then(|file| Ok(file.persist(&path)?)).map_err(refusal)?;
+        for (other, entry) in others {
+            let old = path_of(&self.site.root, other, entry.filed_as);
+            (old != path).then(|| if_found(fs::remove_file(old))).transpose().map_err(refusal)?;
+            catalog.set(other, None);
         }
-        Ok((label, proof::prove(&bytes, range).map_err(|_| Refusal::Invalid)?))
-    }
-
-    /// An owner's fragments, in order.
-    pub fn inventory(&self, owner: OwnerId) -> Result<Vec<(PackId, u8)>, Refusal> {
-        let parse = |path: &Path| {
-            let (pack, index) = path.file_name()?.to_str()?.split_once('.')?;
-            Some((PackId::from_hex(pack)?, index.parse().ok()?))
-        };
-        let mut fragments = Vec::new();
-        self.visit(&format!("{owner:#}"), |path| fragments.extend(parse(path))).map_err(refusal)?;
-        fragments.sort_unstable();
-        // Asked last: a disk that went away meanwhile must not look empty.
-        if self.problem().is_some() { Err(Refusal::NoStore) } else { Ok(fragments) }
-    }
-
-    fn path(&self, FragmentName { owner, pack, index }: FragmentName) -> PathBuf {
-        self.root.join(format!("{owner:#}/{:02x}/{pack:#}.{index}", pack.0[0]))
-    }
-
-    /// The file, and where the fragment begins in it.
-    fn open_fragment(&self, name: FragmentName) -> Result<(File, u64), Refusal> {
-        let absent = || if self.problem().is_some() { Refusal::NoStore } else { Refusal::Missing };
-        let file = if_found(File::open(self.path(name))).map_err(refusal)?.ok_or_else(absent)?;
-        let label_length = u32::from_le_bytes(read_range(&file, 0, 4)?.as_chunks().0[0]);
-        if !(1..=FragmentLabel::MAX_BYTES).contains(&(label_length as usize)) {
-            return Err(Refusal::Damaged);
-        }
-        Ok((file, 4 + u64::from(label_length)))
-    }
-
-    fn visit(&self, owner: &str, mut each: impl FnMut(&Path)) -> io::Result<()> {
-        let directory = self.root.join(owner);
-        for shard in names_in(&directory)?.iter().filter(|shard| shard.len() == 2).map(|shard| directory.join(shard)) {
-            names_in(&shard)?.iter().for_each(|name| each(&shard.join(name)));
+        catalog.set(name, Some(Entry { filed_as: rank, bytes: cost, pack: Some(manifest.pack) }));
+        drop(catalog);
+        sync_directory(directory).map_err(refusal)?;
+        match purpose {
+            // The owner knows.
+            Purpose::Backup => self.stirring.notify_one(),
+            // So does the master, and nothing relies on a spare fragment.
+            Purpose::Proactive => {}
+            _ => self.stir(name.owner),
         }
         Ok(())
     }
 
-    fn with_used<T>(&self, work: impl FnOnce(&mut HashMap<String, u64>) -> T) -> Result<T, Refusal> {
-        if self.problem().is_some() {
-            return Err(Refusal::NoStore);
+    /// Changes a fragment's rank, or removes it, if it has one of the ranks in `from`.
+    pub fn rerank(&self, name: FragmentName, from: &[Rank], to: Option<Rank>) -> Result<(), Refusal> {
+        let path = |rank| path_of(&self.site.root, name, rank);
+        let was = self.with_catalog(false, |catalog| {
+            let entry = catalog.get(name).filter(|entry| from.contains(&entry.rank())).ok_or(Refusal::Missing)?;
+            let changed = to
+                .map_or_else(|| fs::remove_file(path(entry.filed_as)), |to| fs::rename(path(entry.filed_as), path(to)));
+            let is_there = if_found(changed).map_err(refusal)?.is_some();
+            catalog.set(name, to.filter(|_| is_there).map(|filed_as| Entry { filed_as, ..entry }));
+            if is_there || to.is_none() { Ok(entry.rank()) } else { Err(Refusal::Missing) }
+        })??;
+        if was == Rank::Core || to == Some(Rank::Core) {
+            self.stir(name.owner);
+            sync_directory(path(was).parent().unwrap_or(&self.site.root)).map_err(refusal)?;
         }
-        let mut used = self.used.lock();
-        let counted = used.take().map_or_else(|| self.count(), Ok).map_err(refusal)?;
-        Ok(work(used.insert(counted)))
+        Ok(())
     }
 
-    /// Runs before any fragment is written, so a temporary file is one that a crash left.
-    fn count(&self) -> io::Result<HashMap<String, u64>> {
-        let mut used = HashMap::new();
-        for owner in names_in(&self.root)?.into_iter().filter(|name| name.len() == 64) {
-            let mut bytes = 0;
-            self.visit(&owner, |path| {
-                if path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()))
-                {
-                    let _ = fs::remove_file(path);
-                }
-                bytes += fs::metadata(path).map_or(0, |found| found.len().next_multiple_of(BLOCK_BYTES));
-            })?;
-            used.insert(owner, bytes);
-        }
-        Ok(used)
+    pub fn condemn(&self, name: FragmentName) -> Result<(), Refusal> {
+        self.rerank(name, &[Rank::Core, Rank::Spare], Some(Rank::Damaged))
     }
 
-    fn room(&self, used: &HashMap<String, u64>, owner: OwnerId, settings: &Settings) -> Result<u64, Refusal> {
-        let space = space_at(&self.root).map_err(refusal)?;
-        let owners_bytes = used.get(&format!("{owner:#}")).copied().unwrap_or_default();
-        let offered = settings.offer_bytes.saturating_sub(used.values().sum());
-        let share = settings.per_owner_bytes.map_or(u64::MAX, |limit| limit.saturating_sub(owners_bytes));
-        Ok(offered.min(share).min(space.free_bytes.saturating_sub(space.floor())))
+    fn open_fragment(&self, name: FragmentName) -> Result<(File, FragmentLabel, u64), Refusal> {
+        // Its rank may change while it is looked for.
+        let ranks = [Rank::Core, Rank::Spare, Rank::Damaged, Rank::Core];
+        let found = ranks
+            .iter()
+            .map(|&rank| read_label(&path_of(&self.site.root, name, rank)))
+            .find(|it| !matches!(it, Err(Refusal::Missing)));
+        found.unwrap_or_else(|| Err(if self.problem().is_some() { Refusal::NoStore } else { Refusal::Missing }))
+    }
+
+    pub fn get(
+        &self,
+        name: FragmentName,
+        range: &Range<u32>,
+        evidence: Evidence,
+    ) -> Result<(Option<FragmentLabel>, Vec<u8>), Refusal> {
+        if evidence == Evidence::Proof {
+            let (label, bytes) = self.check(name)?;
+            return Ok((Some(label), proof::prove(&bytes, range).map_err(|_| Refusal::Invalid)?));
+        }
+        let (file, label, start) = self.open_fragment(name)?;
+        Ok((
+            (evidence == Evidence::Label).then_some(label),
+            read_range(&file, start + u64::from(range.start), range.len())?,
+        ))
+    }
+
+    /// The whole fragment, if it matches its label. If not, it is marked as damaged.
+    pub fn check(&self, name: FragmentName) -> Result<(FragmentLabel, Vec<u8>), Refusal> {
+        let read = || {
+            let (file, label, start) = self.open_fragment(name)?;
+            let is_named = |it: &Manifest| (it.owner, it.pack.id, label.index) == (name.owner, name.pack, name.index);
+            let manifest = label.manifest.open().ok().filter(is_named).ok_or(Refusal::Damaged)?;
+            let bytes = read_range(&file, start, manifest.pack.fragment_length() as usize)?;
+            if Digest::of(&bytes) == label.hash && !label.contradicts(&manifest) {
+                Ok((label, bytes))
+            } else {
+                Err(Refusal::Damaged)
+            }
+        };
+        read().inspect_err(|refusal| {
+            if matches!(refusal, Refusal::Damaged | Refusal::Missing) && self.condemn(name).is_ok() {
+                tracing::warn!("fragment {} of pack {} is damaged on this machine's disk", name.index, name.pack);
+            }
+        })
     }
 }
 
-fn bytes_to_path(bytes: &[u8]) -> PathBuf {
-    <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(bytes).into()
+/// The file, its label, and where the fragment begins in it.
+fn read_label(path: &Path) -> Result<(File, FragmentLabel, u64), Refusal> {
+    let file = if_found(File::open(path)).map_err(refusal)?.ok_or(Refusal::Missing)?;
+    let length = u32::from_le_bytes(read_range(&file, 0, 4)?.as_chunks().0[0]) as usize;
+    let label = FragmentLabel::decode(&read_range(&file, 4, length.min(FragmentLabel::MAX_BYTES + 1))?)
+        .map_err(|_| Refusal::Damaged)?;
+    Ok((file, label, 4 + length as u64))
 }
 
 fn read_range(file: &File, offset: u64, length: usize) -> Result<Vec<u8>, Refusal> {
     let mut bytes = vec![0; length];
-    file.read_exact_at(&mut bytes, offset).map_err(refusal)?;
-    Ok(bytes)
+    // A sector that cannot be read is damage to this fragment, whatever it says about the disk.
+    file.read_exact_at(&mut bytes, offset).map(|()| bytes).map_err(|_| Refusal::Damaged)
 }
 
 fn refusal(error: io::Error) -> Refusal {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof => Refusal::Damaged,
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Refusal::Full,
-        _ => {
-            tracing::warn!("the store's disk failed: {error}");
-            Refusal::Disk
-        }
+    if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) {
+        return Refusal::Full;
     }
+    tracing::warn!("the store's disk failed: {error}");
+    Refusal::Disk
 }

@@ -152,8 +152,7 @@ impl State {
         self.put_name(directory, name, Name { is_ignored, ..entry });
         let mut inode = self.inode(ino)?;
         inode.ignored_names = inode.ignored_names.saturating_add_signed(if is_ignored { 1 } else { -1 });
-        // Ignored content exists nowhere else once its snapshots are gone.
-        self.totals.pin_requests += u64::from(is_ignored && inode.may_lack_content());
+        self.note_ignored(&mut inode, !is_ignored);
         self.put(ino, &inode)?;
         // What was written under the old flag marked no way from the root.
         self.touch(if inode.is_directory() { ino } else { inode.parent })?;

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use lru::LruCache;
 use rustix::fs::FallocateFlags;
 
-use crate::disk::files::{create_private_directory, if_found, names_in, naming, sync_directory};
+use crate::disk::files::{create_private_directory, if_found, names_in, naming};
 
 pub type LayerId = u64;
 
@@ -120,23 +120,24 @@ pub struct Unsynced {
 }
 
 impl Unsynced {
-    pub fn sync(self) -> io::Result<()> {
+    /// `disk` is any open file on the same filesystem.
+    pub fn sync(self, disk: &File) -> io::Result<()> {
         if self.has_failed.load(Ordering::Relaxed) {
             return Err(io::Error::other("the local disk has lost writes; check it, then restart the daemon"));
         }
-        self.try_sync().inspect_err(|_| self.has_failed.store(true, Ordering::Relaxed))
+        self.try_sync(disk).inspect_err(|_| self.has_failed.store(true, Ordering::Relaxed))
     }
 
-    fn try_sync(&self) -> io::Result<()> {
-        if self.layers.len() > FEW_LAYERS {
-            return Ok(rustix::fs::syncfs(File::open(&self.root)?)?);
-        }
-        let mut directories = BTreeSet::new();
-        for (&layer, &is_new) in &self.layers {
+    fn try_sync(&self, disk: &File) -> io::Result<()> {
+        let paths = self.layers.iter().flat_map(|(&layer, &is_new)| {
             let path = path(&self.root, layer);
-            if_found(File::open(&path))?.map(|file| file.sync_data()).transpose().map_err(naming(&path))?;
-            directories.extend(path.parent().filter(|_| is_new).map(Path::to_owned));
+            [path.parent().filter(|_| is_new).map(Path::to_owned), Some(path)]
+        });
+        let open = || paths.flatten().collect::<BTreeSet<_>>().iter().map(|path| if_found(File::open(path))).collect();
+        // Running out of descriptors is not the disk's failure.
+        match (self.layers.len() <= FEW_LAYERS).then(open) {
+            Some(io::Result::<Vec<_>>::Ok(files)) => files.iter().flatten().try_for_each(File::sync_data),
+            _ => Ok(rustix::fs::syncfs(disk)?),
         }
-        directories.iter().try_for_each(|directory| sync_directory(directory))
     }
 }

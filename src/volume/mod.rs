@@ -113,7 +113,7 @@ impl Volume {
         let _committing = self.committing.lock();
         let take = |state: &mut State| (state.save_totals(), state.layers.take_unsynced());
         let reclaimable =
-            self.db.commit_after(take, |(reclaimable, unsynced)| unsynced.sync().map(|()| reclaimable))?;
+            self.db.commit_after(take, |(reclaimable, unsynced)| unsynced.sync(&self.content).map(|()| reclaimable))?;
         while self.state().reclaim(reclaimable)? {}
         Ok(())
     }

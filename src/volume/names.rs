@@ -191,8 +191,13 @@ impl Volume {
             state.touch(from.0)?;
             state.touch(to.0)?;
         }
-        let is_incomplete = moved.is_directory() || moved.may_lack_content();
-        state.totals.pin_requests += u64::from(is_incomplete && state.is_pinned(to.0)?);
+        for ino in
+            [Some(source), target.filter(|_| mode == Rename::Exchange)].into_iter().flatten().map(|entry| entry.ino)
+        {
+            let inode = state.inode(ino)?;
+            state.totals.pin_requests +=
+                u64::from((inode.is_directory() || inode.may_lack_content()) && state.is_pinned(ino)?);
+        }
         Ok(())
     }
 
@@ -294,6 +299,8 @@ impl State {
         }
         inode.names += 1;
         inode.ignored_names += u32::from(is_ignored);
+        let was_ignored = inode.names > 1 && inode.ignored_names == inode.names - 1;
+        self.note_ignored(&mut inode, was_ignored && !is_ignored);
         if inode.link.is_none() {
             inode.parent = directory;
         }
@@ -310,6 +317,7 @@ impl State {
         }
         inode.names = inode.names.saturating_sub(1);
         inode.ignored_names = inode.ignored_names.saturating_sub(entry.is_ignored.into());
+        self.note_ignored(&mut inode, entry.is_ignored);
         self.put_changed(entry.ino, &mut inode)
     }
 

@@ -198,6 +198,16 @@ impl State {
         }
     }
 
+    /// Call it when an inode's ignored names have changed. `may_return` if it may be in snapshots again.
+    pub fn note_ignored(&mut self, inode: &mut Inode, may_return: bool) {
+        // Ignored content exists nowhere else once its snapshots are gone.
+        self.totals.pin_requests += u64::from(inode.names > 0 && inode.is_local_only() && inode.may_lack_content());
+        // Nobody watched over its chunks meanwhile.
+        if may_return && inode.file().is_some() {
+            inode.changed = self.totals.generation;
+        }
+    }
+
     /// An inode has lost its last name. It lives on while something holds it.
     pub fn orphan(&mut self, ino: Ino) -> Result<()> {
         if self.holds.contains_key(&ino) {

@@ -99,9 +99,7 @@ fn a_holder_has_synced_what_it_acknowledged() {
     let (mut owner, _) = scratch.circle(0, &[]);
     let mut holder = scratch.device("holder");
     holder.home = disk.path.join("home");
-    holder.init(false);
-    holder.start();
-    holder.ok(&["join", owner.ok(&["invite"]).trim()]);
+    let mut holder = holder.joined(&owner);
     owner.write("file", noise(1, 20 * MIB));
     owner.sync();
     disk.cut_power();

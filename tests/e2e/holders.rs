@@ -150,7 +150,7 @@ fn one_more_holder_than_fragments_fills_them_all_about_evenly() {
 fn a_store_whose_disk_is_not_mounted_is_refused_and_loses_nothing() {
     let scratch = Scratch::new();
     let disk = Disk::new(&scratch, "disk", 512);
-    let (owner, mut holders) = scratch.circle(1, &[]);
+    let (mut owner, mut holders) = scratch.circle(1, &[]);
     holders[0].stop();
     holders[0].set("store.path", text(&disk.path.join("store")));
     holders[0].start();
@@ -164,6 +164,10 @@ fn a_store_whose_disk_is_not_mounted_is_refused_and_loses_nothing() {
     owner.run(&["sync", "--timeout", "2s"]).expect(1);
     owner.await_warning("the store of holder1 is not available");
     assert_eq!(sh(&disk.path, "ls -A"), "");
+    holders[0].stop();
+    owner.restart();
+    assert_eq!(owner.status()["state"], "at-risk", "a restart must not forget it");
+    holders[0].start();
     disk.mount();
     owner.sync();
     assert!(holders[0].number("/stored_bytes") < 3 * MIB, "the first file was uploaded again");
@@ -200,4 +204,21 @@ fn two_machines_of_one_owner_hold_for_each_other() {
     owner.destroy();
     server.ok(&["restore", "--to", text(&scratch.path("restored"))]);
     assert!(fs::read(scratch.path("restored/file")).unwrap() == noise(11, MIB));
+}
+
+#[test]
+fn a_file_that_was_ignored_while_its_backup_was_lost_is_uploaded_again() {
+    let scratch = Scratch::new();
+    let (owner, holders) = scratch.circle(1, &[]);
+    ["by-rule", "by-name"].iter().zip(12..).for_each(|(name, seed)| owner.write(name, noise(seed, MIB)));
+    owner.sync();
+    owner.write(".kithignore", "by-*\n.*\n");
+    owner.sync();
+    fs::remove_dir_all(holders[0].home.join("store")).unwrap();
+    owner.sync();
+    fs::rename(owner.at("by-name"), owner.at("renamed")).unwrap();
+    owner.sync();
+    sh(&owner.mount, "echo '!by-rule' >> .kithignore");
+    owner.sync();
+    assert_same(&owner.mount, &scratch.restored("heir", &owner, &holders[0]));
 }

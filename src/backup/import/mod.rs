@@ -20,7 +20,7 @@ use super::ignore_rules::matcher;
 use super::tree::VolumePath;
 use super::uploader::Uploader;
 use super::{BackupError, Meter, report};
-use crate::disk::files::shown;
+use crate::disk::files::{path_in, shown};
 use crate::volume::attributes::Maker;
 use crate::volume::inode::{Body, Ino, Inode};
 use crate::volume::names::{HISTORY_NAME, Rename};
@@ -30,6 +30,7 @@ const COPY_BYTES: usize = 1 << 20;
 const DRAIN_AT_BYTES: u64 = 64 << 20;
 /// The most that an import runs ahead of its upload, while holders take it.
 const WAIT_AT_BYTES: u64 = 256 << 20;
+const MAX_ATTEMPTS: usize = 64;
 const MAX_LISTED_PROBLEMS: usize = 1000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,10 +65,6 @@ pub enum ImportError {
 }
 
 type Result<T> = std::result::Result<T, ImportError>;
-
-pub fn path_in(bytes: &[u8]) -> &Path {
-    Path::new(std::ffi::OsStr::from_bytes(bytes))
-}
 
 fn refusal<T>(cause: impl fmt::Display) -> Result<T> {
     Err(io::Error::other(cause.to_string()).into())
@@ -119,9 +116,7 @@ impl<'a> Importer<'a> {
                 refusal("only a directory can go into the root")
             };
         };
-        if self.import.destination.0[0] == HISTORY_NAME {
-            return refusal("the name .snapshots is taken at the root; give another DEST");
-        }
+
         let directory = above.iter().try_fold(Ino::ROOT, |directory, name| self.directory(directory, name, false))?;
         self.copy(source, &found, directory, name)
     }
@@ -142,7 +137,8 @@ impl<'a> Importer<'a> {
     /// Runs an operation, loading and making room as it needs.
     fn with<T>(&self, mut operation: impl FnMut(&Volume) -> crate::volume::Result<T>) -> Result<T> {
         let folder = &self.uploader.folder;
-        loop {
+        // A quota refuses writes although the disk has room.
+        for _ in 0..MAX_ATTEMPTS {
             match folder.with(&mut operation) {
                 Err(BackupError::Volume(VolumeError::Crowded)) => {
                     folder.remote.runtime.block_on(self.uploader.make_room(COPY_BYTES as u64))?
@@ -153,6 +149,7 @@ impl<'a> Importer<'a> {
                 other => return Ok(other?),
             }
         }
+        Err(BackupError::Volume(VolumeError::Crowded).into())
     }
 
     fn existing(&self, directory: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
@@ -182,6 +179,9 @@ impl<'a> Importer<'a> {
     }
 
     fn copy(&mut self, path: &Path, found: &Metadata, directory: Ino, name: &[u8]) -> Result<()> {
+        if (directory, name) == (Ino::ROOT, HISTORY_NAME) {
+            return refusal("the name .snapshots is taken at the root; give another DEST");
+        }
         let (attributes, special) = (source::attributes(path, found)?, source::special(path, found)?);
         if found.is_dir() {
             let ino = self.directory(directory, name, self.import.deletes)?;
@@ -199,9 +199,11 @@ impl<'a> Importer<'a> {
             Body::Other(content) => Some(content) == special.as_ref(),
             Body::Directory(_) => false,
         };
+        // The file may have changed since its first name was read, and must not get a newer stamp than its bytes.
+        let assume =
+            |volume: &Volume, ino| if linked.is_some() { Ok(false) } else { volume.assume(ino, &attributes, origin) };
         if let Some(&(ino, _)) = existing.as_ref().filter(is_current) {
-            self.with(|volume| volume.assume(ino, &attributes, origin))?
-                .then(|| self.uploader.folder.announce(ino, None));
+            self.with(|volume| assume(volume, ino))?.then(|| self.uploader.folder.announce(ino, None));
             self.links.extend(identity.map(|identity| (identity, ino)));
             self.imported.unchanged_files += 1;
             return Ok(());
@@ -220,9 +222,7 @@ impl<'a> Importer<'a> {
         let placed = filled.and_then(|()| {
             let pinned = existing.as_ref().is_some_and(|(_, inode)| inode.attributes.pinned);
             self.with(|volume| {
-                volume
-                    .assume(ino, &attributes, origin)
-                    .and_then(|_| if pinned { volume.set_pinned(ino, true) } else { Ok(false) })
+                assume(volume, ino).and_then(|_| if pinned { volume.set_pinned(ino, true) } else { Ok(false) })
             })?;
             replaces_directory.then(|| self.delete(directory, name)).transpose()?;
             self.with(|volume| volume.rename((Ino::STAGING, &staged), (directory, name), Rename::Replace))
@@ -230,7 +230,8 @@ impl<'a> Importer<'a> {
         if placed.is_err() {
             self.with(|volume| volume.remove(Ino::STAGING, &staged, false))?;
         }
-        self.with(|volume| volume.release(ino, 1).and_then(|()| volume.commit_if_large()))?;
+        self.with(|volume| volume.release(ino, 1))?;
+        self.with(Volume::commit_if_large)?;
         placed?;
         self.changed(directory, name);
         [linked, existing.map(|(ino, _)| ino)]
@@ -239,6 +240,10 @@ impl<'a> Importer<'a> {
             .for_each(|ino| self.uploader.folder.announce(ino, None));
         self.links.extend(identity.map(|identity| (identity, ino)));
         self.imported.copied_files += 1;
+        let state = |found: &Metadata| (found.ino(), found.len(), found.mtime(), found.mtime_nsec());
+        if found.is_file() && fs::symlink_metadata(path).is_ok_and(|now| state(&now) != state(found)) {
+            return refusal("it changed while it was read, so its copy may mix two versions; import it again");
+        }
         Ok(())
     }
 
@@ -352,9 +357,8 @@ impl<'a> Importer<'a> {
         {
             page.iter().try_for_each(|entry| self.delete(ino, &entry.name))?;
         }
-        self.with(|volume| {
-            volume.remove(directory, name, inode.is_directory()).and_then(|()| volume.commit_if_large())
-        })?;
+        self.with(|volume| volume.remove(directory, name, inode.is_directory()))?;
+        self.with(Volume::commit_if_large)?;
         self.changed(directory, name);
         self.uploader.folder.announce(ino, None);
         self.imported.deleted += 1;

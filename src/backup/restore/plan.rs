@@ -130,6 +130,9 @@ impl<'a> Planner<'a> {
                 witness.restored(node.size(), true);
                 return Some(true);
             }
+            Ok(Some(found)) if FileType::from_raw_mode(found.st_mode) == FileType::Directory => {
+                witness.setback(Setback::InTheWay, &place.path, &"a directory is there, which restore never deletes");
+            }
             Ok(Some(_)) if !place.overwrites => {
                 witness.setback(Setback::InTheWay, &place.path, &"another version is there")
             }
@@ -167,32 +170,31 @@ impl<'a> Planner<'a> {
             Err(error) => return Err(error),
         };
         let first = Place { directory, name: link.name(), path: place.path.clone(), overwrites: true };
-        let is_first = self.linked.insert(link);
-        if is_first {
+        // A name that is right in every way but its inode is joined to the others, which loses nothing.
+        let is_twin = is_right
+            && stat(&place.directory, &place.name).is_ok_and(|it| it.is_some_and(|it| has_mode_and_time(&it, node)));
+        if is_right && !is_twin {
+            return Ok(());
+        }
+        if !self.linked.contains(&link) {
             _ = rustix::fs::unlinkat(&first.directory, &first.name[..], AtFlags::empty());
-            if is_right {
-                _ = rustix::fs::linkat(
+            if is_twin {
+                let staged = rustix::fs::linkat(
                     &place.directory,
                     &place.name[..],
                     &first.directory,
                     &first.name[..],
                     AtFlags::empty(),
                 );
-            } else {
-                self.build(first.clone(), node)?;
+                self.linked.extend(staged.ok().map(|()| link));
+                return Ok(());
             }
-        }
-        // A name that is right in every way but its inode is joined to the others, which loses nothing.
-        let is_twin = || {
-            !is_first
-                && stat(&place.directory, &place.name).is_ok_and(|it| it.is_some_and(|it| has_mode_and_time(&it, node)))
-        };
-        if is_right && !is_twin() {
-            return Ok(());
+            self.linked.insert(link);
+            self.build(first.clone(), node)?;
         }
         self.writer.push(Step::Link {
             first,
-            place: Place { overwrites: place.overwrites || is_right, ..place },
+            place: Place { overwrites: place.overwrites || is_twin, ..place },
             node: node.clone(),
         })
     }

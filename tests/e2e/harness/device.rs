@@ -23,12 +23,15 @@ pub struct Device {
     pub environment: Vec<(&'static str, String)>,
     /// Another user, with a copy of the binary that it can reach.
     pub user: Option<(u32, PathBuf)>,
+    /// The process whose network namespace it lives in.
+    pub namespace: Option<u32>,
+    settings: Vec<(&'static str, &'static str)>,
     log: PathBuf,
     daemon: Option<Child>,
 }
 
 impl Device {
-    pub(super) fn new(root: &Path, name: &str) -> Self {
+    pub(super) fn new(root: &Path, name: &str, settings: Vec<(&'static str, &'static str)>) -> Self {
         // Its own loopback address, and a port below those that the kernel hands out, so a restart finds it free.
         let (number, process) = (DEVICES.fetch_add(1, Ordering::Relaxed), std::process::id());
         let (ip, port) = (
@@ -43,13 +46,17 @@ impl Device {
             listen: format!("/ip4/{ip}/tcp/{port}"),
             environment: Vec::new(),
             user: None,
+            namespace: None,
+            settings,
             log: root.join(format!("{name}.log")),
             daemon: None,
         }
     }
 
     pub fn command(&self, words: &[&str]) -> Command {
-        let mut command = Command::new(self.user.as_ref().map_or(Path::new(BINARY), |(_, binary)| binary));
+        let binary = self.user.as_ref().map_or(Path::new(BINARY), |(_, binary)| binary);
+        let mut command = Command::new(if self.namespace.is_some() { Path::new("nsenter") } else { binary });
+        self.namespace.iter().for_each(|process| _ = command.arg(format!("--net=/proc/{process}/ns/net")).arg(binary));
         command
             .arg("--home")
             .arg(&self.home)
@@ -119,6 +126,19 @@ impl Device {
             place,
         ]
         .concat());
+        self.settings.iter().for_each(|(key, value)| self.set(key, value));
+    }
+
+    /// As a holder without a mount.
+    pub fn joined(mut self, inviter: &Self) -> Self {
+        self.init(false);
+        self.start();
+        self.ok(&["join", inviter.ok(&["invite"]).trim()]);
+        self
+    }
+
+    pub fn process(&self) -> Option<u32> {
+        self.daemon.as_ref().map(Child::id)
     }
 
     pub fn recover_command(&self, peer: &str) -> Command {

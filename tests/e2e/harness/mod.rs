@@ -2,6 +2,7 @@
 
 mod device;
 mod disk;
+mod network;
 mod tree;
 
 use std::path::{Path, PathBuf};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use device::Device;
 pub use disk::Disk;
+pub use network::{Link, socket_bytes};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tempfile::TempDir;
@@ -19,14 +21,19 @@ pub const MIB: usize = 1 << 20;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_kithfs");
 
 /// Declare it first, so that it is dropped after the devices and disks in it.
-pub struct Scratch(TempDir);
+pub struct Scratch(TempDir, Vec<(&'static str, &'static str)>);
 
 impl Scratch {
     pub fn new() -> Self {
+        Self::with(&[])
+    }
+
+    /// Every device gets these settings.
+    pub fn with(settings: &[(&'static str, &'static str)]) -> Self {
         assert!(rustix::process::geteuid().is_root(), "these tests mount disks, so they need root; run scripts/test");
         let directory = tempfile::Builder::new().prefix("kithfs-test-").tempdir().unwrap();
         sh(directory.path(), "chmod 755 .");
-        Self(directory)
+        Self(directory, [&[("repair.budget", "0")], settings].concat())
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -40,7 +47,7 @@ impl Scratch {
 
     /// Not set up yet.
     pub fn device(&self, name: &str) -> Device {
-        Device::new(self.0.path(), name)
+        Device::new(self.0.path(), name, self.1.clone())
     }
 
     /// An owner with a mount, and holders without.
@@ -61,11 +68,7 @@ impl Scratch {
     }
 
     pub fn holder(&self, name: &str, inviter: &Device) -> Device {
-        let mut holder = self.device(name);
-        holder.init(false);
-        holder.start();
-        holder.ok(&["join", inviter.ok(&["invite"]).trim()]);
-        holder
+        self.device(name).joined(inviter)
     }
 
     /// A fresh home, the phrase and one address.

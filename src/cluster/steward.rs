@@ -1,0 +1,230 @@
+//! The master and its successors: who they are, the heartbeats that they take, and what they copy from each other.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+use tokio::time::{sleep, timeout};
+
+use super::Cluster;
+use crate::backup::transfer::{by_bucket, pull};
+use crate::backup::{Result, blocking};
+use crate::format::ids::DeviceId;
+use crate::format::inventory::Digests;
+use crate::format::wire::{Briefing, MAX_FAILED_AUDITS, Refusal, Request, Response, Scope};
+use crate::net::connection::{CallError, Connection};
+use crate::policy::election::{Candidate, Contact, STEWARDS, stewards};
+use crate::policy::failure::HORIZON;
+use crate::settings::Settings;
+
+const LONGEST_SETTLE: Duration = Duration::from_secs(60);
+/// Changes to the store within this time make one heartbeat.
+const NEWS_DELAY: Duration = Duration::from_millis(500);
+
+/// How often a device notes who is there.
+pub fn look_interval(settings: &Settings) -> Duration {
+    (settings.typical_downtime.min(settings.heartbeat) / 4).clamp(Duration::from_millis(200), Duration::from_secs(60))
+}
+
+impl Cluster {
+    /// How long a change in who is online must last before the master changes.
+    pub(super) fn settle(&self) -> Duration {
+        self.remote.settings.borrow().heartbeat.min(LONGEST_SETTLE)
+    }
+
+    /// The master, then its successors, as this device sees them now.
+    pub fn stewards(&self) -> Vec<DeviceId> {
+        let (net, settle) = (&self.remote.net, self.settle());
+        let (peers, watched, me) = (net.peers(), net.watched(), net.keys.device);
+        let mut candidates: Vec<_> = peers
+            .iter()
+            .filter_map(|peer| {
+                let lasted = peer.lasted.unwrap_or(Duration::MAX);
+                let contact =
+                    if peer.connection.is_some() { Contact::OnlineFor(lasted) } else { Contact::AwayFor(lasted) };
+                Some(Candidate { id: peer.device, fitness: peer.card.as_ref()?.fitness, contact })
+            })
+            .collect();
+        let own_fitness =
+            net.circle.roster().card(me).map(|card| card.fitness).filter(|_| net.circle.roster().is_member(me));
+        candidates.extend(own_fitness.map(|fitness| Candidate {
+            id: me,
+            fitness,
+            contact: Contact::OnlineFor(watched),
+        }));
+        let mut known = self.stewards.lock();
+        // A device that has only just woken has no incumbent worth keeping.
+        *known = stewards(&candidates, known.first().copied().filter(|_| watched >= settle), settle);
+        let is_at_work = |master: &DeviceId| {
+            candidates
+                .iter()
+                .any(|it| it.id == *master && matches!(it.contact, Contact::OnlineFor(time) if time >= settle))
+        };
+        let has_other_owner = peers.iter().any(|peer| peer.owner != net.keys.owner);
+        self.remote.has_master.store(has_other_owner && known.first().is_some_and(is_at_work), Ordering::Relaxed);
+        known.clone()
+    }
+
+    pub(super) fn is_steward(&self) -> bool {
+        self.stewards().contains(&self.remote.keys.device)
+    }
+
+    /// A master that has just started or woken first looks around.
+    pub(super) fn is_acting_master(&self) -> bool {
+        let net = &self.remote.net;
+        let is_awake = net.watched() >= self.settle() && !net.is_drowsy(look_interval(&self.remote.settings()));
+        self.stewards().first() == Some(&net.keys.device) && is_awake
+    }
+
+    /// Changes when the roster does, or who is online.
+    pub(super) fn circumstances(&self) -> impl PartialEq + use<> {
+        let online: Vec<_> =
+            self.remote.net.peers().into_iter().filter_map(|peer| peer.connection.map(|it| it.id)).collect();
+        let digest = self.remote.net.circle.roster().digest;
+        (digest, online, self.stewards())
+    }
+
+    /// Returns after `longest`, or once `is_due` holds. It is asked after every change, and as the cluster settles.
+    pub(super) async fn wait(&self, longest: impl Fn(&Settings) -> Duration, mut is_due: impl FnMut() -> bool) {
+        let (since, mut changes) = (Instant::now(), self.remote.net.changes.subscribe());
+        while let Some(left) = longest(&self.remote.settings()).checked_sub(since.elapsed()).filter(|_| !is_due()) {
+            _ = timeout(left.min(self.settle() / 2), changes.changed()).await;
+        }
+    }
+
+    /// Tells the stewards, and the owners concerned, that this store has changed, or at least is still there.
+    pub async fn beat(self: &Arc<Self>) -> Result<()> {
+        let (store, net) = (self.remote.store.clone(), &self.remote.net);
+        tokio::select! {
+            () = store.stirring.notified() => sleep(NEWS_DELAY).await,
+            () = self.wait(|settings| settings.heartbeat, || false) => {
+                let store = store.clone();
+                _ = blocking(move || store.inventory(None, true)).await;
+            }
+        }
+        let (owners, stewards) = (store.take_stirred(), self.stewards());
+        let beats = net.peers().into_iter().filter_map(|peer| {
+            let is_yours = owners.contains(&peer.owner);
+            let connection = peer.connection.filter(|_| is_yours || stewards.contains(&peer.device))?;
+            Some(async move { connection.tell(&Request::Heartbeat { is_yours }).await })
+        });
+        join_all(beats).await;
+        if stewards.contains(&net.keys.device) {
+            self.hear_self().await;
+        }
+        Ok(())
+    }
+
+    pub async fn keep_map(self: &Arc<Self>) -> Result<()> {
+        let before = self.circumstances();
+        if self.is_steward() {
+            self.refresh().await;
+            self.remote.commit().await?;
+        }
+        self.wait(|settings| settings.heartbeat, || self.circumstances() != before).await;
+        sleep(NEWS_DELAY.min(self.settle() / 4)).await;
+        Ok(())
+    }
+
+    /// Hears every holder that is online, and learns of the others from the other stewards.
+    pub(super) async fn refresh(self: &Arc<Self>) {
+        let (net, me) = (&self.remote.net, self.remote.keys.device);
+        let mut peers = net.peers();
+        join_all(peers.iter().filter_map(|peer| peer.connection.as_ref()).map(|connection| self.hear(connection)))
+            .await;
+        self.hear_self().await;
+        // The fittest others: one of them stood in while this device was away.
+        peers.sort_by_key(|peer| std::cmp::Reverse((peer.card.as_ref().map(|card| card.fitness), peer.device)));
+        for connection in peers.iter().filter_map(|peer| peer.connection.as_ref()).take(STEWARDS) {
+            _ = self.copy_from(connection).await;
+        }
+        let staying: BTreeSet<_> =
+            net.peers().iter().filter(|peer| peer.away < HORIZON).map(|peer| peer.device).chain([me]).collect();
+        let mut map = self.map.lock();
+        map.reports
+            .keys()
+            .copied()
+            .filter(|device| !staying.contains(device))
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|device| map.forget(device));
+    }
+
+    /// Brings the map's copy of a holder's inventory up to date.
+    pub(super) async fn hear(&self, connection: &Arc<Connection>) {
+        let (device, asked) = (connection.device, Instant::now());
+        let ours = self.map.lock().digests(device);
+        let pulled = pull(connection, Scope::All, &ours).await;
+        let lacks_store = matches!(pulled, Err(CallError::Refused(Refusal::NoStore)));
+        if (lacks_store || pulled.is_ok()) && lacks_store != self.remote.ledger.notes().storeless.contains(&device) {
+            _ = self.remote.survey(connection).await;
+        }
+        let Ok((summary, changes)) = pulled else { return };
+        let mut map = self.map.lock();
+        // Two pulls can cross. The one that began later knows more.
+        if map.reports.get(&device).is_some_and(|report| report.heard_at > Some(asked)) {
+            return;
+        }
+        if map.update(device, summary.version, changes) {
+            self.news.notify_one();
+        }
+        let report = map.reports.entry(device).or_default();
+        (report.heard_at, report.room, report.budget, report.accused) =
+            (Some(asked), summary.room, summary.budget, summary.accused);
+    }
+
+    async fn hear_self(self: &Arc<Self>) {
+        let cluster = self.clone();
+        let hear = move || {
+            let (store, settings, me) = (&cluster.remote.store, cluster.remote.settings(), cluster.remote.keys.device);
+            let mut map = cluster.map.lock();
+            let ((version, items), room) = (store.inventory(None, false)?, store.room(None, &settings)?);
+            let changes = by_bucket(&map.digests(me).differing(&Digests::of(&items).listed()), &items);
+            if map.update(me, version, changes) {
+                cluster.news.notify_one();
+            }
+            let report = map.reports.entry(me).or_default();
+            (report.heard_at, report.room, report.budget) = (Some(Instant::now()), room, settings.repair_budget);
+            report.accused = cluster.accused.lock().iter().copied().collect();
+            Ok::<_, Refusal>(())
+        };
+        _ = blocking(hear).await;
+    }
+
+    pub(super) fn briefing(&self) -> Briefing {
+        let (watched, presences) = (self.remote.net.watched(), self.remote.net.presences());
+        let map = self.map.lock();
+        let versions = map.reports.iter().map(|(&device, report)| (device, report.version)).collect();
+        Briefing { watched, presences, versions, failed_audits: map.failed_audits.iter().copied().collect() }
+    }
+
+    async fn copy_from(&self, connection: &Arc<Connection>) -> std::result::Result<(), CallError> {
+        let net = &self.remote.net;
+        let Response::Briefing(briefing) = connection.ask(&Request::Brief).await? else {
+            return Err(CallError::UNEXPECTED);
+        };
+        net.learn_presences(briefing.presences, briefing.watched > net.watched() + self.settle());
+        {
+            let mut map = self.map.lock();
+            let room = MAX_FAILED_AUDITS.saturating_sub(map.suspects.len());
+            map.suspects.extend(briefing.failed_audits.into_iter().take(room));
+        }
+        let offline: BTreeSet<_> = net
+            .peers()
+            .iter()
+            .filter(|peer| peer.connection.is_none() && peer.away < HORIZON)
+            .map(|peer| peer.device)
+            .collect();
+        for (device, version) in briefing.versions.into_iter().filter(|(device, _)| offline.contains(device)) {
+            let is_newer = || self.map.lock().reports.get(&device).is_none_or(|report| report.version < version);
+            if is_newer() {
+                let ours = self.map.lock().digests(device);
+                let (summary, changes) = pull(connection, Scope::Copy(device), &ours).await?;
+                is_newer().then(|| self.map.lock().update(device, summary.version, changes));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! The status in words.
+
+use std::time::SystemTime;
+
+use anyhow::Result;
+
+use super::Running;
+use super::node::Node;
+use super::status::State;
+use crate::backup::history::local;
+use crate::backup::outlook::{Health, Outlook};
+use crate::cluster::Activity;
+use crate::disk::files::{path_in, shown};
+use crate::format::text::{count, size};
+use crate::format::tree::Time;
+use crate::volume::Totals;
+
+pub fn repair(master: &str, is_master: bool, activity: &Activity, health: &Health) -> String {
+    let mut parts =
+        vec![format!("{} the master", if is_master { "this machine is".into() } else { format!("{master} is") })];
+    let counts = [
+        (health.short_packs as u64, "of this folder's packs below target"),
+        (activity.short_packs, "below target in the whole circle"),
+        (activity.waiting_packs, "waiting for their holders to come online"),
+        (activity.crowded_packs, "waiting for a holder with room"),
+        (activity.rebuilding, "being rebuilt here"),
+    ];
+    parts.extend(counts.iter().filter(|(packs, _)| *packs > 0).map(|(packs, what)| format!("{packs} {what}")));
+    parts.extend((parts.len() == 1).then(|| "nothing needs repair".into()));
+    parts.join("; ")
+}
+
+pub fn summary(state: State, totals: &Totals, health: &Health, taken: Option<Time>) -> String {
+    let today = local(SystemTime::now().into()).date();
+    let when =
+        taken.map(local).map(|it| it.strftime(if it.date() == today { "%H:%M" } else { "%Y-%m-%d %H:%M" }).to_string());
+    let (machines, losses) = (count(health.holders, "other machine"), health.survives);
+    let margin = match losses {
+        0 if health.holders == 1 => "that one must not fail together with this one".into(),
+        0 => "none of them may fail together with this one".into(),
+        _ => format!("any {losses} of them can fail"),
+    };
+    match (state, when) {
+        (State::AtRisk, _) if health.missing_files > 0 => {
+            format!(
+                "At risk. The content of {} is neither here nor on holders; `kithfs verify` names them.",
+                count(health.missing_files, "file")
+            )
+        }
+        (State::AtRisk, _) if health.lost_packs > 0 => {
+            "At risk. Holders have lost part of the backup; what is on this machine will be uploaded again.".into()
+        }
+        (State::AtRisk, _) => "At risk. Part of the backup is on no holder that has answered so far.".into(),
+        (State::Pending, when) => {
+            let what = if totals.pending_bytes > 0 {
+                format!("{} is", size(totals.pending_bytes))
+            } else {
+                "The latest changes are".into()
+            };
+            match when.filter(|_| health.is_head_stored()) {
+                Some(when) => format!("Pending. {what} not backed up yet; the last snapshot is from {when}."),
+                None if totals.changed == 0 => "Pending. No other machine offers space for a backup yet.".into(),
+                None => format!("Pending. {what} not backed up yet."),
+            }
+        }
+        (_, None) => "Safe. Nothing has been saved in the folder yet.".into(),
+        (State::Degraded, Some(when)) => format!(
+            "Degraded. Everything up to {when} can be restored, but it has less redundancy than it should: it is on {machines}, and {margin}."
+        ),
+        (State::Safe, Some(when)) => format!("Safe. Everything up to {when} is on {machines}; {margin}."),
+    }
+}
+
+pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Health) -> Result<Vec<String>> {
+    let (remote, settings, notes) = (&node.remote, node.remote.settings(), node.remote.ledger.notes());
+    let mut all = running.workers.failures();
+    all.extend(node.config_problem.lock().iter().map(|problem| format!("the settings were not reloaded: {problem}")));
+    all.extend(remote.store.problem());
+    let unmounted = running.mount.iter().filter(|mount| !mount.is_mounted());
+    all.extend(unmounted.map(|mount| format!("{} was unmounted; restart the daemon to mount it", shown(&mount.path))));
+    if running.uploader.folder.volume.space()?.is_tight() {
+        all.push("the local disk is nearly full; content that is safe on holders is being evicted".into());
+    }
+    for peer in remote.net.peers() {
+        let (name, standing) = (&peer.name, remote.standing(peer.device));
+        let is_holder = peer.connection.is_some() && outlook.holders.iter().any(|holder| holder.device == peer.device);
+        all.extend(peer.problem.as_ref().map(|problem| format!("{name} will not talk to this machine: {problem}")));
+        all.extend(
+            notes
+                .damage
+                .get(&peer.device)
+                .map(|&damaged| format!("{name} had {}; run `kithfs verify`", count(damaged, "damaged fragment"))),
+        );
+        match () {
+            () if is_holder && notes.storeless.contains(&peer.device) => {
+                all.push(format!("the store of {name} is not available"))
+            }
+            () if is_holder && standing.free_bytes < 1 << 20 => all.push(format!("{name} is full, or cannot store")),
+            () => {}
+        }
+    }
+    all.extend(
+        remote
+            .net
+            .circle
+            .roster()
+            .is_removed(remote.keys.device)
+            .then(|| "this machine is no longer in the circle".into()),
+    );
+    let accused = node.cluster.accused().into_iter().map(|device| remote.net.circle.roster().name_of(device));
+    all.extend(accused.map(|name| format!("{name} offered a wrong fragment, and is given no more repairs")));
+    if health.short_packs > 0 && remote.is_out_of_room(outlook) {
+        all.push(
+            "the circle is out of room for more fragments; ask a friend to raise store.offer, or invite another".into(),
+        );
+    }
+    let plan = outlook.plan;
+    if outlook.holders.len() >= plan.data.total.into() && plan.availability.0 + 0.005 < settings.availability.0 {
+        let [reached, wanted] = [plan.availability, settings.availability].map(|chance| chance.0 * 100.0);
+        all.push(format!("with these holders a restore would find enough of them online about {reached:.0}% of the time; the target is {wanted:.0}%"));
+    }
+    let tips = remote.heads.tips(remote.keys.owner)?;
+    for (_, head) in tips.iter().filter(|(signed, _)| Some(signed.id()) != notes.base) {
+        let (name, id) = (remote.net.circle.roster().name_of(head.device), head.snapshot);
+        all.push(format!("snapshot {id}, made on {name}, has changes that this folder lacks; they are in .snapshots, and are not merged"));
+    }
+    for source in running.sources.kept()? {
+        all.extend(source.problem.map(|problem| {
+            format!("the import of {} has a problem: {problem}", shown(path_in(&source.import.source)))
+        }));
+    }
+    Ok(all)
+}

@@ -1,0 +1,156 @@
+//! What a pack needs: fragments now, because too few are likely to remain, or spare ones ahead of any failure.
+
+use std::time::Duration;
+
+use super::Probability;
+use super::estimate::{Distribution, approximate};
+use super::redundancy::{Code, MAX_EXPANSION};
+
+/// A small circle has little to average over, so it repairs once a pack is this likely to be on its last legs.
+const EARLY_RISK: Probability = Probability(0.05);
+
+/// What is believed about the holder of one fragment.
+#[derive(Clone, Copy, Debug)]
+pub struct Fate {
+    pub gone: Probability,
+    pub availability: Probability,
+}
+
+impl Fate {
+    /// An absence shorter than the typical downtime is never a reason to repair.
+    pub fn new(away: Duration, gone: Probability, availability: Probability, typical_downtime: Duration) -> Self {
+        Self { gone: if away > typical_downtime { gone } else { Probability(0.0) }, availability }
+    }
+}
+
+fn remaining(fates: &[Fate]) -> Distribution {
+    Distribution::of(fates.iter().map(|fate| fate.gone.opposite()))
+}
+
+fn online(fates: &[Fate]) -> Distribution {
+    Distribution::of(fates.iter().map(|fate| Probability(fate.availability.0 * fate.gone.opposite().0)))
+}
+
+/// The chance that a pack can be read at a random moment.
+pub fn availability(needed: u8, fates: &[Fate]) -> Probability {
+    online(fates).at_least(needed.into())
+}
+
+/// How many fragments are likely to remain beyond those that it takes. The lowest is repaired first.
+pub fn margin(needed: u8, fates: &[Fate]) -> isize {
+    remaining(fates).mode() as isize - isize::from(needed)
+}
+
+/// The least number of fragments, from `code.total` up to `most`, that reaches the wanted availability. The holders
+/// that remain count with their own availability, and new ones with `typical`.
+pub fn target(code: Code, fates: &[Fate], typical: Probability, wanted: Probability, most: usize) -> usize {
+    let staying = fates.iter().filter(|fate| fate.gone <= Probability(0.5)).map(|fate| fate.availability);
+    let (mut holders, mut online) = (staying.chain(std::iter::repeat(typical)), Distribution::of([]));
+    let most = most.min(cap(code)).max(code.total.into());
+    let suffices = |count: &usize| {
+        online.add(holders.next().unwrap_or(typical));
+        *count >= code.total.into() && online.at_least(code.needed.into()) >= wanted
+    };
+    (1..most).find(suffices).unwrap_or(most)
+}
+
+/// How many fragments reactive repair adds.
+pub fn shortfall(needed: u8, target: usize, fates: &[Fate]) -> usize {
+    let (remaining, doubtful) = (remaining(fates), fates.iter().filter(|fate| fate.gone.0 > 0.0).count());
+    let sturdy = (usize::from(needed) + 1).min(target);
+    let is_risky = |added: &usize| remaining.at_least(sturdy.saturating_sub(*added)).opposite() > EARLY_RISK;
+    target.saturating_sub(remaining.mode()).max((0..doubtful).take_while(is_risky).count())
+}
+
+/// Proactive repair stops here.
+pub fn cap(code: Code) -> usize {
+    usize::from(code.needed.saturating_mul(MAX_EXPANSION).max(code.total))
+}
+
+/// Where a pack stands in the queue for spare fragments, lowest first, and how many more it may get.
+pub fn spare_need(code: Code, fates: &[Fate]) -> Option<(isize, usize)> {
+    let estimate = approximate(fates.iter().map(|fate| fate.gone));
+    (estimate < cap(code)).then(|| (estimate as isize - isize::from(code.needed), cap(code) - estimate))
+}
+
+/// Whether a core fragment may become spare, given the other core ones that their holders confirmed. Only those
+/// before it in order count, so two holders can never step back for each other.
+pub fn is_surplus<Id: Ord + Copy>(own: (u8, Id), others: &[(u8, Id)], code: Code) -> bool {
+    let mut earlier: Vec<_> = others.iter().filter(|other| **other < own).map(|(index, _)| *index).collect();
+    earlier.sort_unstable();
+    if code.needed > 1 {
+        earlier.dedup();
+    }
+    earlier.len() >= code.total.into() || (code.needed > 1 && earlier.contains(&own.0))
+}
+
+/// Puts first the sources that have been asked for least, and charges the `needed` that will be used.
+pub fn balance<T>(sources: &mut [T], needed: u8, bytes: u64, mut load: impl FnMut(&T, u64) -> u64) {
+    sources.sort_by_cached_key(|source| load(source, 0));
+    sources.iter().take(needed.into()).for_each(|source| _ = load(source, bytes));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CODE: Code = Code { needed: 4, total: 6 };
+
+    fn fates<const N: usize>(gone: [f64; N]) -> [Fate; N] {
+        gone.map(|gone| Fate { gone: Probability(gone), availability: Probability(0.9) })
+    }
+
+    #[test]
+    fn repair_follows_the_estimate_and_comes_early_when_little_is_left() {
+        assert_eq!(shortfall(4, 6, &fates([0.0; 6])), 0);
+        assert_eq!(shortfall(4, 6, &fates([0.0; 4])), 2);
+        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.0, 0.4])), 0);
+        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.0, 0.6])), 1);
+        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.2, 0.2])), 0);
+        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.25, 0.25])), 1);
+        assert_eq!(shortfall(1, 2, &fates([0.0, 0.1])), 1);
+        assert_eq!(shortfall(1, 1, &fates([0.0])), 0);
+        let hour = Duration::from_secs(3600);
+        assert_eq!(shortfall(1, 2, &[Fate::new(hour, Probability(0.99), Probability(0.9), hour); 2]), 0);
+    }
+
+    #[test]
+    fn the_target_follows_the_holders_own_availability() {
+        let with = |each: f64, most| {
+            let holders = [Fate { gone: Probability(0.0), availability: Probability(each) }; 6];
+            target(CODE, &holders, Probability(0.9), Probability(0.99), most)
+        };
+        assert_eq!(
+            [with(0.99, 20), with(0.9, 20), with(0.5, 20), with(0.5, 8), with(0.01, 20), with(0.5, 3)],
+            [6, 7, 11, 8, 12, 6]
+        );
+    }
+
+    #[test]
+    fn spare_fragments_go_first_to_the_lowest_estimate_and_stop_at_the_cap() {
+        assert_eq!(spare_need(CODE, &fates([0.0, 0.0, 0.0, 0.0, 0.01, 0.01])), Some((2, 6)));
+        assert_eq!(spare_need(CODE, &fates([0.0, 0.0, 0.0, 0.0, 0.0, 0.99])), Some((1, 7)));
+        assert_eq!(spare_need(CODE, &fates([0.0; 12])), None);
+    }
+
+    #[test]
+    fn stepping_back_all_at_once_leaves_the_target() {
+        let all: Vec<(u8, char)> = [0, 1, 1, 2, 4, 5, 6, 7, 9].into_iter().zip('a'..).collect();
+        let staying =
+            |code| all.iter().filter(|&&own| !is_surplus(own, &all, code)).map(|(index, _)| *index).collect::<Vec<_>>();
+        assert_eq!(staying(CODE), [0, 1, 2, 4, 5, 6]);
+        assert_eq!(staying(Code { needed: 1, total: 3 }), [0, 1, 1]);
+    }
+
+    #[test]
+    fn sources_take_turns() {
+        let mut loads = [0; 6];
+        for _ in 0..30 {
+            balance(&mut [0, 1, 2, 3, 4, 5], 4, 1, |&source: &usize, more| {
+                loads[source] += more;
+                loads[source]
+            });
+        }
+        assert_eq!(loads, [20; 6]);
+    }
+}
