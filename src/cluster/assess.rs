@@ -218,7 +218,7 @@ impl Assessment {
         let (mut candidates, mut used_sites) = (Vec::new(), Vec::new());
         for (&id, member) in &self.members {
             if view.holdings.iter().any(|&(source, rank)| source.device == id && has_one(rank)) {
-                used_sites.extend(member.site.clone().filter(|_| member.fate.gone <= Probability(0.5)));
+                used_sites.extend(member.site.clone().filter(|_| member.fate.gone == Probability(0.0)));
             } else if member.is_online && member.offers && member.owner != view.owner {
                 candidates.push(Candidate { id, site: member.site.clone(), free_bytes: room(id, member) });
             }

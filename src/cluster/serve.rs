@@ -82,6 +82,7 @@ impl Cluster {
             return Err(Refusal::Stranger.into());
         }
         connection.owner.get_or_init(|| certificate.owner);
+        net.met(connection.device);
         connection.attention.notify_one();
         net.changed();
         Ok(self.member(connection).map(|_| Response::Done)?)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -89,6 +90,10 @@ impl Session {
                 return Err(error);
             }
             let is_ready = outcome.is_ok();
+            // A refusal that crossed the other side's introduction is out of date.
+            if !is_ready && connection.attention.notified().now_or_never().is_some() {
+                continue;
+            }
             net.greeted(&connection, outcome.map_err(|error| error.to_string()));
             let mut ping_at = Instant::now() + PING_EVERY;
             loop {
@@ -97,7 +102,7 @@ impl Session {
                 }
                 tokio::select! {
                     () = connection.attention.notified() => break,
-                    _ = changes.changed() => sleep(NEWS_DELAY).await,
+                    () = async { _ = changes.changed().await; sleep(NEWS_DELAY).await } => {}
                     () = sleep_until(ping_at) => {
                         if !is_ready {
                             break;

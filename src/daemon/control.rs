@@ -136,7 +136,10 @@ impl Client {
             Request::Reload => self.attend(|_| async { Ok(node.reload()?) }).await,
             Request::Invite(lifetime) => self.attend(|_| invite(node, lifetime)).await,
             Request::Join(token) => {
-                self.attend(|_| async { enrol::join(remote, Invitation::from_token(&token)?).await }).await
+                self.attend(|_| async {
+                    enrol::join(remote, Invitation::from_token(&token)?).await.inspect(|_| node.look())
+                })
+                .await
             }
             Request::Sync(limit) => {
                 self.attend(|meter| async move {

@@ -125,6 +125,11 @@ impl Net {
         contact.connections.push((connection.clone(), false));
     }
 
+    /// A device that introduces itself has found its circle, so an earlier refusal no longer says anything.
+    pub fn met(&self, device: DeviceId) {
+        self.contacts.lock().get_mut(&device).map(|contact| contact.problem.take());
+    }
+
     /// Records how catching up on a connection went.
     pub fn greeted(&self, connection: &Connection, outcome: Result<(), String>) {
         if connection.is_inbound && outcome.is_ok() {

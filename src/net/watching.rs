@@ -68,8 +68,12 @@ impl Net {
         own.presence.observe(!has_slept, if has_slept { by_wall } else { passed });
         own.reachable_for = own.reachable_for.saturating_sub(elapsed);
         own.cut_off = if is_cut_off { own.cut_off + elapsed } else { Duration::ZERO };
-        own.fitness =
-            own.fitness.next(!own.reachable_for.is_zero(), own.presence.availability(), own.presence.observed);
+        own.fitness = own.fitness.next(
+            !own.reachable_for.is_zero(),
+            own.presence.availability(),
+            own.presence.observed,
+            peers.len(),
+        );
         self.db.lock().put(Table::OwnPresence.key(&[]), own);
         let cut_off = own.cut_off;
         drop(watch);

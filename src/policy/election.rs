@@ -19,16 +19,20 @@ pub struct Fitness {
     availability: u8,
     /// The number of bits in its age in days.
     seniority: u8,
+    /// Higher for one that found fewer members when it came, so that an equal newcomer displaces nobody.
+    precedence: u16,
 }
 
 impl Fitness {
-    pub fn next(self, is_reachable: bool, availability: Probability, age: Duration) -> Self {
+    pub fn next(self, is_reachable: bool, availability: Probability, age: Duration, other_members: usize) -> Self {
         let exact = availability.0 * AVAILABILITY_STEPS;
         // It moves only well past the middle between two steps, so that it cannot waver there.
         let availability =
             if (exact - f64::from(self.availability)).abs() > 0.75 { exact.round() as u8 } else { self.availability };
         let seniority = (u64::BITS - (age.as_secs() / 86_400).leading_zeros()) as u8;
-        Self { is_reachable, availability, seniority: seniority.max(self.seniority) }
+        let is_arriving = self.precedence == 0 && other_members > 0;
+        let precedence = if is_arriving { u16::MAX - other_members.min(60_000) as u16 } else { self.precedence };
+        Self { is_reachable, availability, seniority: seniority.max(self.seniority), precedence }
     }
 }
 
@@ -68,7 +72,7 @@ mod tests {
     fn the_fittest_leads_a_successor_takes_over_and_hands_back_and_a_flickering_device_does_neither() {
         let candidate = |id, availability, contact| Candidate {
             id,
-            fitness: Fitness::default().next(id != 'x', Probability(availability), SETTLE),
+            fitness: Fitness::default().next(id != 'x', Probability(availability), SETTLE, 1),
             contact,
         };
         let with = |contact, incumbent| {
@@ -92,8 +96,9 @@ mod tests {
 
     #[test]
     fn fitness_does_not_waver_between_two_steps() {
-        let first = Fitness::default().next(true, Probability(0.92), SETTLE);
-        assert!([0.93, 0.92, 0.935, 0.87].iter().all(|&up| first.next(true, Probability(up), SETTLE) == first));
-        assert!(first.next(true, Probability(0.95), SETTLE) > first);
+        let first = Fitness::default().next(true, Probability(0.92), SETTLE, 3);
+        assert!([0.93, 0.92, 0.935, 0.87].iter().all(|&up| first.next(true, Probability(up), SETTLE, 9) == first));
+        assert!(first.next(true, Probability(0.95), SETTLE, 3) > first);
+        assert!(Fitness::default().next(true, Probability(0.92), SETTLE, 4) < first);
     }
 }

@@ -148,7 +148,7 @@ fn a_long_first_upload_is_useful_before_it_ends() {
     owner.write("z-letter", "dear");
     owner.set("snapshot.max_delay", "300ms");
     // The holder runs only now and then, which makes the upload long.
-    while owner.snapshots().is_empty() {
+    while !owner.status()["summary"].to_string().contains("the last snapshot is from") {
         for (signal, milliseconds) in [(Signal::CONT, 10), (Signal::STOP, 50)] {
             holders[0].signal(signal);
             std::thread::sleep(std::time::Duration::from_millis(milliseconds));
@@ -156,6 +156,7 @@ fn a_long_first_upload_is_useful_before_it_ends() {
     }
     owner.kill();
     holders[0].signal(Signal::CONT);
+    assert_eq!(sh(&scratch.restored("rescue", &owner, &holders[0]), "ls; cat z-letter"), "z-letter\ndear");
     owner.start();
     let first = owner.json(&["snapshots"])[0].clone();
     assert_eq!((&first["checkpoint"], &first["files"]), (&true.into(), &1.into()));

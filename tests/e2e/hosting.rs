@@ -23,11 +23,12 @@ fn a_full_store_evicts_spare_fragments_never_core_ones_and_the_owner_is_told() {
     assert!(cores.len() == 3 && indexes(&holders[3..], ".spare").is_empty());
     owner.write("third", noise(3, 8 * MIB));
     owner.run(&["sync"]).expect(3).says("the circle is out of room");
+    owner.ok(&["remove", "holder1"]);
     let mut everyone = holders;
-    everyone.insert(0, owner);
-    let master = await_passes(&everyone);
-    assert!(everyone[master].number("/cluster/crowded_packs") == 1 && everyone[4].number("/stored_bytes") <= 7 * MIB);
-    assert!(cores.keys().all(|pack| indexes(&everyone[4..], "").contains_key(pack)));
+    everyone[0] = owner;
+    wait_for("the master to see it too", || everyone[await_passes(&everyone)].number("/cluster/crowded_packs") > 0);
+    assert!(everyone[3].number("/stored_bytes") <= 7 * MIB);
+    assert!(cores.keys().all(|pack| indexes(&everyone[3..], "").contains_key(pack)));
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
 
+use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 
 use crate::harness::*;
@@ -144,4 +145,26 @@ fn a_full_disk_gives_enospc_and_damages_nothing() {
     wait_for("the space to return", || fs::write(owner.at("more"), noise(6, 20 * MIB)).is_ok());
     owner.restart();
     assert!(owner.read("old") == noise(4, MIB) && owner.read("more") == noise(6, 20 * MIB));
+}
+
+#[test]
+fn hundreds_of_handles_read_evicted_files_at_random() {
+    let scratch = Scratch::new();
+    let (owner, _holders) =
+        scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3"), ("cache.limit", "4MiB")]);
+    let contents: Vec<_> = (0..8).map(|seed| noise(seed, 6 * MIB)).collect();
+    contents.iter().enumerate().for_each(|(number, bytes)| owner.write(&number.to_string(), bytes));
+    owner.sync();
+    owner.ok(&["evict", "."]);
+    let read = |seed: usize| {
+        let (mut random, file) =
+            (rand::rngs::StdRng::seed_from_u64(seed as u64), File::open(owner.at(&(seed % 8).to_string())).unwrap());
+        for _ in 0..5 {
+            let (offset, mut bytes) = (random.random_range(0..6 * MIB - 5000), [0; 5000]);
+            file.read_exact_at(&mut bytes, offset as u64).unwrap();
+            assert!(bytes == contents[seed % 8][offset..][..5000]);
+        }
+    };
+    std::thread::scope(|scope| (0..300).for_each(|seed| _ = scope.spawn(move || read(seed))));
+    wait_for("the cache to be within its limit", || owner.number("/cache_bytes") <= 4 * MIB);
 }

@@ -54,9 +54,15 @@ pub fn await_master(devices: &[Device]) -> usize {
 
 /// Lets the master think everything over a few more times.
 pub fn await_passes(devices: &[Device]) -> usize {
-    let master = await_master(devices);
-    let before = devices[master].number("/cluster/passes");
-    wait_for("more passes", || devices[master].number("/cluster/passes") >= before + 6);
+    let (mut master, mut first) = (usize::MAX, 0);
+    wait_for("more passes", || {
+        let now = await_master(devices);
+        let passes = devices[now].number("/cluster/passes");
+        if std::mem::replace(&mut master, now) != now {
+            first = passes;
+        }
+        passes >= first + 6
+    });
     master
 }
 
@@ -292,9 +298,7 @@ fn a_minted_fragment_that_is_garbage_harms_no_read_and_is_found_out() {
     assert_same(&data, &scratch.restored("heir", &owner, &holders[4]).join("data"));
     holders[2].start();
 
-    wait_for("any repair that the read set off", || {
-        path.exists() || indexes(&holders, "").values().all(|it| it.len() == 4)
-    });
+    await_cores(&holders, packs, 4);
     await_passes(&holders);
     let path = holders[4].fragments()[0].clone();
     bytes[start - 33] = fs::read(&path).unwrap()[start - 33];
@@ -360,4 +364,25 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
         fs::read(scratch.restored("heir", &owner, &holders[2]).join("file")).unwrap()
             == noise(last, MIB / 2 + last as usize * 9000)
     );
+}
+
+#[test]
+fn killing_the_repairer_in_the_middle_loses_nothing_and_leaves_no_litter() {
+    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat());
+    let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
+    let (data, packs) = orphan(&scratch, &mut owner, &holders);
+    holders.push(scratch.holder("repairer", &holders[1]));
+    holders[0].destroy();
+    for milliseconds in [0, 5, 20, 50] {
+        wait_for("a repair to begin", || {
+            holders[4].number("/traffic/repair_received") > 0 || holders[4].fragments().len() == packs
+        });
+        std::thread::sleep(Duration::from_millis(milliseconds));
+        holders[4].kill();
+        holders[4].start();
+    }
+    await_cores(&holders, packs, 4);
+    assert_eq!(holders[4].fragments().len(), packs);
+    holders[1..3].iter_mut().for_each(Device::destroy);
+    assert_same(&data, &scratch.restored("heir", &owner, &holders[4]).join("data"));
 }
