@@ -114,7 +114,7 @@ fn a_short_absence_costs_nothing_a_long_one_is_repaired_and_a_return_copies_noth
 
     await_passes(&holders);
     holders[0].stop();
-    running(&holders).for_each(|holder| holder.set(IMPATIENT.0, IMPATIENT.1));
+    holders.iter().for_each(|holder| holder.set(IMPATIENT.0, IMPATIENT.1));
     await_cores(&holders, packs, 4);
     await_passes(&holders);
     let repaired = repair_traffic(&holders);
@@ -286,7 +286,6 @@ fn a_minted_fragment_that_is_garbage_harms_no_read_and_is_found_out() {
     holders[..2].iter_mut().for_each(Device::destroy);
     (0..2).for_each(|number| holders.push(scratch.holder(&format!("new{number}"), &holders[2])));
     await_cores(&holders, packs, 4);
-    running(&holders).for_each(|holder| holder.set("repair.typical_downtime", "1h"));
 
     // As if a repairer had got it past the holder: other bytes, with a label that fits them.
     let (path, mut bytes) = (holders[4].fragments()[0].clone(), fs::read(&holders[4].fragments()[0]).unwrap());
@@ -317,15 +316,15 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
         scale("KITHFS_TEST_BUDGET_SECONDS", 20),
         Scratch::with(&[("cluster.heartbeat", "10s"), ("repair.interval", "1m")]),
     );
-    let (mut owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
+    let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     for seed in 0..seconds / 2 {
-        owner.write("file", noise(seed, MIB / 2 + seed as usize * 9000));
+        owner.write("file", noise(seed, MIB + seed as usize * 9000));
         owner.sync();
     }
     owner.destroy();
-    (0..4).for_each(|number| holders.push(scratch.holder(&format!("idle{number}"), &holders[0])));
+    (0..3).for_each(|number| holders.push(scratch.holder(&format!("idle{number}"), &holders[0])));
     holders.iter().for_each(|holder| holder.set("repair.budget", &format!("{BUDGET}B/s")));
-    wait_for("work to begin", || holders[3..].iter().all(|holder| holder.number("/traffic/proactive_received") > 0));
+    wait_for("work to begin", || holders[4..].iter().all(|holder| holder.number("/traffic/proactive_received") > 0));
 
     let (processes, started, mut samples) =
         (holders.iter().filter_map(Device::process).collect::<Vec<_>>(), Instant::now(), Vec::new());
@@ -340,7 +339,7 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
             (after[device][way] - before[device][way]) as f64 / (*to - *from).as_secs_f64() / BUDGET as f64
         };
         most = (0..7).flat_map(|device| [share(device, 0), share(device, 1)]).fold(most, f64::max);
-        least = (3..7).map(|device| share(device, 0).max(share(device, 1))).fold(least, f64::min);
+        least = (4..7).map(|device| share(device, 0).max(share(device, 1))).fold(least, f64::min);
     }
     println!(
         "in any {window:?}, the busiest device used {:.0}% of its budget, and the idlest repairer {:.0}%",
@@ -350,19 +349,16 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
     assert!(most > 0.0 && most <= 1.1, "{most}");
 
     holders.iter().for_each(|holder| holder.set("repair.budget", "50MB/s"));
-    let counts = || {
-        let (cores, spares) = (indexes(&holders, ""), indexes(&holders, ".spare"));
-        cores
-            .iter()
-            .map(|(pack, cores)| (cores.len(), spares.get(pack).map_or(0, BTreeSet::len)))
-            .collect::<BTreeSet<_>>()
-    };
-    wait_for("the cap", || counts() == BTreeSet::from([(3, 0), (3, 3)]));
-    holders[..2].iter_mut().for_each(Device::destroy);
+    // Trees need one fragment, so their four are above their cap. Each data pack gets two spare ones.
+    wait_for("the cap", || {
+        indexes(&holders, ".spare").values().filter(|spares| spares.len() >= 2).count() as u64 == seconds / 2
+    });
+    assert_eq!(holders[4..].iter().map(|holder| holder.fragments().len() as u64).sum::<u64>(), seconds);
+    holders[..3].iter_mut().for_each(Device::destroy);
     let last = seconds / 2 - 1;
     assert!(
-        fs::read(scratch.restored("heir", &owner, &holders[2]).join("file")).unwrap()
-            == noise(last, MIB / 2 + last as usize * 9000)
+        fs::read(scratch.restored("heir", &owner, &holders[3]).join("file")).unwrap()
+            == noise(last, MIB + last as usize * 9000)
     );
 }
 

@@ -32,6 +32,10 @@ impl Disk {
     pub fn unmount(&self) {
         // A process that another test is just starting can hold an inherited descriptor for a moment.
         wait_for("the disk to unmount", || Command::new("umount").arg(&self.path).output().unwrap().status.success());
+        // So can a mount namespace that another test has made, and mounting again would get the same filesystem.
+        wait_for("the disk to be released", || {
+            sh("/".as_ref(), &format!("losetup -j {}", text(&self.image))).is_empty()
+        });
     }
 
     pub fn cut_power(&self) {
