@@ -119,7 +119,7 @@ impl Remote {
         present.retain(|peer| {
             peer.connection.is_some()
                 || peer.gone <= Probability(0.5)
-                || peer.away + self.net.cut_off_for() <= settings.typical_downtime
+                || peer.away + peer.unheard <= settings.typical_downtime
         });
         // Another device of this owner that was never seen is most likely the one whose disk died.
         present.retain(|peer| peer.owner != self.keys.owner || peer.was_seen);

@@ -61,11 +61,15 @@ impl Remote {
     async fn top_up_pack(self: &Arc<Self>, outlook: &Outlook, pack: PackRef) -> Result<()> {
         let is_short = || outlook.condition(pack, &self.ledger.pack(pack.id)) == Condition::Short;
         let holdings = self.sources(pack, None);
-        // What this device found damaged may have been repaired since.
-        if holdings.iter().any(|holding| holding.is_damaged && holding.rank == Rank::Core) {
+        // What this device found damaged may have been repaired since, and a spare fragment is only its minter's word.
+        if holdings
+            .iter()
+            .any(|holding| holding.rank == Rank::Spare || (holding.is_damaged && holding.rank == Rank::Core))
+        {
             let sources: Vec<_> = holdings.iter().map(|holding| holding.source()).collect();
             self.record(pack, &holdings, self.examiner(pack, Purpose::Audit).challenge(&sources).await).await;
         }
+        let holdings = self.sources(pack, None);
         for spare in holdings.iter().filter(|holding| holding.is_good() && holding.rank == Rank::Spare) {
             let fragment = FragmentName { owner: self.keys.owner, pack: pack.id, index: spare.index };
             if let Some(connection) = self.net.connection(spare.device).filter(|_| is_short())

@@ -137,7 +137,8 @@ impl Uploader {
         let remote = &self.folder.remote;
         let is_enough =
             |outlook: &Outlook, wanted: u8| remote.takers(outlook, &PackState::default(), 0).len() >= wanted.into();
-        if !is_enough(&remote.outlook(), remote.outlook().plan.data.total) {
+        // Nothing is given up for lost before its holders were tried again.
+        if purpose == Purpose::Recheck || !is_enough(&remote.outlook(), remote.outlook().plan.data.total) {
             remote.net.reach(REDIAL_REST).await;
             remote.survey_all().await;
         }

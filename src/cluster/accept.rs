@@ -65,7 +65,7 @@ impl Cluster {
                 true => {
                     // The minter's own word is what is being checked.
                     let mut witnesses = offer.witnesses.clone();
-                    witnesses.sort_by_key(|witness| witness.device == device);
+                    witnesses.sort_by_key(|witness| (witness.index == label.index, witness.device == device));
                     examiner.cross_check(label.index, &bytes, &witnesses).await
                 }
             };
@@ -151,8 +151,7 @@ impl Cluster {
             .or_else(|refusal| if refusal == Refusal::Missing { Ok(()) } else { Err(refusal) })
     }
 
-    /// A damaged fragment, or else the lottery's choice among the spare ones. A `newcomer` that is itself spare must
-    /// be below the bar, and must be worse off than the victim's pack will be, or the two would take turns for ever.
+    /// A damaged fragment, or else the lottery's choice among the spare ones. `newcomer` is given if it is itself spare.
     pub(super) async fn choose_victim(
         self: &Arc<Self>,
         among: Option<OwnerId>,
@@ -174,7 +173,7 @@ impl Cluster {
         let newcomer = newcomer.and_then(|_| ratings.pop()).map(|(availability, _)| availability);
         let bar = lottery::bar(&ratings[spares.len()..].iter().map(|(with, _)| *with).collect::<Vec<_>>());
         let may_go = |(_, (_, without)): &(_, Rating)| {
-            newcomer.is_none_or(|newcomer| !lottery::refuses(bar, newcomer) && *without > newcomer)
+            newcomer.is_none_or(|newcomer| lottery::may_replace(bar, newcomer, *without))
         };
         let (spares, availabilities): (Vec<_>, Vec<_>) =
             spares.into_iter().zip(ratings).filter(may_go).map(|(item, (with, _))| (item.name, with)).unzip();

@@ -170,11 +170,16 @@ impl Assessment {
 
     pub fn target(&self, view: &PackView, fates: &[Fate]) -> usize {
         let (code, standard) = (view.pack.code(), self.standards.get(&view.owner));
+        let is_owners = |member: &Member| member.owner == view.owner && member.fate.gone <= Probability(0.5);
+        let owners_holders =
+            view.holdings.iter().filter(|(source, _)| self.members.get(&source.device).is_some_and(is_owners)).count();
         let targets = standard.into_iter().flat_map(|standard| {
             standard.plans.iter().map(|(wish, plan)| {
-                let most = if wish.total.is_some() { 0 } else { standard.holders };
+                let holders = standard.holders + owners_holders;
+                let (least, most) =
+                    if wish.total.is_some() { (0, 0) } else { (holders.min(code.total.into()) as u8, holders) };
                 repair::target(
-                    Code { total: plan.target(code), ..code },
+                    Code { total: plan.target(code).max(least), ..code },
                     fates,
                     standard.typical,
                     wish.availability,

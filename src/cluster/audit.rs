@@ -18,6 +18,7 @@ const CHALLENGES: usize = 2;
 const SUSPECTS_AT_ONCE: usize = 64;
 /// A scrub reads the whole store in this time, or sooner if it is small.
 const SCRUB_PERIOD: Duration = Duration::from_secs(30 * 86_400);
+const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(300);
 const LEAST_SCRUB_BYTES: u64 = 128 << 20;
 const SCRUB_BYTES_PER_S: f64 = 20e6;
 
@@ -71,7 +72,8 @@ impl Cluster {
         }
     }
 
-    async fn challenge(&self, view: &PackView) {
+    /// Returns the fragments that failed.
+    pub(super) async fn challenge(&self, view: &PackView) -> Vec<Source> {
         let examiner = Examiner { remote: &self.remote, owner: view.owner, pack: view.pack, purpose: Purpose::Audit };
         let findings = examiner.challenge(&view.holdings.iter().map(|(source, _)| *source).collect::<Vec<_>>()).await;
         for &(source, finding) in findings.iter().filter(|(_, finding)| *finding != Finding::Silent) {
@@ -85,6 +87,7 @@ impl Cluster {
             }
         }
         examiner.raise_doubts(&findings).await;
+        findings.into_iter().filter(|(_, finding)| *finding == Finding::Bad).map(|(source, _)| source).collect()
     }
 
     /// Another member doubts a fragment here. Only this device's own findings can condemn it.
@@ -112,7 +115,9 @@ impl Cluster {
 
     /// Reads the next part of the store, slowly, and marks what no longer matches its label.
     pub async fn scrub(self: &Arc<Self>) -> Result<()> {
-        self.wait(|settings| settings.audit_interval, || false).await;
+        // A machine that is on only briefly gets its turn too.
+        let longest = if self.remote.net.watched() < FIRST_SCRUB_AFTER { FIRST_SCRUB_AFTER } else { Duration::MAX };
+        self.wait(|settings| settings.audit_interval.min(longest), || false).await;
         let (store, db, key) = (self.remote.store.clone(), &self.remote.ledger.db, Table::Scrub.key(&[]));
         let Ok((_, mut items)) = blocking(move || store.inventory(None, true)).await else { return Ok(()) };
         let last: Option<FragmentName> = db.lock().get(&key)?;

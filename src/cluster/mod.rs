@@ -51,6 +51,8 @@ pub struct Cluster {
     /// The devices that offered this one a wrong fragment.
     accused: Mutex<BTreeSet<DeviceId>>,
     activity: Mutex<Activity>,
+    /// When the store was last compared with its disk.
+    listed_at: Mutex<std::time::Instant>,
     incoming: [Semaphore; 2],
     outgoing: [Semaphore; 2],
     proving: Semaphore,
@@ -68,6 +70,7 @@ impl Cluster {
             news: Notify::new(),
             accused: Mutex::default(),
             activity: Mutex::default(),
+            listed_at: Mutex::new(std::time::Instant::now()),
             incoming: budgets(),
             outgoing: budgets(),
             proving: Semaphore::new(2),

@@ -52,7 +52,7 @@ impl Cluster {
                 queued_at = queued_at.filter(|_| !is_stale).or(Some(Instant::now()));
             }
             for (repairer, job) in schedule.next_jobs(&assessment) {
-                jobs.push(async move { (job.pack.id, self.order(repairer, job).await.is_empty()) });
+                jobs.push(async move { (job.pack.id, self.order(repairer, job).await.unwrap_or_default().is_empty()) });
             }
             let before = self.circumstances();
             tokio::select! {

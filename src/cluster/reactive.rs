@@ -11,9 +11,9 @@ use super::Cluster;
 use super::assess::{Assessment, is_fresh};
 use super::map::PackView;
 use crate::backup::{Result, blocking};
-use crate::format::ids::DeviceId;
+use crate::format::ids::{DeviceId, PackId};
 use crate::format::inventory::Rank;
-use crate::format::wire::{Job, Purpose, Request, Source};
+use crate::format::wire::{Job, Purpose, Refusal, Request, Source};
 use crate::policy::redundancy::Code;
 use crate::policy::repair::{balance, is_surplus, margin, shortfall};
 
@@ -48,8 +48,12 @@ struct Repair {
     job: Option<Job>,
 }
 
+/// The packs that were tried in vain on this occasion, each with whether room was lacking. They must not keep the rest waiting.
+type Failed = HashMap<PackId, bool>;
+
 #[derive(Default)]
 struct Pass {
+    failed: Failed,
     found: Activity,
     repairs: Vec<Repair>,
     demotions: Vec<(DeviceId, Request)>,
@@ -67,22 +71,44 @@ impl Cluster {
         )
     }
 
-    /// One pass, and the wait for the next.
+    /// Passes over the map for as long as there is something to try, and then waits for the next occasion.
     pub async fn repair(self: &Arc<Self>) -> Result<()> {
         self.wait(|_| Duration::MAX, || self.is_acting_master()).await;
-        let (before, cluster) = (self.circumstances(), self.clone());
+        let (before, mut failed) = (self.circumstances(), Failed::new());
+        let has_deferred = loop {
+            let (assessment, mut pass) = self.pass(failed).await;
+            failed = std::mem::take(&mut pass.failed);
+            for (device, request) in std::mem::take(&mut pass.demotions).into_iter().filter(|_| pass.repairs.is_empty())
+            {
+                _ = self.ask(device, request).await;
+            }
+            tokio::time::sleep(SHORTEST_PAUSE).await;
+            if pass.repairs.is_empty() || !self.is_acting_master() {
+                break pass.has_deferred;
+            }
+            let repairs = futures::stream::iter(pass.repairs).map(|repair| self.carry_out(&assessment, repair));
+            failed.extend(repairs.buffer_unordered(REPAIRS_AT_ONCE).collect::<Vec<_>>().await.into_iter().flatten());
+        };
+        let longest = if has_deferred { self.settle() } else { Duration::MAX };
+        tokio::select! {
+            () = self.news.notified() => {}
+            () = self.wait(|settings| settings.repair_interval.min(longest), || self.circumstances() != before) => {}
+        }
+        Ok(())
+    }
+
+    async fn pass(self: &Arc<Self>, failed: Failed) -> (Assessment, Pass) {
         self.refresh().await;
         self.challenge_suspects().await;
+        let cluster = self.clone();
         let (assessment, mut pass) = blocking(move || {
-            let (assessment, mut pass) = (cluster.assess(), Pass::default());
+            let (assessment, mut pass) = (cluster.assess(), Pass { failed, ..Pass::default() });
             cluster.each_pack(&assessment, false, |view| pass.consider(&assessment, view, cluster.settle()));
             (assessment, pass)
         })
         .await;
-        {
-            let mut activity = self.activity.lock();
-            *activity = Activity { passes: activity.passes + 1, rebuilding: activity.rebuilding, ..pass.found };
-        }
+        let mut activity = self.activity.lock();
+        *activity = Activity { passes: activity.passes + 1, rebuilding: activity.rebuilding, ..pass.found };
         pass.keep_most_endangered();
         let mut loads = HashMap::<DeviceId, u64>::new();
         for job in pass.repairs.iter_mut().filter_map(|repair| repair.job.as_mut()) {
@@ -90,47 +116,36 @@ impl Cluster {
                 charge(&mut loads, source, more)
             });
         }
-        let repairs = futures::stream::iter(pass.repairs).map(|repair| self.carry_out(&assessment, repair));
-        let has_progressed = repairs.buffer_unordered(REPAIRS_AT_ONCE).fold(false, async |any, this| any || this).await;
-        for (device, request) in pass.demotions {
-            _ = self.ask(device, request).await;
-        }
-        tokio::time::sleep(SHORTEST_PAUSE).await;
-        if !has_progressed {
-            let longest = if pass.has_deferred { self.settle() } else { Duration::MAX };
-            tokio::select! {
-                () = self.news.notified() => {}
-                () = self.wait(|settings| settings.repair_interval.min(longest), || self.circumstances() != before) => {}
-            }
-        }
-        Ok(())
+        (assessment, pass)
     }
 
-    /// Returns whether the pack gained anything.
+    /// Returns the pack if it gained nothing, with whether that was for lack of room.
     async fn carry_out(
         self: &Arc<Self>,
         assessment: &Assessment,
         Repair { view, promotions, job, .. }: Repair,
-    ) -> bool {
-        if !self.is_acting_master() {
-            return false;
-        }
-        let mut has_gained = false;
+    ) -> Option<(PackId, bool)> {
+        let (mut gained, mut repairer, mut is_crowded) = (Vec::new(), None, false);
         for source in promotions {
-            has_gained |= self.ask(source.device, Request::Promote(view.name(source.index))).await.is_ok();
+            gained
+                .extend(self.ask(source.device, Request::Promote(view.name(source.index))).await.ok().map(|_| source));
         }
-        let Some(job) = job else { return has_gained };
-        // Best is a taker, which then need not be sent its fragment.
-        let candidates = job.takers.iter().copied().chain(job.sources.iter().map(|source| source.device));
-        let repairer =
-            candidates.clone().find(|device| !assessment.accused.contains(device)).unwrap_or(self.remote.keys.device);
-        let placed = self.order(repairer, job).await;
-        // Progress is what the takers say, not the repairer: one that lies must not keep the master busy.
-        for connection in placed.iter().filter_map(|source| self.remote.net.connection(source.device)) {
-            self.hear(&connection).await;
+        if let Some(job) = job.filter(|_| self.is_acting_master()) {
+            // Best is a taker, which then need not be sent its fragment.
+            let mut candidates = job.takers.iter().copied().chain(job.sources.iter().map(|source| source.device));
+            let chosen =
+                candidates.find(|device| !assessment.accused.contains(device)).unwrap_or(self.remote.keys.device);
+            let placed = self.order(chosen, job).await;
+            (repairer, is_crowded) = (Some(chosen), placed == Err(Refusal::Full.into()));
+            gained.extend(placed.unwrap_or_default());
         }
-        let now = self.map.lock().pack(view.owner, view.pack.id, false);
-        has_gained || now.is_some_and(|now| placed.iter().any(|&source| now.holdings.contains(&(source, Rank::Core))))
+        // Neither the repairer's word nor the holder's makes a fragment count: one may have minted it for itself.
+        let now = self.map.lock().pack(view.owner, view.pack.id, false).filter(|_| !gained.is_empty());
+        let bad = if let Some(now) = now { self.challenge(&now).await } else { Vec::new() };
+        self.accused
+            .lock()
+            .extend(repairer.filter(|&it| bad.iter().any(|source| source.device == it && gained.contains(source))));
+        gained.iter().all(|source| bad.contains(source)).then_some((view.pack.id, is_crowded))
     }
 }
 
@@ -154,7 +169,7 @@ impl Pass {
                 .map(|(source, _)| *source)
         };
         let cores: Vec<_> = online(Rank::Core).map(|source| (source.index, source.device)).collect();
-        let code = Code { needed, total: target.min(255) as u8 };
+        let code = Code { needed, total: (target.min(255) as u8).max(view.pack.total) };
         for &(index, device) in
             cores.iter().filter(|&&own| is_surplus(own, &cores, code)).take(DEMOTIONS_PER_PASS - self.demotions.len())
         {
@@ -166,6 +181,10 @@ impl Pass {
             return;
         }
         self.found.short_packs += 1;
+        if let Some(&is_crowded) = self.failed.get(&view.pack.id) {
+            self.found.crowded_packs += u64::from(is_crowded);
+            return;
+        }
         let mut taken: Vec<_> =
             view.holdings.iter().filter(|(_, rank)| *rank == Rank::Core).map(|(source, _)| source.index).collect();
         let is_new =
@@ -195,9 +214,8 @@ impl Pass {
         }
     }
 
-    /// Equals go in random order, so that a few that always fail cannot keep the rest waiting.
     fn keep_most_endangered(&mut self) {
-        self.repairs.sort_by_cached_key(|repair| (repair.margin, rand::random::<u32>()));
+        self.repairs.sort_by_key(|repair| repair.margin);
         self.repairs.truncate(REPAIRS_PER_PASS);
     }
 }

@@ -21,7 +21,7 @@ const LONGEST_JOB: Duration = Duration::from_secs(12 * 3600);
 
 impl Cluster {
     /// Has a device do a job, and puts what it reports into the map. Returns the fragments that it placed.
-    pub(super) async fn order(self: &Arc<Self>, repairer: DeviceId, job: Job) -> Vec<Source> {
+    pub(super) async fn order(self: &Arc<Self>, repairer: DeviceId, job: Job) -> Result<Vec<Source>, CallError> {
         let (owner, pack, purpose, takers) = (job.owner, job.pack, job.purpose, job.takers.clone());
         let outcome = async {
             if repairer == self.remote.keys.device {
@@ -41,13 +41,10 @@ impl Cluster {
         let (mut placed, wrong) = match outcome.await {
             Ok(Response::Repaired { placed, wrong }) => (placed, wrong),
             other => {
-                let name = self.remote.net.circle.roster().name_of(repairer);
-                tracing::debug!(
-                    "{name} did not repair pack {}: {}",
-                    pack.id,
-                    other.err().unwrap_or(CallError::UNEXPECTED)
-                );
-                return Vec::new();
+                let (name, error) =
+                    (self.remote.net.circle.roster().name_of(repairer), other.err().unwrap_or(CallError::UNEXPECTED));
+                tracing::debug!("{name} did not repair pack {}: {error}", pack.id);
+                return Err(error);
             }
         };
         let (name, mut map) =
@@ -60,7 +57,7 @@ impl Cluster {
         if !wrong.is_empty() {
             self.news.notify_one();
         }
-        placed
+        Ok(placed)
     }
 
     pub(super) async fn do_job(self: &Arc<Self>, job: Job) -> Result<Response, CallError> {

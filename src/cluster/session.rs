@@ -94,7 +94,8 @@ impl Session {
             if !is_ready && connection.attention.notified().now_or_never().is_some() {
                 continue;
             }
-            net.greeted(&connection, outcome.map_err(|error| error.to_string()));
+            let has_store = !self.remote.ledger.notes().storeless.contains(&connection.device);
+            net.greeted(&connection, outcome.map_err(|error| error.to_string()), has_store);
             let mut ping_at = Instant::now() + PING_EVERY;
             loop {
                 if is_ready {

@@ -97,12 +97,16 @@ impl Cluster {
     /// Tells the stewards, and the owners concerned, that this store has changed, or at least is still there.
     pub async fn beat(self: &Arc<Self>) -> Result<()> {
         let (store, net) = (self.remote.store.clone(), &self.remote.net);
+        let listed_at = *self.listed_at.lock();
+        let is_due = || listed_at.elapsed() >= self.remote.settings().heartbeat;
         tokio::select! {
             () = store.stirring.notified() => sleep(NEWS_DELAY).await,
-            () = self.wait(|settings| settings.heartbeat, || false) => {
-                let store = store.clone();
-                _ = blocking(move || store.inventory(None, true)).await;
-            }
+            () = self.wait(|settings| settings.heartbeat, is_due) => {}
+        }
+        if is_due() {
+            let store = store.clone();
+            _ = blocking(move || store.inventory(None, true)).await;
+            *self.listed_at.lock() = Instant::now();
         }
         let (owners, stewards) = (store.take_stirred(), self.stewards());
         let beats = net.peers().into_iter().filter_map(|peer| {
@@ -119,11 +123,16 @@ impl Cluster {
 
     pub async fn keep_map(self: &Arc<Self>) -> Result<()> {
         let before = self.circumstances();
-        if self.is_steward() {
+        let is_steward = self.is_steward();
+        if is_steward {
             self.refresh().await;
             self.remote.commit().await?;
+        } else if let Some(master) = self.stewards().first().and_then(|&master| self.remote.net.connection(master)) {
+            // A laptop that is seldom on would take weeks to see for itself that a holder is gone.
+            _ = self.brief(&master).await;
         }
-        self.wait(|settings| settings.heartbeat, || self.circumstances() != before).await;
+        let longest = |settings: &Settings| if is_steward { settings.heartbeat } else { settings.repair_interval };
+        self.wait(longest, || self.circumstances() != before).await;
         sleep(NEWS_DELAY.min(self.settle() / 4)).await;
         Ok(())
     }
@@ -200,12 +209,18 @@ impl Cluster {
         Briefing { watched, presences, versions, failed_audits: map.failed_audits.iter().copied().collect() }
     }
 
-    async fn copy_from(&self, connection: &Arc<Connection>) -> std::result::Result<(), CallError> {
+    /// Takes in another device's record of absences, and returns the rest of what it knows.
+    async fn brief(&self, connection: &Arc<Connection>) -> std::result::Result<Briefing, CallError> {
         let net = &self.remote.net;
-        let Response::Briefing(briefing) = connection.ask(&Request::Brief).await? else {
+        let Response::Briefing(mut briefing) = connection.ask(&Request::Brief).await? else {
             return Err(CallError::UNEXPECTED);
         };
-        net.learn_presences(briefing.presences, briefing.watched > net.watched() + self.settle());
+        net.learn_presences(std::mem::take(&mut briefing.presences), briefing.watched > net.watched() + self.settle());
+        Ok(briefing)
+    }
+
+    async fn copy_from(&self, connection: &Arc<Connection>) -> std::result::Result<(), CallError> {
+        let (net, briefing) = (&self.remote.net, self.brief(connection).await?);
         {
             let mut map = self.map.lock();
             let room = MAX_FAILED_AUDITS.saturating_sub(map.suspects.len());

@@ -68,7 +68,9 @@ impl Node {
 
     pub fn announce(&self) {
         let net = &self.remote.net;
-        if net.circle.announce(self.addresses(), net.fitness(), &self.remote.settings()) {
+        let mut fitness = net.fitness();
+        fitness.has_store = self.remote.store.problem().is_none();
+        if net.circle.announce(self.addresses(), fitness, &self.remote.settings()) {
             net.changed();
         }
     }

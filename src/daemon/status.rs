@@ -115,7 +115,7 @@ pub fn peers(remote: &Remote) -> Vec<Peer> {
         path: peer.connection.map(|_| "direct".into()),
         availability: peer.availability.0,
         gone_probability: peer.gone.0,
-        away_s: (peer.away + remote.net.cut_off_for()).as_secs(),
+        away_s: (peer.away + peer.unheard).as_secs(),
         holds_bytes: holds.get(&peer.device).copied().unwrap_or_default(),
         held_bytes: remote.store.stored_bytes(Some(peer.owner)),
         keepalive_s: PING_EVERY.as_secs(),

@@ -166,7 +166,17 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
             _ = timeout(interval, settings.changed()).await;
             node.look();
             node.announce();
-            Ok(node.remote.commit().await?)
+            Ok(())
+        }),
+    );
+
+    // Apart from the looks, because a slow disk would pass there for a suspend.
+    workers.spawn(
+        node,
+        "saving what is known of the circle",
+        step!(remote => {
+            sleep(LONGEST_BACKOFF).await;
+            Ok(remote.commit().await?)
         }),
     );
 

@@ -8,10 +8,8 @@ use tokio::time::sleep;
 
 use super::connection::{CallError, Exchange, PIECE_BYTES};
 use crate::format::wire::{Purpose, Refusal};
-use crate::policy::bucket::{Bucket, PIECE_OVERHEAD_BYTES, TRANSFER_OVERHEAD_BYTES, cost, piece_bytes};
+use crate::policy::bucket::{Bucket, PIECE_OVERHEAD_BYTES, TRANSFER_OVERHEAD_BYTES, cost, give_way, piece_bytes};
 
-/// While something more urgent moves, each piece waits this long. It trickles on, so that it does not time out.
-const GIVE_WAY: Duration = Duration::from_millis(100);
 /// The other side may have a small budget, shared among many transfers.
 const PACED_PATIENCE: Duration = Duration::from_secs(600);
 const PURPOSES: usize = Purpose::Proactive as usize + 1;
@@ -74,8 +72,13 @@ impl Lanes {
         purpose: Purpose,
         bytes: usize,
     ) -> Result<(), CallError> {
-        if direction.lock().last_moved[..purpose as usize].iter().flatten().any(|moved| moved.elapsed() < GIVE_WAY) {
-            sleep(if purpose == Purpose::Proactive { 10 * GIVE_WAY } else { GIVE_WAY }).await;
+        let last_moved = direction.lock().last_moved;
+        let pause = give_way(
+            last_moved[..purpose as usize].iter().flatten().map(Instant::elapsed),
+            purpose == Purpose::Proactive,
+        );
+        if !pause.is_zero() {
+            sleep(pause).await;
         }
         if purpose == Purpose::Proactive {
             self.charge(back, PIECE_OVERHEAD_BYTES)?;

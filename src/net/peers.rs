@@ -67,9 +67,11 @@ pub struct Peer {
     pub was_seen: bool,
     /// Counted only while this device was watching.
     pub away: Duration,
+    /// How much longer it has been silent, while this device heard from nobody at all.
+    pub unheard: Duration,
     /// The chance that it will not come back.
     pub gone: Probability,
-    /// The same, without the time in which this device has heard from nobody.
+    /// The same, without the `unheard` time.
     pub gone_when_heard: Probability,
     /// For how long it has been online, or offline, if that began in this run.
     pub lasted: Option<Duration>,
@@ -99,6 +101,7 @@ impl Net {
                 availability: contact.presence.availability(),
                 was_seen: contact.presence.was_seen,
                 away: contact.presence.away,
+                unheard: contact.presence.unheard,
                 gone: contact.gone,
                 gone_when_heard: contact.gone_when_heard,
                 lasted: contact.since.map(|since| since.elapsed()),
@@ -130,8 +133,8 @@ impl Net {
         self.contacts.lock().get_mut(&device).map(|contact| contact.problem.take());
     }
 
-    /// Records how catching up on a connection went.
-    pub fn greeted(&self, connection: &Connection, outcome: Result<(), String>) {
+    /// Records how catching up on a connection went. Without its store a holder is as good as away.
+    pub fn greeted(&self, connection: &Connection, outcome: Result<(), String>, has_store: bool) {
         if connection.is_inbound && outcome.is_ok() {
             self.watch.lock().note_reachable();
         }
@@ -144,8 +147,8 @@ impl Net {
         }
         *is_ready = outcome.is_ok();
         contact.problem = outcome.err();
-        if *is_ready {
-            contact.failures = 0;
+        contact.failures *= u32::from(!*is_ready);
+        if *is_ready && has_store {
             contact.presence.observe(true, Duration::ZERO);
             (contact.gone, contact.gone_when_heard) = Default::default();
         }

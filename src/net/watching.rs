@@ -25,8 +25,6 @@ struct Own {
     /// Only this device's own availability rests on the wall clock: nothing else tells how long it was off.
     last_look: Option<Time>,
     reachable_for: Duration,
-    /// How long nobody has answered.
-    cut_off: Duration,
     fitness: Fitness,
 }
 
@@ -67,7 +65,6 @@ impl Net {
         let own = &mut watch.own;
         own.presence.observe(!has_slept, if has_slept { by_wall } else { passed });
         own.reachable_for = own.reachable_for.saturating_sub(elapsed);
-        own.cut_off = if is_cut_off { own.cut_off + elapsed } else { Duration::ZERO };
         own.fitness = own.fitness.next(
             !own.reachable_for.is_zero(),
             own.presence.availability(),
@@ -75,13 +72,16 @@ impl Net {
             peers.len(),
         );
         self.db.lock().put(Table::OwnPresence.key(&[]), own);
-        let cut_off = own.cut_off;
         drop(watch);
 
         let mut contacts = self.contacts.lock();
-        for peer in peers.iter().filter(|_| !is_cut_off) {
+        for peer in &peers {
             let contact = contacts.entry(peer.device).or_default();
-            contact.presence.observe(contact.ready().is_some() && !is_useless(peer.device), elapsed);
+            if is_cut_off {
+                contact.presence.unheard += elapsed;
+            } else {
+                contact.presence.observe(contact.ready().is_some() && !is_useless(peer.device), elapsed);
+            }
             self.db.lock().put(Table::Presence.key(&[&peer.device.0]), &contact.presence);
         }
         let model = Model::fit(contacts.values().map(|contact| &contact.presence), typical_downtime);
@@ -89,8 +89,9 @@ impl Net {
             contact.gone_when_heard = model.gone_probability(&contact.presence);
             // Being cut off teaches nothing, but it is no reason to go on calling the backup safe for ever.
             let mut unheard = contact.presence.clone();
-            unheard.away += cut_off;
-            contact.gone = if cut_off.is_zero() { contact.gone_when_heard } else { model.gone_probability(&unheard) };
+            unheard.away += unheard.unheard;
+            contact.gone =
+                if unheard.unheard.is_zero() { contact.gone_when_heard } else { model.gone_probability(&unheard) };
         }
         self.changed();
     }
@@ -105,10 +106,6 @@ impl Net {
         let watch = self.watch.lock();
         let by_wall = watch.own.last_look.and_then(|last| SystemTime::from(last).elapsed().ok());
         watch.last_look.elapsed().max(by_wall.unwrap_or_default()) > planned + LATE
-    }
-
-    pub fn cut_off_for(&self) -> Duration {
-        self.watch.lock().own.cut_off
     }
 
     pub fn fitness(&self) -> Fitness {

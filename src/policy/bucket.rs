@@ -1,9 +1,10 @@
-//! The token bucket that paces proactive repair. Times are since any fixed moment.
+//! The pace of transfers: the token bucket of proactive repair, and who gives way. Times are since any fixed moment.
 
 use std::time::Duration;
 
 /// How much unused budget is kept.
 const DEPTH: Duration = Duration::from_millis(500);
+const GIVE_WAY: Duration = Duration::from_millis(100);
 /// A piece's headers, its credit and their acknowledgements, in each direction.
 pub const PIECE_OVERHEAD_BYTES: u64 = 150;
 /// A transfer's request, label and answers, in each direction.
@@ -24,6 +25,13 @@ impl Bucket {
     }
 }
 
+/// How long a piece waits, given how long ago each more urgent kind of transfer last moved in the same direction.
+/// It trickles on, so that it does not time out.
+pub fn give_way(mut more_urgent: impl Iterator<Item = Duration>, is_paced: bool) -> Duration {
+    let is_contended = more_urgent.any(|ago| ago < GIVE_WAY);
+    GIVE_WAY * u32::from(is_contended) * if is_paced { 10 } else { 1 }
+}
+
 /// Small enough to be no burst, and large enough to be mostly payload.
 pub fn piece_bytes(rate: u64) -> usize {
     (rate / 6).clamp(1 << 10, 64 << 10) as usize
@@ -39,6 +47,15 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+
+    #[test]
+    fn a_transfer_gives_way_only_while_a_more_urgent_one_moves() {
+        let waits = |ago: Duration, is_paced| give_way([Duration::MAX, ago].into_iter(), is_paced);
+        assert_eq!(
+            [waits(GIVE_WAY, true), waits(GIVE_WAY / 2, false), waits(GIVE_WAY / 2, true)],
+            [Duration::ZERO, GIVE_WAY, 10 * GIVE_WAY]
+        );
+    }
 
     #[test]
     fn no_minute_exceeds_the_budget_and_a_busy_one_uses_it() {

@@ -13,6 +13,8 @@ const AVAILABILITY_STEPS: f64 = 20.0;
 /// What a device says about its own fitness to be master. It changes seldom, and in steps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Fitness {
+    /// Nobody would repair the loss of the master's own store.
+    pub has_store: bool,
     /// Another member has connected to it.
     pub is_reachable: bool,
     /// In twentieths.
@@ -32,7 +34,7 @@ impl Fitness {
         let seniority = (u64::BITS - (age.as_secs() / 86_400).leading_zeros()) as u8;
         let is_arriving = self.precedence == 0 && other_members > 0;
         let precedence = if is_arriving { u16::MAX - other_members.min(60_000) as u16 } else { self.precedence };
-        Self { is_reachable, availability, seniority: seniority.max(self.seniority), precedence }
+        Self { is_reachable, availability, seniority: seniority.max(self.seniority), precedence, ..self }
     }
 }
 

@@ -16,7 +16,13 @@ pub fn bar(held: &[Probability]) -> f64 {
     BAR_MARGIN * nines(Probability(held.iter().map(|it| it.0).sum::<f64>() / held.len().max(1) as f64))
 }
 
-pub fn refuses(bar: f64, newcomer: Probability) -> bool {
+/// Whether a spare newcomer may push out a fragment without which its pack would have the availability `left`. It
+/// must be worse off than that, or the two would take turns for ever.
+pub fn may_replace(bar: f64, newcomer: Probability, left: Probability) -> bool {
+    !refuses(bar, newcomer) && left > newcomer
+}
+
+fn refuses(bar: f64, newcomer: Probability) -> bool {
     nines(newcomer) > bar
 }
 
@@ -54,6 +60,8 @@ mod tests {
         let (mut random, mut wins) = (rand::rngs::StdRng::seed_from_u64(1), [0.0f64; 3]);
         (0..10_000).for_each(|_| wins[draw(bar, &held, &mut random).unwrap()] += 1e-4);
         assert!(wins.iter().zip(expected).all(|(found, expected)| (found - expected).abs() < 0.02));
+        let replaces = |newcomer, left| may_replace(bar, Probability(newcomer), Probability(left));
+        assert_eq!([replaces(0.6, 0.7), replaces(0.6, 0.6), replaces(0.9, 0.99)], [true, false, false]);
         assert_eq!(draw(bar, &[], &mut random), None);
     }
 }

@@ -11,6 +11,8 @@ const PRIOR_AVAILABILITY: f64 = 0.9;
 const PRIOR_WEIGHT: Duration = Duration::from_secs(86_400);
 /// Older observation fades, so that a change of habits shows.
 const MEMORY: Duration = Duration::from_secs(90 * 86_400);
+/// Of any time that another observer reports.
+const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 pub const MAX_ABSENCES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,6 +28,8 @@ pub struct Presence {
     pub observed: Duration,
     /// How long it has been silent.
     pub away: Duration,
+    /// Further silence, during which the observer heard from nobody, and so may have been the one that was away.
+    pub unheard: Duration,
     /// How long it has been online, or was before it fell silent.
     pub session: Duration,
     pub was_seen: bool,
@@ -42,6 +46,7 @@ impl Presence {
             self.absences.drain(..self.absences.len().saturating_sub(MAX_ABSENCES));
         }
         self.was_seen |= is_online;
+        self.unheard *= u32::from(!is_online);
         self.observed = self.observed.saturating_add(elapsed);
         let stretch = if is_online { &mut self.session } else { &mut self.away };
         *stretch = stretch.saturating_add(elapsed);
@@ -59,13 +64,14 @@ impl Presence {
     /// Learns from another observer's record of the same device. One who has watched for longer without a break
     /// knows better how long it has been away.
     pub fn learn(&mut self, mut other: Self, has_watched_longer: bool) {
-        let (away, session) = if has_watched_longer { (other.away, other.session) } else { (self.away, self.session) };
+        let timely = if has_watched_longer && other.was_seen { &other } else { &*self };
+        let [away, unheard, session] = [timely.away, timely.unheard, timely.session].map(|time| time.min(LONGEST));
         let was_seen = self.was_seen;
-        if other.observed > self.observed {
+        if other.observed > self.observed && other.observed <= LONGEST {
             other.absences.truncate(MAX_ABSENCES);
             *self = other;
         }
-        (self.away, self.session, self.was_seen) = (away, session, was_seen);
+        (self.away, self.unheard, self.session, self.was_seen) = (away, unheard, session, was_seen);
     }
 }
 
@@ -96,10 +102,15 @@ mod tests {
     #[test]
     fn an_observer_that_slept_takes_the_downtime_from_one_that_did_not() {
         let (mut sleeper, mut watcher) = (Presence::default(), Presence::default());
+        sleeper.unheard = PRIOR_WEIGHT;
+        sleeper.learn(watcher.clone(), true);
+        assert_eq!(sleeper.unheard, PRIOR_WEIGHT, "one that has never seen the device knows nothing");
+        watcher.observe(true, Duration::ZERO);
         sleeper.observe(false, 3 * PRIOR_WEIGHT);
         watcher.observe(false, PRIOR_WEIGHT);
         watcher.learn(sleeper.clone(), false);
         sleeper.learn(watcher.clone(), true);
         assert_eq!((sleeper.away, watcher.away, watcher.observed), (PRIOR_WEIGHT, PRIOR_WEIGHT, 3 * PRIOR_WEIGHT));
+        assert_eq!(sleeper.unheard, Duration::ZERO);
     }
 }

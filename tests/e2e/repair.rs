@@ -382,3 +382,32 @@ fn killing_the_repairer_in_the_middle_loses_nothing_and_leaves_no_litter() {
     holders[1..3].iter_mut().for_each(Device::destroy);
     assert_same(&data, &scratch.restored("heir", &owner, &holders[4]).join("data"));
 }
+
+#[test]
+fn a_master_that_loses_its_store_is_replaced_and_repaired() {
+    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat());
+    let disk = Disk::new(&scratch, "disk", 256);
+    let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
+    holders[0].stop();
+    holders[0].set("store.path", text(&disk.path.join("store")));
+    holders[0].start();
+    owner.await_online(5);
+    let (_, packs) = orphan(&scratch, &mut owner, &holders);
+    holders.push(scratch.holder("idle", &holders[1]));
+    wait_for("the oldest holder to be the master", || await_master(&holders) == 0);
+    disk.unmount();
+    await_cores(&holders[1..], packs, 4);
+}
+
+#[test]
+fn a_new_friend_does_not_bring_dead_holders_back_to_life() {
+    let scratch = Scratch::with(&[IMPATIENT]);
+    let (owner, mut holders) = scratch.circle(2, &[]);
+    owner.write("file", noise(4, MIB));
+    owner.sync();
+    holders.iter_mut().for_each(Device::destroy);
+    owner.await_state("at-risk");
+    let friend = scratch.holder("friend", &owner);
+    owner.sync();
+    assert_same(&owner.mount, &scratch.restored("heir", &owner, &friend));
+}
