@@ -72,6 +72,8 @@ pub struct Notes {
     pub damage: BTreeMap<DeviceId, u64>,
     /// Files and directories with content that neither this machine nor the holders have.
     pub missing_files: u64,
+    /// Packs were lost with chunks that could not be uploaded again, and that older snapshots may need.
+    pub has_lost_history: bool,
 }
 
 struct Book {
@@ -233,6 +235,11 @@ impl Ledger {
             rows.put(Table::Unindexed.key(&[&pack.id.0]), &());
         }
         Ok(())
+    }
+
+    /// None for a pack that holds an index file.
+    pub fn contents(&self, pack: PackId) -> io::Result<Option<(PackRef, pack::Table)>> {
+        self.db.lock().get(&Table::Contents.key(&[&pack.0]))
     }
 
     /// Every place where a chunk is stored.

@@ -8,6 +8,7 @@ use super::remote::Remote;
 use crate::format::ids::{ChunkId, DeviceId, PackId};
 use crate::format::inventory::Rank;
 use crate::format::manifest::PackRef;
+use crate::format::wire::Refusal;
 use crate::net::Peer;
 use crate::policy::Probability;
 use crate::policy::redundancy::Plan;
@@ -44,6 +45,8 @@ pub struct Health {
     /// On how many other devices the newest head is, and should be. None before the first snapshot.
     pub head_copies: Option<(usize, usize)>,
     pub survives: usize,
+    /// Among the short packs.
+    pub largest_target: usize,
     /// The other devices that have fragments.
     pub holders: usize,
 }
@@ -145,7 +148,10 @@ impl Remote {
             match outlook.condition(pack, state) {
                 _ if state.is_written_off => return,
                 Condition::Whole => {}
-                Condition::Short => health.short_packs += 1,
+                Condition::Short => {
+                    health.short_packs += 1;
+                    health.largest_target = health.largest_target.max(outlook.target(pack));
+                }
                 Condition::Unconfirmed => health.unconfirmed_packs += 1,
                 Condition::Lost => health.lost_packs += 1,
             }
@@ -164,6 +170,15 @@ impl Remote {
         }
         health.survives = if health.is_at_risk() { 0 } else { health.survives.min(keepers.saturating_sub(1)) };
         Ok(health)
+    }
+
+    /// Why this device can back nothing up, if it has left or was removed. A removed one learns it only from refusals.
+    pub fn exclusion(&self) -> Option<&'static str> {
+        let (peers, removed) = (self.net.peers(), Refusal::Removed.to_string());
+        let is_refused = peers.iter().any(|peer| peer.problem.as_ref() == Some(&removed))
+            && peers.iter().all(|peer| peer.connection.is_none());
+        (is_refused || self.net.circle.roster().is_removed(self.keys.device))
+            .then_some("this machine has left the circle, or was removed from it. To come back, run `kithfs recover` with a new --home")
     }
 
     /// Whether a new snapshot may refer to a chunk without uploading it.

@@ -76,6 +76,9 @@ impl Remote {
 
     /// Says what a backup that needs `needed` holders is waiting for.
     pub fn shortage(&self, needed: u8, fragment_bytes: u32) -> BackupError {
+        if let Some(exclusion) = self.exclusion() {
+            return BackupError::Waiting(exclusion.into());
+        }
         let holders = self.outlook().holders;
         let online = || holders.iter().filter(|peer| peer.connection.is_some());
         let is_full = |device| self.standing(device).free_bytes < u64::from(fragment_bytes) + FRAGMENT_OVERHEAD;

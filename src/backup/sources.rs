@@ -14,6 +14,7 @@ use super::Meter;
 use super::import::{Import, ImportError, Imported, Importer};
 use super::uploader::Uploader;
 use crate::disk::db::Db;
+use crate::disk::files::{path_in, shown};
 use crate::disk::rows::{Rows, Table};
 use crate::format::tree::Time;
 
@@ -60,6 +61,19 @@ impl Sources {
     /// Imports once. With `keeps` it is repeated from now on, with these options. It blocks.
     pub fn import(&self, import: &Import, keeps: bool, meter: &Meter) -> Result<Imported, ImportError> {
         let _importing = self.importing.lock();
+        let overlaps = |other: &&Source| {
+            let (ours, theirs) = (&import.destination.0, &other.import.destination.0);
+            other.import.source != import.source
+                && (ours == theirs
+                    || (ours.starts_with(theirs) && other.import.deletes)
+                    || (theirs.starts_with(ours) && import.deletes))
+        };
+        if let Some(Source { import: other, .. }) = self.kept()?.iter().find(overlaps) {
+            let (destination, source) = (&other.destination, shown(path_in(&other.source)));
+            return Err(
+                io::Error::other(format!("{destination} is the kept copy of {source}; give another DEST")).into()
+            );
+        }
         let known: Option<Source> = self.db().lock().get(&key(import))?;
         let fresh = || Source {
             import: import.clone(),

@@ -33,7 +33,9 @@ impl Uploader {
         let health = remote.health(&remote.outlook())?;
         let problem = || self.rounds.borrow().problem.clone().or(gave_up.map(Into::into));
         Ok(match () {
-            () if remote.net.peers().is_empty() => Synced::NotBackedUp(remote.shortage(1, 0).to_string()),
+            () if remote.net.peers().is_empty() || remote.exclusion().is_some() => {
+                Synced::NotBackedUp(remote.shortage(1, 0).to_string())
+            }
             () if self.folder.volume.totals().published < wanted || health.lost_packs > 0 => {
                 Synced::NotBackedUp(problem().unwrap_or_else(|| "some of the backup was lost".into()))
             }
@@ -54,7 +56,7 @@ impl Uploader {
 
     async fn catch_up(self: &Arc<Self>, wanted: u64, meter: &Meter) -> Result<()> {
         let (remote, volume) = (&self.folder.remote, &self.folder.volume);
-        if remote.net.peers().is_empty() {
+        if remote.net.peers().is_empty() || remote.exclusion().is_some() {
             return Ok(());
         }
         report(meter, "asking the holders", 0, 0);

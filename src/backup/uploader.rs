@@ -196,6 +196,13 @@ impl Uploader {
             return Ok(walked.sealed_bytes);
         }
         if purpose == Purpose::Recheck {
+            let (outlook, mut has_lost_history) = (remote.outlook(), false);
+            for &id in &lost {
+                for (chunk, _) in remote.ledger.contents(id)?.iter().flat_map(|(_, table)| table.positions()) {
+                    has_lost_history = has_lost_history || !remote.has_chunk(&outlook, chunk)?;
+                }
+            }
+            remote.ledger.note(|notes| notes.has_lost_history |= has_lost_history);
             // In this order, so that at no moment does the backup look safer than it is.
             remote.ledger.note(|notes| notes.missing_files = walked.missing_files);
             lost.iter().for_each(|&id| remote.ledger.change_pack(id, |state| state.is_written_off = true));

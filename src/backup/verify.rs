@@ -13,7 +13,7 @@ use super::reader::Kind;
 use super::remote::Remote;
 use super::tree::{Source, VolumePath, entries, resolve, slices};
 use super::{Meter, ReadError, Result, blocking, report};
-use crate::format::ids::{ChunkId, DeviceId, PackId};
+use crate::format::ids::{ChunkId, DeviceId, PackId, SnapshotId};
 use crate::format::index::Snapshot;
 use crate::format::manifest::PackRef;
 use crate::format::pack;
@@ -36,6 +36,8 @@ pub struct Verdict {
     /// In the newest snapshot, up to a limit.
     pub lost_paths: Vec<String>,
     pub lost_path_count: u64,
+    /// The older snapshots that cannot be restored in full.
+    pub incomplete_snapshots: Vec<SnapshotId>,
 }
 
 struct Checked {
@@ -72,21 +74,27 @@ impl Remote {
         verdict.damaged =
             damage.into_iter().map(|(device, count)| (self.net.circle.roster().name_of(device), count)).collect();
         verdict.silent = silent.into_values().collect();
+        self.ledger.note(|notes| notes.has_lost_history &= !unreadable.is_empty());
         self.commit().await?;
         if unreadable.is_empty() {
             return Ok(verdict);
         }
         report(meter, "finding the files that are affected", 0, 0);
         let remote = self.clone();
-        Ok(blocking(move || {
-            let (surviving, root) = (Surviving(&remote, &unreadable), VolumePath::default());
-            match remote.newest_snapshot() {
-                Ok(snapshot) => snapshot.iter().for_each(|it| surviving.search(it, &it.root, &root, &mut verdict)),
-                Err(_) => verdict.lose(&root),
+        blocking(move || {
+            let (mut surviving, root) =
+                (Surviving { remote: &remote, unreadable, whole: HashSet::new() }, VolumePath::default());
+            let newest = remote.newest_snapshot().inspect_err(|_| verdict.lose(&root)).ok().flatten();
+            newest.iter().for_each(|it| surviving.search(it, &it.root, &root, &mut verdict));
+            for (id, snapshot) in remote.ledger.snapshots()?.iter().filter(|(_, it)| Some(it) != newest.as_ref()) {
+                let mut losses = Verdict::default();
+                surviving.search(snapshot, &snapshot.root, &root, &mut losses);
+                verdict.incomplete_snapshots.extend((losses.lost_path_count > 0).then_some(id));
             }
-            verdict
+            remote.ledger.note(|notes| notes.has_lost_history = !verdict.incomplete_snapshots.is_empty());
+            Ok(verdict)
         })
-        .await)
+        .await
     }
 
     async fn check_pack(self: &Arc<Self>, outlook: &Outlook, pack: PackRef, is_full: bool) -> Checked {
@@ -122,21 +130,31 @@ impl Verdict {
 }
 
 /// The trees as the holders have them: a cached copy of a lost pack does not count.
-struct Surviving<'a>(&'a Arc<Remote>, &'a HashSet<PackId>);
+struct Surviving<'a> {
+    remote: &'a Arc<Remote>,
+    unreadable: HashSet<PackId>,
+    /// The directories that were found whole, each with the links that they were read under.
+    whole: HashSet<[Option<ChunkId>; 2]>,
+}
 
 impl Surviving<'_> {
     fn has(&self, chunk: ChunkId) -> bool {
-        self.0.ledger.locate(chunk).is_ok_and(|places| places.iter().any(|(link, _)| !self.1.contains(&link.pack.id)))
+        self.remote
+            .ledger
+            .locate(chunk)
+            .is_ok_and(|places| places.iter().any(|(link, _)| !self.unreadable.contains(&link.pack.id)))
     }
 
-    fn search(&self, snapshot: &Snapshot, node: &Node, path: &VolumePath, verdict: &mut Verdict) {
-        let mut is_whole = path.0.len() <= MAX_DEPTH;
+    fn search(&mut self, snapshot: &Snapshot, node: &Node, path: &VolumePath, verdict: &mut Verdict) {
+        let (mut is_whole, lost_before) = (path.0.len() <= MAX_DEPTH, verdict.lost_path_count);
         match &node.content {
             Content::File { spans, .. } => {
                 is_whole = slices(self, spans).all(|slice| slice.is_ok_and(|(_, it)| self.has(it.chunk)))
             }
-            Content::Directory(directory) if is_whole => {
-                for entry in entries(self, directory) {
+            Content::Directory(directory)
+                if is_whole && !self.whole.contains(&[directory.page, snapshot.links.page]) =>
+            {
+                for entry in entries(self, directory).collect::<Vec<_>>() {
                     match entry.map(|entry| (path.join(&entry.name), resolve(self, snapshot, entry.target))) {
                         Ok((path, Ok(node))) => {
                             node.iter().for_each(|node| self.search(snapshot, node, &path, verdict))
@@ -145,6 +163,10 @@ impl Surviving<'_> {
                         Err(_) => is_whole = false,
                     }
                 }
+                self.whole.extend(
+                    (is_whole && verdict.lost_path_count == lost_before)
+                        .then_some([directory.page, snapshot.links.page]),
+                );
             }
             _ => {}
         }
@@ -156,6 +178,6 @@ impl Surviving<'_> {
 
 impl Source for Surviving<'_> {
     fn chunk(&self, id: ChunkId, kind: Kind) -> super::reader::Read {
-        if self.has(id) { self.0.chunk(id, kind) } else { Err(ReadError::Unlisted) }
+        if self.has(id) { self.remote.chunk(id, kind) } else { Err(ReadError::Unlisted) }
     }
 }

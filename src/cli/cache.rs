@@ -31,7 +31,7 @@ impl Target {
         let path = in_volume(home, &self.path)?;
         let is_still_pinned: bool = Client::connect(home)?.ask(&Request::Unpin(path.clone()))?;
         anyhow::ensure!(!is_still_pinned, "{path} still stays on this machine, because a directory above it is pinned");
-        say(format_args!("{path} is no longer pinned."))?;
+        say(format_args!("{path} is not pinned now."))?;
         Ok(Exit::Done)
     }
 

@@ -11,6 +11,7 @@ use super::output::{Json, say, say_json};
 use super::paths::in_volume;
 use crate::backup::diff::{Difference, compare};
 use crate::backup::history::by_id;
+use crate::backup::tree::node_at;
 use crate::disk::home::Home;
 
 #[derive(clap::Args)]
@@ -33,6 +34,8 @@ impl Diff {
         let snapshots = client.history()?.snapshots;
         let ((_, old), (_, new)) =
             (by_id(&snapshots, &self.old).map_err(Error::msg)?, by_id(&snapshots, &self.new).map_err(Error::msg)?);
+        let is_absent = |snapshot| matches!(node_at(&client, snapshot, &path), Ok(None));
+        anyhow::ensure!(!(is_absent(old) && is_absent(new)), "{path} is in neither snapshot");
         let (mut changes, mut written) = (Vec::new(), Ok(()));
         compare(&client, Some(old), new, &path, &mut |difference, path, node| {
             let is_directory = node.directory().is_some();

@@ -18,6 +18,7 @@ use crate::backup::tree::{VolumePath, node_at};
 use crate::disk::files::shown;
 use crate::disk::home::Home;
 use crate::format::text::{count, size};
+use crate::volume::names::HISTORY_NAME;
 
 #[derive(clap::Args)]
 pub struct Restore {
@@ -69,6 +70,11 @@ impl Witness for Tally {
 impl Restore {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let path = self.path.map(|path| in_volume(home, &path)).transpose()?.unwrap_or_default();
+        ensure!(self.to.is_dir() || !self.to.exists(), "--to takes a directory, and {} is not one", shown(&self.to));
+        ensure!(
+            path.0.first().is_none_or(|name| name != HISTORY_NAME),
+            "copy it from .snapshots like any file, or give its usual path with --snapshot ID"
+        );
         let (client, keys) = (Client::connect_or_stand_in(home)?, home.read_keys()?);
         let history = client.history()?;
         let (id, snapshot) = match (&self.snapshot, self.at) {
@@ -110,7 +116,7 @@ impl Restore {
         ))?;
         ensure!(
             lost == 0,
-            "{} could not be restored. Run this again when more holders are online; it keeps the files that are in place",
+            "{} could not be restored. If holders are offline, run this again when they are back; it keeps the files that are in place",
             count(lost, "path")
         );
         ensure!(

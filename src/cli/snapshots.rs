@@ -12,6 +12,7 @@ use super::output::{Json, say, say_json, say_table};
 use super::paths::in_volume;
 use crate::backup::diff::compare;
 use crate::backup::history::{Listed, local};
+use crate::backup::tree::node_at;
 use crate::disk::home::Home;
 use crate::format::text::size;
 
@@ -31,6 +32,8 @@ struct Row<'a> {
     files: u64,
     bytes: u64,
     checkpoint: bool,
+    /// The path that was asked for is not in it.
+    deleted: bool,
 }
 
 impl Snapshots {
@@ -44,15 +47,19 @@ impl Snapshots {
         );
         let by_id: std::collections::HashMap<_, _> =
             history.snapshots.iter().map(|(id, snapshot)| (id, snapshot)).collect();
-        let mut listed: Vec<&Listed> = Vec::new();
+        let mut listed: Vec<(&Listed, bool)> = Vec::new();
         for entry @ (id, snapshot) in &history.snapshots {
             let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied());
             let has_changed = |path| compare(&client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(()));
             if path.as_ref().map_or(Ok(true), has_changed).with_context(|| format!("snapshot {id} cannot be read"))? {
-                listed.push(entry);
+                listed.push((
+                    entry,
+                    path.as_ref().is_some_and(|path| matches!(node_at(&client, snapshot, path), Ok(None))),
+                ));
             }
         }
-        let rows = listed.iter().map(|(id, it)| Row {
+        let rows = listed.iter().map(|&((id, it), deleted)| Row {
+            deleted,
             id: id.to_string(),
             time: local(it.time)
                 .strftime(if self.format.json { "%Y-%m-%dT%H:%M:%S%:z" } else { "%Y-%m-%d %H:%M:%S" })
@@ -69,7 +76,14 @@ impl Snapshots {
                 row.device.into(),
                 row.files.to_string(),
                 size(row.bytes),
-                if row.checkpoint { "checkpoint" } else { "" }.into(),
+                if row.deleted {
+                    "deleted"
+                } else if row.checkpoint {
+                    "checkpoint"
+                } else {
+                    ""
+                }
+                .into(),
             ]
         };
         match path {

@@ -22,15 +22,24 @@ impl Verify {
         let verdict: Verdict = Client::connect_or_stand_in(home)?.ask(&Request::Verify { is_full: self.full })?;
         let (packs, fragments) = (count(verdict.packs, "pack"), count(verdict.good_fragments, "good fragment"));
         let (exit, sentence) = match () {
-            () if verdict.unreadable_packs + verdict.lost_path_count > 0 => {
-                let (unreadable, paths) = (verdict.unreadable_packs, count(verdict.lost_path_count, "path"));
-                (
-                    Exit::Failed,
-                    format!(
-                        "Loss. {unreadable} of {packs} cannot be read now, which affects {paths} in the newest snapshot."
-                    ),
-                )
+            () if verdict.lost_path_count > 0 => (
+                Exit::Failed,
+                format!(
+                    "Loss. {} in the newest snapshot cannot be read from the holders now.",
+                    count(verdict.lost_path_count, "path")
+                ),
+            ),
+            () if !verdict.incomplete_snapshots.is_empty() => {
+                let older = count(verdict.incomplete_snapshots.len(), "older snapshot");
+                (Exit::Flawed, format!("The newest snapshot can be restored, but {older} cannot, or not in full."))
             }
+            () if verdict.unreadable_packs > 0 => (
+                Exit::Flawed,
+                format!(
+                    "{} of {packs} cannot be read now, but no listed snapshot needs them.",
+                    verdict.unreadable_packs
+                ),
+            ),
             () if verdict.short_packs > 0 => (
                 Exit::Flawed,
                 format!(
@@ -56,6 +65,7 @@ impl Verify {
         })?;
         verdict.silent.iter().try_for_each(|name| say(format_args!("no answer: {name}")))?;
         verdict.lost_paths.iter().try_for_each(|path| say(format_args!("affected: {path}")))?;
+        verdict.incomplete_snapshots.iter().try_for_each(|id| say(format_args!("incomplete: snapshot {id}")))?;
         let unlisted = verdict.lost_path_count - verdict.lost_paths.len() as u64;
         (unlisted > 0).then(|| say(format_args!("and {}", count(unlisted, "more path")))).transpose()?;
         Ok(exit)

@@ -24,6 +24,7 @@ pub async fn join(
 ) -> Result<(String, usize)> {
     let net = &remote.net;
     ensure!(inviter != remote.keys.device, "this machine made that invitation; give it to the friend who is joining");
+    remote.exclusion().map_or(Ok(()), |why| Err(anyhow!(why)))?;
     let others = net.peers().len();
     ensure!(
         others == 0,
@@ -131,6 +132,10 @@ async fn enter(remote: &Arc<Remote>, peer: &PeerAddress) -> Result<()> {
     };
     ensure!(net.circle.adopt(circle, records)?, "the roster at {address} does not have this owner");
     net.changed();
-    _ = tokio::time::timeout(Duration::from_secs(60), net.until(|| net.connection(connection.device).is_some())).await;
+    _ = tokio::time::timeout(
+        Duration::from_secs(60),
+        net.until(|| net.connection(connection.device).is_some() || !net.circle.roster().is_member(connection.device)),
+    )
+    .await;
     Ok(())
 }

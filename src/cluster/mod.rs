@@ -58,6 +58,7 @@ pub struct Cluster {
     proving: Semaphore,
     /// For reactive jobs, and for proactive ones.
     repairing: [Semaphore; 2],
+    downloading: Semaphore,
     shedding: tokio::sync::Mutex<()>,
 }
 
@@ -75,6 +76,7 @@ impl Cluster {
             outgoing: budgets(),
             proving: Semaphore::new(2),
             repairing: [1, proactive::JOBS_PER_REPAIRER].map(Semaphore::new),
+            downloading: Semaphore::new(proactive::DOWNLOADS_PER_REPAIRER),
             shedding: Default::default(),
             remote,
         }))

@@ -19,8 +19,9 @@ use crate::format::ids::{DeviceId, PackId};
 use crate::format::wire::{Job, Purpose};
 use crate::policy::repair::{balance, spare_need};
 
-/// So that one can download while the other uploads.
-pub const JOBS_PER_REPAIRER: usize = 2;
+/// Some download while the rest upload, so that waiting for a busy holder leaves no budget unused.
+pub const JOBS_PER_REPAIRER: usize = 5;
+pub const DOWNLOADS_PER_REPAIRER: usize = 2;
 /// One decode pays for several fragments.
 const MINTED_PER_JOB: usize = 3;
 const QUEUE_LENGTH: usize = 512;

@@ -161,7 +161,8 @@ impl Pass {
         let target = assessment.target(&view, &fates);
         self.found.packs += 1;
         self.found.fragments +=
-            assessment.fates(&view, |_, _| true).iter().filter(|fate| fate.gone.0 <= 0.5).count() as u64;
+            view.holdings.iter().filter(|(source, _)| assessment.members[&source.device].fate.gone.0 <= 0.5).count()
+                as u64;
         let online = |wanted| {
             view.holdings
                 .iter()

@@ -69,7 +69,9 @@ impl Cluster {
         let _rebuilding = Rebuilding::new(self);
         let takers = self.willing(&job).await?;
         let examiner = Examiner { remote: &self.remote, owner: job.owner, pack: job.pack, purpose: job.purpose };
+        let downloading = if is_proactive { self.downloading.acquire().await.ok() } else { None };
         let (rebuilt, findings) = examiner.rebuild(&job.sources, false).await;
+        drop(downloading);
         examiner.raise_doubts(&findings).await;
         let with = |wanted| {
             findings.iter().filter(|(_, finding)| *finding == wanted).map(|(source, _)| *source).collect::<Vec<_>>()

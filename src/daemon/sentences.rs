@@ -21,8 +21,8 @@ pub fn repair(master: &str, is_master: bool, activity: &Activity, health: &Healt
     let counts = [
         (health.short_packs as u64, "of this folder's packs below target"),
         (activity.short_packs, "below target in the whole circle"),
-        (activity.waiting_packs, "waiting for their holders to come online"),
-        (activity.crowded_packs, "waiting for a holder with room"),
+        (activity.waiting_packs, "with too few fragments online to rebuild them"),
+        (activity.crowded_packs, "waiting for one more holder with room"),
         (activity.rebuilding, "being rebuilt here"),
     ];
     parts.extend(counts.iter().filter(|(packs, _)| *packs > 0).map(|(packs, what)| format!("{packs} {what}")));
@@ -63,7 +63,7 @@ pub fn summary(state: State, totals: &Totals, health: &Health, taken: Option<Tim
                 None => format!("Pending. {what} not backed up yet."),
             }
         }
-        (_, None) => "Safe. Nothing has been saved in the folder yet.".into(),
+        (_, None) => "Safe. This machine has nothing of its own to back up yet.".into(),
         (State::Degraded, Some(when)) => format!(
             "Degraded. Everything up to {when} can be restored, but it has less redundancy than it should: it is on {machines}, and {margin}."
         ),
@@ -76,6 +76,11 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
     let mut all = running.workers.failures();
     all.extend(node.config_problem.lock().iter().map(|problem| format!("the settings were not reloaded: {problem}")));
     all.extend(remote.store.problem());
+    all.extend(
+        notes
+            .has_lost_history
+            .then(|| "holders have lost content that older snapshots need; `kithfs verify` lists them".into()),
+    );
     let unmounted = running.mount.iter().filter(|mount| !mount.is_mounted());
     all.extend(unmounted.map(|mount| format!("{} was unmounted; restart the daemon to mount it", shown(&mount.path))));
     if running.uploader.folder.volume.space()?.is_tight() {
@@ -99,14 +104,11 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
             () => {}
         }
     }
-    all.extend(
-        remote
-            .net
-            .circle
-            .roster()
-            .is_removed(remote.keys.device)
-            .then(|| "this machine is no longer in the circle".into()),
-    );
+    if health.short_packs > 0 && outlook.holders.len() < health.largest_target {
+        all.push(
+            "there are too few holders for the redundancy that older packs had; `kithfs invite` another friend".into(),
+        );
+    }
     let accused = node.cluster.accused().into_iter().map(|device| remote.net.circle.roster().name_of(device));
     all.extend(accused.map(|name| format!("{name} offered a wrong fragment, and is given no more repairs")));
     if health.short_packs > 0 && remote.is_out_of_room(outlook) {

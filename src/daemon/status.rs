@@ -136,7 +136,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
     let (health, peers, snapshot) =
         (remote.health(&outlook)?, remote.net.peers(), remote.newest_snapshot().ok().flatten());
     let state = match () {
-        () if health.is_at_risk() => State::AtRisk,
+        () if health.is_at_risk() || remote.exclusion().is_some() => State::AtRisk,
         () if totals.changed > totals.published || !health.is_head_stored() || outlook.holders.is_empty() => {
             State::Pending
         }
@@ -162,7 +162,10 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         addresses: node.addresses().into_iter().map(|address| address + &suffix).collect(),
         mounted: running.mount.as_ref().is_some_and(|mount| mount.is_mounted()),
         folder: running.mount.as_ref().map(|mount| shown(&mount.path)),
-        summary: summary(state, &totals, &health, snapshot.as_ref().map(|snapshot| snapshot.time)),
+        summary: remote.exclusion().map_or_else(
+            || summary(state, &totals, &health, snapshot.as_ref().map(|it| it.time)),
+            |why| format!("At risk: {why}."),
+        ),
         state,
         pending_bytes: totals.pending_bytes,
         survives: health.survives,

@@ -33,6 +33,8 @@ friends for the address that `kithfs status` shows on theirs. Then run:
 
   kithfs recover --name NEW-NAME --peer ADDRESS
   kithfs restore --to FOLDER
+
+If the old machine is lost for good, add --replaces and its name to the first.
 ",
         *word_table(phrase)
     ))

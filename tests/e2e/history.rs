@@ -56,6 +56,8 @@ fn old_versions_are_in_the_folder_unlisted_and_read_only() {
         owner.json(&["diff", &ids[1]]),
         serde_json::json!([{ "change": "added", "path": "other", "directory": false }])
     );
+    assert_eq!(owner.json(&["snapshots", "gone"])[1]["deleted"], true);
+    owner.run(&["diff", &ids[0], &ids[1], "never"]).expect(1).says("neither");
     for (path, expected) in [
         ("d/f", &ids[..2]),
         (text(&owner.at("l")), &ids[..2]),

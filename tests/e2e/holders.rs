@@ -77,7 +77,10 @@ fn when_the_only_holder_loses_its_disk_everything_is_uploaded_again() {
     owner.await_state("at-risk");
     new.set("store.offer", "1GB");
     owner.await_state("safe");
-    owner.ok(&["verify", "--full"]);
+    // The first snapshot's own directory listings were only on the lost disk.
+    owner.await_warning("older snapshots");
+    let verdict = owner.run(&["verify", "--full"]).expect(3).says("1 older snapshot cannot");
+    verdict.says(&format!("incomplete: snapshot {}", owner.snapshots()[0]));
     assert_same(&owner.mount, &scratch.restored("heir", &owner, &new));
 }
 

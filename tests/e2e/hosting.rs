@@ -123,6 +123,8 @@ fn remove_starts_repair_at_once_and_shuts_the_device_out() {
     holders[0].await_online(1);
     holders[0].restart();
     holders[0].await_warning("removed from the circle");
+    holders[0].await_state("at-risk");
+    holders[0].run(&["sync"]).expect(1).says("was removed");
     owner.await_state("safe");
 }
 

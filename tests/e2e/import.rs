@@ -32,6 +32,13 @@ fn an_import_is_faithful_keeps_no_copy_and_repeats_only_what_changed() {
 
     owner.ok(&["import", text(&source.join("sly")), "deep/er/name"]);
     assert_eq!(owner.read("deep/er/name"), b"new\n");
+    owner.write("source/sly", "edited");
+    owner.write("source/mine", "precious");
+    owner.run(&import).expect(1).says("source/sly: a file in its place").says("source/mine: a file in its place");
+    assert_eq!(sh(&owner.at("source"), "cat sly mine"), "editedprecious");
+    owner.sync();
+    owner.ok(&import);
+    assert_same(&source, &owner.at("source"));
     owner.run(&["import", text(&owner.at("deep"))]).expect(1).says("belongs to kithfs");
     owner.run(&["import", text(&source), ".snapshots"]).expect(1).says("taken");
 }
@@ -65,6 +72,7 @@ fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
     let (mut owner, _holders) = scratch.circle(1, &[("import.interval", "100ms")]);
     sh(&source, "echo 1 > first && echo 2 > disk/photo");
     owner.ok(&["import", text(&source), "copy", "--keep", "--delete"]);
+    owner.run(&["import", text(&scratch.directory("other/copy"))]).expect(1).says("is the kept copy of");
     owner.restart();
     sh(&source, "rm first && echo 3 > second");
     wait_for("the copy to follow", || sh(&owner.at("copy"), "ls") == "disk\nsecond\n");

@@ -176,15 +176,13 @@ fn a_split_cluster_repairs_on_both_sides_and_rejoins_under_one_master() {
     holders.iter().for_each(|holder| holder.await_online(8));
     await_cores(&holders, packs, 4);
     let master = &holders[await_passes(&holders)];
-    let mut all = indexes(&holders, "");
-    indexes(&holders, ".spare").into_iter().for_each(|(pack, spare)| all.entry(pack).or_default().extend(spare));
     let is_copied = |holder: &Device| holder.fragments().len() == packs;
     assert!(
         holders.iter().all(is_copied)
             && master.number("/cluster/short_packs") == 0
             && master.number("/cluster/packs") == packs
     );
-    assert!(master.number("/cluster/fragments") >= all.values().map(BTreeSet::len).sum());
+    assert_eq!(master.number("/cluster/fragments"), 8 * packs);
     let (heir, target) = (link.device(&scratch, 1, "heir", 7100), scratch.path("restored"));
     heir.try_recover(&owner.kit, &holders[0].listen).expect(0);
     heir.ok(&["restore", "--to", text(&target)]);

@@ -30,6 +30,8 @@ const COPY_BYTES: usize = 1 << 20;
 const DRAIN_AT_BYTES: u64 = 64 << 20;
 /// The most that an import runs ahead of its upload, while holders take it.
 const WAIT_AT_BYTES: u64 = 256 << 20;
+/// The origin of a copy that the next import makes again.
+const UNSETTLED: u64 = 0;
 const MAX_ATTEMPTS: usize = 64;
 const MAX_LISTED_PROBLEMS: usize = 1000;
 
@@ -68,6 +70,16 @@ type Result<T> = std::result::Result<T, ImportError>;
 
 fn refusal<T>(cause: impl fmt::Display) -> Result<T> {
     Err(io::Error::other(cause.to_string()).into())
+}
+
+/// An import never destroys the only copy of something that was written in the folder.
+fn check_saved(inode: &Inode) -> Result<()> {
+    if inode.file().is_some_and(|file| file.origin.is_none()) && (inode.is_dirty() || inode.is_local_only()) {
+        return refusal(
+            "a file in its place was written in the folder and is in no snapshot, so it stays. Run `kithfs sync` first, or delete it",
+        );
+    }
+    Ok(())
 }
 
 pub struct Importer<'a> {
@@ -190,12 +202,13 @@ impl<'a> Importer<'a> {
                 .then(|| self.uploader.folder.announce(ino, None));
             return Ok(());
         }
-        let (existing, origin) = (self.existing(directory, name)?, source::stamp(found).filter(|_| found.is_file()));
+        let (existing, origin) =
+            (self.existing(directory, name)?, found.is_file().then(|| source::stamp(found).unwrap_or(UNSETTLED)));
         let identity = (found.nlink() > 1).then(|| (found.dev(), found.ino()));
         let linked = identity.and_then(|identity| self.links.get(&identity).copied());
         let is_current = |(ino, inode): &&(Ino, Inode)| match &inode.body {
             _ if linked.is_some() => linked == Some(*ino),
-            Body::File(file) => origin.is_some() && file.origin == origin,
+            Body::File(file) => origin.is_some_and(|it| it != UNSETTLED) && file.origin == origin,
             Body::Other(content) => Some(content) == special.as_ref(),
             Body::Directory(_) => false,
         };
@@ -208,6 +221,7 @@ impl<'a> Importer<'a> {
             self.imported.unchanged_files += 1;
             return Ok(());
         }
+        existing.iter().try_for_each(|(_, inode)| check_saved(inode))?;
         let replaces_directory = existing.as_ref().is_some_and(|(_, inode)| inode.is_directory());
         if replaces_directory && !self.import.deletes {
             return refusal("the volume has a directory where this file belongs; --delete replaces it");
@@ -349,6 +363,7 @@ impl<'a> Importer<'a> {
 
     fn delete(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
         let (ino, inode) = self.with(|volume| volume.lookup(directory, name))?;
+        check_saved(&inode)?;
         while let Some(page) = inode
             .is_directory()
             .then(|| self.with(|volume| volume.page(ino, 0)))
