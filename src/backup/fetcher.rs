@@ -152,6 +152,7 @@ impl Folder {
             Ok(Some(()))
         })?;
         self.volume.commit()?;
+        self.volume.reclaim(None)?;
         Ok(eviction)
     }
 }

@@ -11,8 +11,11 @@ use crate::volume::VolumeError;
 const HEADROOM_BYTES: u64 = 8 << 20;
 
 impl Folder {
-    /// Evicts what is over the limit, and gives the space back. It blocks.
+    /// Evicts what is over the limit. The space returns when it is reclaimed. It blocks.
     pub fn trim(&self) -> Result<()> {
+        // What is on its way out already must not push out more.
+        let space = self.volume.space()?;
+        space.is_tight().then(|| self.volume.reclaim(Some(space.floor()))).transpose()?;
         let (outlook, space) = (self.remote.outlook(), self.volume.space()?);
         let excess = space.excess(self.volume.totals().cached_bytes, self.remote.settings().cache_limit);
         self.volume.shrink(excess, &|chunk| self.remote.is_safe(&outlook, chunk))?;
@@ -30,7 +33,8 @@ impl Uploader {
         while !volume.space()?.admits(bytes + HEADROOM_BYTES) {
             let was_running = self.rounds.borrow().is_running;
             let folder = self.folder.clone();
-            blocking(move || folder.trim()).await?;
+            blocking(move || folder.trim().and_then(|()| Ok(folder.volume.reclaim(Some(bytes + HEADROOM_BYTES))?)))
+                .await?;
             if volume.space()?.admits(bytes + HEADROOM_BYTES)
                 || !is_helping
                 || !(was_running || volume.totals().pending_bytes > 0)

@@ -206,6 +206,15 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
+    workers.spawn(
+        node,
+        "freeing disk space",
+        step!(folder => {
+            sleep(COMMIT_EVERY).await;
+            blocking(move || Ok(folder.volume.reclaim(None)?)).await
+        }),
+    );
+
     let cluster = &node.cluster;
     workers.spawn(node, "sending heartbeats", step!(cluster => { cluster.beat().await }));
     workers.spawn(node, "keeping the map", step!(cluster => { cluster.keep_map().await }));

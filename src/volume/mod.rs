@@ -18,9 +18,10 @@ mod state;
 use std::fs::File;
 use std::io;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::MutexGuard;
 use tokio::sync::Notify;
 
 pub use self::content::Supplied;
@@ -68,8 +69,8 @@ fn refuse<T>(errno: i32) -> Result<T> {
 pub struct Volume {
     db: Db<State>,
     content: File,
-    /// Keeps a commit and the reclaiming that it allows together.
-    committing: Mutex<()>,
+    /// The garbage numbered below this is garbage after a crash too.
+    committed_garbage: AtomicU64,
     /// Fires on the first change after a freeze.
     pub stirred: std::sync::Arc<Notify>,
 }
@@ -80,7 +81,7 @@ impl Volume {
         create_private_directory(&content)?;
         let db =
             Db::open(&directory.join("volume.redb"), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
-        let volume = Self { db, content: File::open(content)?, committing: Mutex::new(()), stirred };
+        let volume = Self { db, content: File::open(content)?, committed_garbage: AtomicU64::new(0), stirred };
         volume.state().tidy()?;
         volume.clear_staging()?;
         Ok(volume)
@@ -107,14 +108,20 @@ impl Volume {
         if self.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::Crowded) }
     }
 
-    /// Makes every change so far durable: first the content, then the rows that refer to it. Only then is
-    /// content that those rows no longer need given back to the disk.
+    /// Makes every change so far durable: first the content, then the rows that refer to it.
     pub fn commit(&self) -> Result<()> {
-        let _committing = self.committing.lock();
         let take = |state: &mut State| (state.save_totals(), state.layers.take_unsynced());
-        let reclaimable =
-            self.db.commit_after(take, |(reclaimable, unsynced)| unsynced.sync(&self.content).map(|()| reclaimable))?;
-        while self.state().reclaim(reclaimable)? {}
+        let garbage =
+            self.db.commit_after(take, |(garbage, unsynced)| unsynced.sync(&self.content).map(|()| garbage))?;
+        self.committed_garbage.fetch_max(garbage, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Gives content that no committed row needs back to the disk, until there is room for `enough` bytes. After a
+    /// large deletion that takes long, so `commit` leaves it alone.
+    pub fn reclaim(&self, enough: Option<u64>) -> Result<()> {
+        let is_enough = || enough.is_some_and(|bytes| self.admit(bytes).is_ok());
+        while !is_enough() && self.state().reclaim(self.committed_garbage.load(Ordering::Relaxed))? {}
         Ok(())
     }
 
