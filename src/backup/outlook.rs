@@ -172,11 +172,14 @@ impl Remote {
         Ok(health)
     }
 
+    /// Whether some member has answered that this device was removed.
+    pub fn is_refused(&self) -> bool {
+        self.net.peers().iter().any(|peer| peer.problem == Some(Refusal::Removed.to_string()))
+    }
+
     /// Why this device can back nothing up, if it has left or was removed. A removed one learns it only from refusals.
     pub fn exclusion(&self) -> Option<&'static str> {
-        let (peers, removed) = (self.net.peers(), Refusal::Removed.to_string());
-        let is_refused = peers.iter().any(|peer| peer.problem.as_ref() == Some(&removed))
-            && peers.iter().all(|peer| peer.connection.is_none());
+        let is_refused = self.is_refused() && self.net.peers().iter().all(|peer| peer.connection.is_none());
         (is_refused || self.net.circle.roster().is_removed(self.keys.device))
             .then_some("this machine has left the circle, or was removed from it. To come back, run `kithfs recover` with a new --home")
     }

@@ -1,9 +1,11 @@
 //! Getting out of a circle: `leave` and `remove`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use futures::future::join_all;
+use tokio::time::timeout;
 
 use super::Cluster;
 use crate::backup::Meter;
@@ -13,6 +15,8 @@ use crate::format::membership::{Removal, RosterRecord};
 use crate::format::text::size;
 use crate::format::wire::Request;
 use crate::net::Peer;
+
+const SHUT_OUT_WITHIN: Duration = Duration::from_secs(30);
 
 /// By its name, or by its id as `peers` shows it.
 pub fn named<'a>(peers: &'a [Peer], name: &str) -> Result<&'a Peer> {
@@ -73,7 +77,7 @@ impl Cluster {
             !remote.net.peers().is_empty() && remote.net.circle.roster().is_member(remote.keys.device),
             "this machine is in no circle"
         );
-        remote.net.reach(std::time::Duration::ZERO).await;
+        remote.net.reach(Duration::ZERO).await;
         let (problem, left) = (remote.store.problem(), self.shed(meter).await);
         if let Some(problem) = problem.filter(|_| !insists) {
             bail!("{problem}. `kithfs leave --force` leaves without handing anything over");
@@ -85,7 +89,11 @@ impl Cluster {
             size(left)
         );
         let record = removal(remote, remote.keys.device);
-        ensure!(publish(remote, vec![record.clone()]).await > 0, "no other member is online to hear of it");
+        let is_in_touch = remote.net.peers().iter().any(|peer| peer.connection.is_some());
+        // A member shuts this device out as soon as it hears, which can cut off its own answer.
+        let shut_out = async || timeout(SHUT_OUT_WITHIN, remote.net.until(|| remote.is_refused())).await.is_ok();
+        let is_heard = is_in_touch && (publish(remote, vec![record.clone()]).await > 0 || shut_out().await);
+        ensure!(is_heard, "no other member is online to hear of it");
         remote.net.circle.merge([record]);
         remote.commit().await?;
         remote.net.changed();

@@ -33,7 +33,7 @@ const PACK: PackRef = PackRef { id: PackId([7; 32]), length: FRAGMENT.len() as u
 struct Device {
     remote: Arc<Remote>,
     addresses: Vec<String>,
-    _home: TempDir,
+    home: TempDir,
 }
 
 impl Device {
@@ -50,7 +50,7 @@ impl Device {
         let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
         let remote = Remote::new(net, db, store, tokio::sync::watch::channel(settings).1, home.cache).unwrap();
         tokio::spawn(super::Cluster::new(remote.clone()).unwrap().attend(arrivals));
-        Self { remote, addresses, _home: directory }
+        Self { remote, addresses, home: directory }
     }
 
     async fn dial(&self, other: &Self) -> Arc<Connection> {
@@ -181,6 +181,18 @@ async fn nobody_can_talk_a_holder_out_of_a_sound_core_fragment() {
     connection.tell(&Request::Doubt { fragment, others: Vec::new() }).await.unwrap();
     assert_eq!(holder.remote.store.held(keys.owner, PACK.id), Ok(Some((0, crate::format::inventory::Rank::Core))));
     assert_eq!(holder.remote.store.check(fragment).unwrap().1, FRAGMENT);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_fragment_that_is_found_missing_is_news_for_its_owner() {
+    let (holder, owner) = (Device::start(1).await, Device::start(2).await);
+    owner.join(&holder).await;
+    owner.put(&holder, backup(owner.label(&owner)), FRAGMENT).await.unwrap();
+    let (store, owner) = (&holder.remote.store, owner.remote.keys.owner);
+    store.take_stirred();
+    std::fs::remove_dir_all(holder.home.path().join(format!("store/{owner:#}"))).unwrap();
+    assert!(store.check(FragmentName { owner, pack: PACK.id, index: 0 }).is_err());
+    assert_eq!(store.take_stirred(), [owner].into());
 }
 
 #[tokio::test(flavor = "multi_thread")]

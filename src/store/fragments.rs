@@ -201,6 +201,8 @@ impl Store {
                 .map_or_else(|| fs::remove_file(path(entry.filed_as)), |to| fs::rename(path(entry.filed_as), path(to)));
             let is_there = if_found(changed).map_err(refusal)?.is_some();
             catalog.set(name, to.filter(|_| is_there).map(|filed_as| Entry { filed_as, ..entry }));
+            // That a core fragment's file has vanished is news, whatever was to be done with it.
+            (!is_there && entry.rank() == Rank::Core).then(|| self.stir(name.owner));
             if is_there || to.is_none() { Ok(entry.rank()) } else { Err(Refusal::Missing) }
         })??;
         if was == Rank::Core || to == Some(Rank::Core) {

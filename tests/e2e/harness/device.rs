@@ -237,6 +237,12 @@ impl Device {
 
 impl Drop for Device {
     fn drop(&mut self) {
+        if std::thread::panicking() && self.daemon.is_some() {
+            self.signal(Signal::CONT);
+            let mut status = Command::new("timeout");
+            let status = Outcome::of(status.args(["5", BINARY, "--home", text(&self.home), "status"]));
+            eprintln!("--- the status of {}\n{}{}", self.name, status.stdout, status.stderr);
+        }
         self.kill();
         _ = rustix::mount::unmount(&self.mount, UnmountFlags::DETACH);
         if std::thread::panicking() {
