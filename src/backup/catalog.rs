@@ -1,22 +1,44 @@
 //! Reads the index files that this device did not write, from the heads down.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
+use super::history::Listed;
+use super::outlook::Outlook;
 use super::reader::Kind;
 use super::remote::Remote;
 use super::{ReadError, blocking};
 use crate::disk::rows::Table;
+use crate::format::head::Head;
+use crate::format::ids::SnapshotId;
 use crate::format::index::{IndexFile, Link, Snapshot};
 use crate::format::record::Record;
 
 const AT_ONCE: usize = 8;
 
 impl Remote {
-    /// The index files that a head or another index file names, and that were not read yet.
+    /// The index files that a head or another index file names, and that were not read yet. Released ones aside.
     pub fn unread_indexes(&self) -> io::Result<Vec<Link>> {
+        self.unread(None)
+    }
+
+    /// Those that are lost for good aside.
+    pub fn has_read_indexes(&self) -> io::Result<bool> {
+        Ok(self.unread_indexes()?.iter().all(|link| self.ledger.pack(link.pack.id).is_written_off))
+    }
+
+    /// With an outlook, also the released ones that holders still have.
+    fn unread(&self, outlook: Option<&Outlook>) -> io::Result<Vec<Link>> {
         self.heads.tips(self.keys.owner)?.iter().try_for_each(|(_, head)| self.queue_index(head.index))?;
-        Ok(self.ledger.db.lock().all(Table::UnreadIndex)?.into_iter().map(|(_, link)| link).collect())
+        let (queued, mut unread) = (self.ledger.db.lock().all::<Link>(Table::UnreadIndex)?, Vec::new());
+        for (_, link) in queued {
+            let is_held = |outlook: &Outlook| outlook.is_readable(link.pack, &self.ledger.pack(link.pack.id));
+            if !self.heads.is_dropped(self.keys.owner, link.pack.id.0)? || outlook.is_some_and(is_held) {
+                unread.push(link);
+            }
+        }
+        Ok(unread)
     }
 
     fn queue_index(&self, link: Link) -> io::Result<()> {
@@ -36,12 +58,31 @@ impl Remote {
 
     /// Reads all that can be read. The error is that of the last file that could not.
     pub async fn read_indexes(self: &Arc<Self>) -> Result<(), ReadError> {
+        self.read_unread(None).await
+    }
+
+    /// As `read_indexes`, and also those of superseded heads, as far as holders still have them.
+    pub async fn read_released_indexes(self: &Arc<Self>) -> Result<(), ReadError> {
+        self.survey_all().await;
+        let remote = self.clone();
+        let outlook = blocking(move || {
+            let outlook = remote.outlook();
+            remote.heads.each_head(remote.keys.owner, |&Head { index, .. }| {
+                let is_held = outlook.is_readable(index.pack, &remote.ledger.pack(index.pack.id));
+                if is_held { remote.queue_index(index) } else { Ok(()) }
+            })?;
+            io::Result::Ok(outlook)
+        });
+        self.read_unread(Some(&outlook.await?)).await
+    }
+
+    async fn read_unread(self: &Arc<Self>, released: Option<&Outlook>) -> Result<(), ReadError> {
         let _cataloguing = self.cataloguing.lock().await;
-        let (mut failed, mut outcome, mut is_surveyed) = (Vec::new(), Ok(()), Vec::new());
+        let (mut failed, mut outcome, mut is_surveyed) = (Vec::new(), Ok(()), BTreeSet::new());
         loop {
-            let tips: Vec<_> = self.heads.tips(self.keys.owner)?.iter().map(|(signed, _)| signed.id()).collect();
+            let tips = self.tips()?;
             let links: Vec<_> =
-                self.unread_indexes()?.into_iter().filter(|link| !failed.contains(link)).take(AT_ONCE).collect();
+                self.unread(released)?.into_iter().filter(|link| !failed.contains(link)).take(AT_ONCE).collect();
             if links.is_empty() {
                 self.commit().await?;
                 return outcome;
@@ -73,6 +114,21 @@ impl Remote {
     /// The snapshot of the head that was made last. Unreachable is an error, never `None`.
     pub fn newest_snapshot(&self) -> Result<Option<Snapshot>, ReadError> {
         let Some((_, head)) = self.newest_head()? else { return Ok(None) };
-        self.ledger.snapshot(head.counter, head.snapshot)?.ok_or(ReadError::Unlisted).map(Some)
+        self.ledger.snapshot(head.snapshot)?.ok_or(ReadError::Unlisted).map(Some)
+    }
+
+    /// The snapshots of the tips, which cannot be forgotten.
+    pub(super) fn current_snapshots(&self) -> io::Result<BTreeSet<SnapshotId>> {
+        Ok(self.heads.tips(self.keys.owner)?.iter().map(|(_, head)| head.snapshot).collect())
+    }
+
+    /// Those that are forgotten, or those that are not, in the order in which they were made.
+    pub fn snapshots(&self, are_forgotten: bool) -> io::Result<Vec<Listed>> {
+        let (current, mut listed) = (self.current_snapshots()?, Vec::new());
+        for (id, snapshot) in self.ledger.snapshots()? {
+            let is_forgotten = !current.contains(&id) && self.heads.is_dropped(self.keys.owner, id.0)?;
+            listed.extend((is_forgotten == are_forgotten).then_some((id, snapshot)));
+        }
+        Ok(listed)
     }
 }

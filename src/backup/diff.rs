@@ -1,13 +1,11 @@
 //! What differs between two snapshots. Subtrees with the same hash are not read.
 
-use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
 use super::ReadError;
-use super::tree::{Source, VolumePath, entries, node_at, resolve};
-use crate::format::FormatError;
+use super::tree::{Source, VolumePath, aligned, check_depth, node_at, resolve};
 use crate::format::index::Snapshot;
-use crate::format::tree::{Directory, Entry, MAX_DEPTH, Node};
+use crate::format::tree::{Directory, Node};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -68,26 +66,18 @@ impl Comparison<'_> {
     }
 
     fn directories(&mut self, path: &VolumePath, directories: [Directory; 2]) -> Result<(), ReadError> {
-        if path.0.len() > MAX_DEPTH {
-            return Err(FormatError::TooLarge { kind: "the depth of a tree", limit: MAX_DEPTH }.into());
-        }
-        let mut lists = directories.each_ref().map(|directory| entries(self.source, directory));
-        let mut next: [Option<Entry>; 2] = [lists[0].next().transpose()?, lists[1].next().transpose()?];
-        while !self.has_stopped {
-            let (name, order) = match &next {
-                [Some(old), Some(new)] => (old.name.clone().min(new.name.clone()), old.name.cmp(&new.name)),
-                [Some(old), None] => (old.name.clone(), Ordering::Less),
-                [None, Some(new)] => (new.name.clone(), Ordering::Greater),
-                [None, None] => break,
-            };
-            let mut nodes = [None, None];
-            for side in [0, 1].into_iter().filter(|&side| [order.is_le(), order.is_ge()][side]) {
-                let entry = std::mem::replace(&mut next[side], lists[side].next().transpose()?);
-                if let Some((entry, snapshot)) = entry.zip(self.snapshots[side]) {
-                    nodes[side] = resolve(self.source, snapshot, entry.target)?;
+        check_depth(path.0.len())?;
+        for entry in aligned(self.source, directories) {
+            let ((name, targets), mut nodes) = (entry?, [None, None]);
+            for (side, target) in targets.into_iter().enumerate() {
+                if let Some((target, snapshot)) = target.zip(self.snapshots[side]) {
+                    nodes[side] = Some(resolve(self.source, &snapshot.links, target)?);
                 }
             }
             self.nodes(&path.join(&name), nodes)?;
+            if self.has_stopped {
+                break;
+            }
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use super::reader::Kind;
 use super::{Meter, Result, blocking, report};
 use crate::format::tree::Slice;
 use crate::volume::VolumeError;
-use crate::volume::inode::Ino;
+use crate::volume::inode::{Ino, Inode};
 
 const BATCH_BYTES: u64 = 64 << 20;
 const BATCH_SLICES: usize = 4096;
@@ -48,24 +48,28 @@ impl Folder {
         outcome
     }
 
-    /// Fetches what must stay local, then as much of a recovered volume as fits.
+    /// Fetches what must stay local, then as much as fits of a recovered volume and of other devices' changes.
     pub fn catch_up(self: &Arc<Self>) -> Result<()> {
         let (totals, meter) = (self.volume.totals(), Meter::default());
         let mut outcome = Ok(());
         if totals.pin_requests > 0 {
             outcome = self
-                .fetch_below(Ino::ROOT, Wanted::Staying, &meter)
+                .fetch_below(&[Ino::ROOT], Wanted::Staying, &meter)
                 .map(|_| self.volume.fetched_pinned(totals.pin_requests));
         }
         if totals.lacks_content {
-            self.fetch_below(Ino::ROOT, Wanted::Welcome, &meter)?;
+            self.fetch_below(&[Ino::ROOT], Wanted::Welcome, &meter)?;
             self.volume.fetched_content();
         }
+        let arrivals = self.volume.arrivals()?;
+        self.fetch_below(&arrivals, Wanted::Staying, &meter)?;
+        self.fetch_below(&arrivals, Wanted::Welcome, &meter)?;
+        arrivals.into_iter().for_each(|ino| self.volume.fetched_arrival(ino));
         outcome
     }
 
     /// Returns the bytes fetched.
-    fn fetch_below(self: &Arc<Self>, top: Ino, wanted: Wanted, meter: &Meter) -> Result<u64> {
+    fn fetch_below(self: &Arc<Self>, tops: &[Ino], wanted: Wanted, meter: &Meter) -> Result<u64> {
         let (mut batch, mut batch_bytes, mut fetched_bytes, mut outcome) = (Vec::new(), 0, 0, Ok(()));
         let mut flush = |batch: &mut Vec<_>, bytes: u64| {
             let fetched = self.remote.runtime.block_on(self.fetch(std::mem::take(batch), Kind::Bulk));
@@ -73,7 +77,7 @@ impl Folder {
             fetched_bytes += bytes;
             report(meter, "fetching", fetched_bytes, 0);
         };
-        let failure = self.visit(top, self.volume.is_pinned(top)?, |ino, inode, is_pinned| {
+        let mut gather = |ino, inode: &Inode, is_pinned: bool| {
             let is_pinned = is_pinned || inode.attributes.pinned;
             let mut from = 0;
             while inode.may_lack_content() && (wanted == Wanted::Welcome || is_pinned || inode.is_local_only()) {
@@ -98,7 +102,14 @@ impl Folder {
                 }
             }
             Ok(Some(is_pinned))
-        })?;
+        };
+        let mut failure = None;
+        for &top in tops {
+            match self.volume.is_pinned(top) {
+                Err(VolumeError::Refused(libc::ENOENT)) => {}
+                is_pinned => failure = self.visit(top, is_pinned?, &mut gather)?.or(failure),
+            }
+        }
         flush(&mut batch, batch_bytes);
         failure.map_or(outcome, Err).map(|()| fetched_bytes)
     }
@@ -110,7 +121,7 @@ impl Folder {
         self.visit(top, (), |ino, inode, ()| {
             Ok(inode.link.map(|_| self.volume.set_pinned(ino, true)).transpose().map(|_| Some(()))?)
         })?;
-        let fetched = self.fetch_below(top, Wanted::Staying, meter);
+        let fetched = self.fetch_below(&[top], Wanted::Staying, meter);
         self.volume.commit()?;
         fetched
     }

@@ -1,6 +1,6 @@
 //! The volume with its holders behind it: what is not local is fetched when it is asked for.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -21,15 +21,19 @@ const READ_AHEAD_BYTES: u64 = 8 << 20;
 /// Told of changes that did not come through the kernel: to an inode, or to one name in it.
 pub type Observer = Box<dyn Fn(Ino, Option<&[u8]>) + Send + Sync>;
 
+type Notice = (Ino, Option<Vec<u8>>);
+
 pub struct Folder {
     pub volume: Volume,
     pub remote: Arc<Remote>,
     pub observer: OnceLock<Observer>,
+    notices: Mutex<BTreeSet<Notice>>,
+    announcing: Mutex<()>,
     reading_ahead: Mutex<HashSet<Ino>>,
     /// A load blocks one thread while it needs another, so they must not take them all.
     pub loading: tokio::sync::Semaphore,
     /// The tips, and the count of unread index files, when `.snapshots` was last made stale.
-    history: Mutex<(Vec<HeadId>, usize)>,
+    history: Mutex<(BTreeSet<HeadId>, usize)>,
 }
 
 impl Folder {
@@ -38,7 +42,8 @@ impl Folder {
         if volume.is_blank()?
             && let Some(((signed, head), snapshot)) = remote.newest_head()?.zip(remote.newest_snapshot()?)
         {
-            remote.ledger.note(|notes| (notes.base, notes.recent_indexes) = (Some(signed.id()), vec![head.index]));
+            remote.ledger.note(|notes| (notes.bases, notes.recent_indexes) = ([signed.id()].into(), vec![head.index]));
+            remote.claim(|_| {})?;
             remote.ledger.db.commit()?;
             volume.adopt(&snapshot)?;
             volume.commit()?;
@@ -47,6 +52,8 @@ impl Folder {
             volume,
             remote,
             observer: OnceLock::new(),
+            notices: Mutex::default(),
+            announcing: Mutex::default(),
             reading_ahead: Mutex::default(),
             loading: tokio::sync::Semaphore::new(LOADS_AT_ONCE),
             history: Mutex::default(),
@@ -57,6 +64,28 @@ impl Folder {
         if let Some(observer) = self.observer.get().filter(|_| self.volume.is_held(ino)) {
             observer(ino, name);
         }
+    }
+
+    /// For work that must not wait for the kernel.
+    pub(super) fn announce_later(&self, ino: Ino, name: Option<&[u8]>) {
+        if self.observer.get().is_some() && self.volume.is_held(ino) {
+            self.notices.lock().insert((ino, name.map(Vec::from)));
+        }
+    }
+
+    /// Returns once the kernel has had every notice so far. It blocks.
+    pub fn announce_waiting(&self) {
+        let _announcing = self.announcing.lock();
+        for (directory, name) in self.volume.take_rescued() {
+            [Some(&name[..]), None].into_iter().for_each(|name| self.announce_later(directory, name));
+        }
+        let notices = std::mem::take(&mut *self.notices.lock());
+        notices.into_iter().rev().for_each(|(ino, name)| self.announce(ino, name.as_deref()));
+    }
+
+    /// What has a name. It blocks.
+    pub(super) fn occupant(&self, directory: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
+        self.with(|volume| volume.occupant(directory, name))
     }
 
     /// Runs an operation, loading what it needs. It blocks.
@@ -73,7 +102,9 @@ impl Folder {
     pub fn load(&self, ino: Ino) -> Result<()> {
         if ino == Ino::HISTORY {
             let _history = self.history.lock();
-            let snapshots = self.remote.ledger.snapshots()?;
+            let snapshots = self.remote.snapshots(false)?;
+            self.volume
+                .unload_snapshots(&snapshots.iter().map(|(id, snapshot)| directory_name(*id, snapshot)).collect())?;
             for (at, (id, snapshot)) in snapshots.iter().enumerate() {
                 self.volume.load_snapshot(
                     directory_name(*id, snapshot).as_bytes(),
@@ -137,7 +168,7 @@ impl Folder {
         Ok(failure)
     }
 
-    fn load_if_needed(&self, ino: Ino) -> Result<()> {
+    pub(super) fn load_if_needed(&self, ino: Ino) -> Result<()> {
         if self.volume.inode(ino)?.is_unloaded() { self.load(ino) } else { Ok(()) }
     }
 
@@ -153,8 +184,7 @@ impl Folder {
 
     /// Makes `.snapshots` show the snapshots that are known now. It blocks.
     pub fn refresh_history(&self) -> Result<()> {
-        let tips = self.remote.heads.tips(self.remote.keys.owner)?.iter().map(|(signed, _)| signed.id()).collect();
-        let now = (tips, self.remote.unread_indexes()?.len());
+        let now = (self.remote.tips()?, self.remote.unread_indexes()?.len());
         let mut history = self.history.lock();
         if std::mem::replace(&mut *history, now.clone()) != now {
             self.volume.outdate_history()?;

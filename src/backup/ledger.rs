@@ -10,12 +10,14 @@ use serde::{Deserialize, Serialize};
 use super::transfer::Changes;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
-use crate::format::ids::{ChunkId, DeviceId, HeadId, PackId, SnapshotId};
+use crate::format::ids::{ChunkId, DeviceId, Digest, HeadId, OwnerId, PackId, SnapshotId};
 use crate::format::index::{Link, Snapshot};
 use crate::format::inventory::{Digests, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::pack::{self, Position};
+use crate::format::tree::Time;
 use crate::format::wire::Source;
+use crate::store::fates::fate;
 
 /// A holder can list fragments of packs that no index names. Each is believed up to this many.
 const MAX_UNKNOWN_PACKS: usize = 256 << 10;
@@ -54,20 +56,26 @@ pub struct PackState {
     /// It has never had its target number of fragments.
     pub is_unfinished: bool,
     pub holdings: Vec<Holding>,
+    /// As the heads say. Nothing new may rely on it.
+    #[serde(skip)]
+    pub is_released: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Notes {
-    /// The head that the volume descends from.
-    pub base: Option<HeadId>,
+    /// The heads that the volume descends from.
+    pub bases: BTreeSet<HeadId>,
+    /// It took in a release that was made without knowing all that this device has.
+    pub needs_audit: bool,
+    pub pruned_at: Option<Time>,
     /// The last index files, oldest first.
     pub recent_indexes: Vec<Link>,
     /// The devices whose inventory was ever seen.
     pub surveyed: BTreeSet<DeviceId>,
     /// Those whose store was not there when they last answered.
     pub storeless: BTreeSet<DeviceId>,
-    /// The newest head that each device is known to have.
-    pub head_holders: BTreeMap<DeviceId, HeadId>,
+    /// The digest of the tips that each device is known to have.
+    pub head_holders: BTreeMap<DeviceId, Digest>,
     /// Damaged fragments found on each device since the last `verify`.
     pub damage: BTreeMap<DeviceId, u64>,
     /// Files and directories with content that neither this machine nor the holders have.
@@ -85,18 +93,30 @@ struct Book {
 /// Changes are made in the database's memory; callers commit.
 pub struct Ledger {
     pub db: Arc<Db<Rows>>,
+    owner: OwnerId,
     book: Mutex<Book>,
 }
 
-fn snapshot_key(counter: u64, id: SnapshotId) -> Vec<u8> {
-    Table::Snapshot.key(&[&counter.to_be_bytes(), &id.0])
-}
-
 impl Ledger {
-    pub fn open(db: Arc<Db<Rows>>) -> io::Result<Self> {
-        let packs = db.lock().all(Table::Pack)?.into_iter().map(|(key, state)| (PackId(id_in(&key)), state)).collect();
+    pub fn open(db: Arc<Db<Rows>>, owner: OwnerId) -> io::Result<Self> {
         let notes = db.lock().get(&Table::LedgerTotals.key(&[]))?.unwrap_or_default();
-        Ok(Self { db, book: Mutex::new(Book { packs, notes, clock: 1 }) })
+        let ledger = Self { db, owner, book: Mutex::new(Book { packs: HashMap::new(), notes, clock: 1 }) };
+        let stored = ledger.db.lock().all::<PackState>(Table::Pack)?;
+        let stored = stored.into_iter().map(|(key, state)| (PackId(id_in(&key)), state));
+        let packs =
+            stored.map(|(id, state)| (id, PackState { is_released: ledger.is_released(id), ..state })).collect();
+        ledger.book.lock().packs = packs;
+        Ok(ledger)
+    }
+
+    fn is_released(&self, id: PackId) -> bool {
+        matches!(fate(&self.db.lock(), self.owner, id.0), Ok(Some(fate)) if fate.is_dropped())
+    }
+
+    /// A head has released or revived these.
+    pub fn reconsider(&self, packs: impl Iterator<Item = PackId>) {
+        let mut book = self.book.lock();
+        packs.for_each(|id| book.packs.get_mut(&id).into_iter().for_each(|it| it.is_released = self.is_released(id)));
     }
 
     pub fn notes(&self) -> Notes {
@@ -119,12 +139,20 @@ impl Ledger {
 
     /// Visits the packs that are in use.
     pub fn each_pack(&self, mut visit: impl FnMut(PackRef, &PackState)) {
-        self.book.lock().packs.values().for_each(|state| state.pack.into_iter().for_each(|pack| visit(pack, state)));
+        let book = self.book.lock();
+        let in_use = book.packs.values().filter(|state| !state.is_released);
+        in_use.for_each(|state| state.pack.into_iter().for_each(|pack| visit(pack, state)));
+    }
+
+    /// Released ones too, and those that only holders have named.
+    pub fn all_packs(&self) -> Vec<(PackId, PackState)> {
+        self.book.lock().packs.iter().map(|(&id, state)| (id, state.clone())).collect()
     }
 
     pub fn change_pack(&self, id: PackId, change: impl FnOnce(&mut PackState)) {
         let mut book = self.book.lock();
-        let state = book.packs.entry(id).or_default();
+        let unknown = || PackState { is_released: self.is_released(id), ..PackState::default() };
+        let state = book.packs.entry(id).or_insert_with(unknown);
         change(state);
         if state.pack.is_some() || !state.holdings.is_empty() {
             self.db.lock().put(Table::Pack.key(&[&id.0]), state);
@@ -237,6 +265,27 @@ impl Ledger {
         Ok(())
     }
 
+    /// Forgets a pack that exists no more, and its chunks.
+    pub fn drop_pack(&self, id: PackId) -> io::Result<()> {
+        let contents = self.contents(id)?;
+        let mut rows = self.db.lock();
+        for (chunk, _) in contents.iter().flat_map(|(_, table)| table.positions()) {
+            let key = Table::Chunk.key(&[&chunk.0]);
+            let mut places: Vec<(PackId, Position)> = rows.get(&key)?.unwrap_or_default();
+            places.retain(|(pack, _)| *pack != id);
+            if places.is_empty() { rows.delete(key) } else { rows.put(key, &places) }
+        }
+        [Table::Contents, Table::Unindexed].into_iter().for_each(|table| rows.delete(table.key(&[&id.0])));
+        drop(rows);
+        self.change_pack(id, |state| (state.pack, state.holdings) = (None, Vec::new()));
+        Ok(())
+    }
+
+    /// The packs of a table whose keys are their ids.
+    pub fn listed_in(&self, table: Table) -> io::Result<BTreeSet<PackId>> {
+        Ok(self.db.lock().all::<()>(table)?.iter().map(|(id, ())| PackId(id_in(id))).collect())
+    }
+
     /// None for a pack that holds an index file.
     pub fn contents(&self, pack: PackId) -> io::Result<Option<(PackRef, pack::Table)>> {
         self.db.lock().get(&Table::Contents.key(&[&pack.0]))
@@ -253,16 +302,22 @@ impl Ledger {
     }
 
     pub fn add_snapshot(&self, id: SnapshotId, snapshot: &Snapshot) {
-        self.db.lock().put(snapshot_key(snapshot.counter, id), snapshot);
+        self.db.lock().put(Table::Snapshot.key(&[&id.0]), snapshot);
     }
 
-    pub fn snapshot(&self, counter: u64, id: SnapshotId) -> io::Result<Option<Snapshot>> {
-        self.db.lock().get(&snapshot_key(counter, id))
+    pub fn drop_snapshot(&self, id: SnapshotId) {
+        self.db.lock().delete(Table::Snapshot.key(&[&id.0]));
     }
 
-    /// In the order in which they were made.
+    pub fn snapshot(&self, id: SnapshotId) -> io::Result<Option<Snapshot>> {
+        self.db.lock().get(&Table::Snapshot.key(&[&id.0]))
+    }
+
+    /// In the order in which they were made. Forgotten ones too.
     pub fn snapshots(&self) -> io::Result<Vec<(SnapshotId, Snapshot)>> {
-        let all = self.db.lock().all(Table::Snapshot)?;
-        Ok(all.into_iter().map(|(key, snapshot)| (SnapshotId(id_in(&key[8..])), snapshot)).collect())
+        let all = self.db.lock().all::<Snapshot>(Table::Snapshot)?;
+        let mut all: Vec<_> = all.into_iter().map(|(key, snapshot)| (SnapshotId(id_in(&key)), snapshot)).collect();
+        all.sort_by_key(|(_, snapshot)| snapshot.counter);
+        Ok(all)
     }
 }

@@ -5,6 +5,7 @@
 //! one transfer.
 
 mod catalog;
+mod claim;
 pub mod diff;
 pub mod examine;
 pub mod fetcher;
@@ -13,9 +14,13 @@ mod gather;
 pub mod history;
 mod ignore_rules;
 pub mod import;
+mod indexer;
 pub mod ledger;
+pub mod merge;
 pub mod outlook;
+mod packer;
 mod place;
+pub mod prune;
 mod publish;
 pub mod reader;
 pub mod remote;
@@ -24,6 +29,7 @@ mod room;
 mod seal_file;
 mod sealer;
 pub mod sources;
+mod survivors;
 pub mod sync;
 pub mod transfer;
 pub mod tree;
@@ -46,6 +52,8 @@ pub enum ReadError {
     TooFew { found: u8, needed: u8 },
     #[error("the part of the index that lists it could not be read from holders")]
     Unlisted,
+    #[error("no holder has it any more")]
+    Gone,
     #[error("the holders did not answer in time")]
     Late,
     #[error("{0}")]
@@ -71,6 +79,11 @@ pub enum BackupError {
     /// Too few holders can take fragments now. It passes without anyone's help if they come back.
     #[error("{0}")]
     Waiting(String),
+    #[error("the folder keeps changing under it")]
+    Raced,
+    /// It takes the user to change something.
+    #[error("{0}")]
+    Refused(String),
     #[error("directories are nested more than {0} deep")]
     TooDeep(usize),
     #[error(transparent)]
@@ -113,7 +126,7 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     joined(tokio::task::spawn_blocking(work)).await
 }
 
-async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {
+pub async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {
     match task.await.map_err(tokio::task::JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::io;
 
 use super::ledger::{Holding, Notes, PackState};
-use super::remote::Remote;
+use super::remote::{Remote, tips_digest};
 use crate::format::ids::{ChunkId, DeviceId, PackId};
+use crate::format::index::Link;
 use crate::format::inventory::Rank;
 use crate::format::manifest::PackRef;
 use crate::format::wire::Refusal;
@@ -160,12 +161,13 @@ impl Remote {
             holders.extend(fragments.into_iter().map(|(device, _)| device));
         });
         health.holders = holders.len();
-        health.unconfirmed_packs +=
-            usize::from(self.unread_indexes()?.iter().any(|it| !self.ledger.pack(it.pack.id).is_written_off));
+        health.unconfirmed_packs += usize::from(!self.has_read_indexes()?);
         let mut keepers = outlook.holders.len().saturating_sub(usize::from(code.needed) - 1).min(losses + 1);
-        if let Some(newest) = self.newest_head()?.map(|(signed, _)| signed.id()) {
+        let tips = self.tips()?;
+        if !tips.is_empty() {
+            let tips = tips_digest(&tips);
             keepers =
-                notes.head_holders.iter().filter(|&(&device, &head)| head == newest && outlook.counts(device)).count();
+                notes.head_holders.iter().filter(|&(&device, &has)| has == tips && outlook.counts(device)).count();
             health.head_copies = Some((keepers, outlook.holders.len().min(losses + 1)));
         }
         health.survives = if health.is_at_risk() { 0 } else { health.survives.min(keepers.saturating_sub(1)) };
@@ -177,23 +179,35 @@ impl Remote {
         self.net.peers().iter().any(|peer| peer.problem == Some(Refusal::Removed.to_string()))
     }
 
-    /// Why this device can back nothing up, if it has left or was removed. A removed one learns it only from refusals.
+    /// Why this device can back nothing up, if it is out of the circle. A removed one learns it only from refusals.
     pub fn exclusion(&self) -> Option<&'static str> {
         let is_refused = self.is_refused() && self.net.peers().iter().all(|peer| peer.connection.is_none());
-        (is_refused || self.net.circle.roster().is_removed(self.keys.device))
-            .then_some("this machine has left the circle, or was removed from it. To come back, run `kithfs recover` with a new --home")
+        let roster = self.net.circle.roster();
+        if is_refused || roster.is_removed(self.keys.device) {
+            Some(
+                "this machine has left the circle, or was removed from it. To come back, run `kithfs recover` with a new --home",
+            )
+        } else {
+            roster.is_expelled(self.keys.owner).then_some(
+                "this owner was expelled from the circle, and the holders will drop the backup. Run `kithfs pin /` to fetch everything first",
+            )
+        }
     }
 
-    /// Whether a new snapshot may refer to a chunk without uploading it.
-    pub(super) fn has_chunk(&self, outlook: &Outlook, chunk: ChunkId) -> io::Result<bool> {
-        Ok(self.ledger.locate(chunk)?.iter().any(|(link, state)| {
-            !state.is_written_off && !outlook.abandoned.contains(&link.pack.id) && outlook.is_readable(link.pack, state)
-        }))
+    /// A pack through which a new snapshot may refer to a chunk without uploading it. A released one must be revived.
+    pub(super) fn pack_with(&self, outlook: &Outlook, chunk: ChunkId, is_released: bool) -> io::Result<Option<PackId>> {
+        let is_usable = |(link, state): &(Link, PackState)| {
+            state.is_released == is_released
+                && !state.is_written_off
+                && !outlook.abandoned.contains(&link.pack.id)
+                && outlook.is_readable(link.pack, state)
+        };
+        Ok(self.ledger.locate(chunk)?.into_iter().find(is_usable).map(|(link, _)| link.pack.id))
     }
 
     /// Whether the local copy of a chunk may go.
     pub(super) fn is_safe(&self, outlook: &Outlook, chunk: ChunkId) -> bool {
         let places = self.ledger.locate(chunk).unwrap_or_default();
-        places.iter().any(|(link, state)| outlook.condition(link.pack, state) == Condition::Whole)
+        places.iter().any(|(link, state)| !state.is_released && outlook.condition(link.pack, state) == Condition::Whole)
     }
 }

@@ -33,9 +33,9 @@ pub struct Prepared {
 }
 
 impl Remote {
-    pub(super) fn prepare(&self, SealedPack { bytes, table }: SealedPack, code: Code) -> Arc<Prepared> {
+    pub(super) fn prepare(&self, SealedPack { bytes, table, epoch }: SealedPack, code: Code) -> Arc<Prepared> {
         let (id, length) = (PackId(Digest::of(&bytes).0), bytes.len() as u32);
-        let pack = PackRef { id, length, needed: code.needed, total: code.total, epoch: self.keys.epoch };
+        let pack = PackRef { id, length, needed: code.needed, total: code.total, epoch };
         Arc::new(Prepared { pack, bytes, table })
     }
 

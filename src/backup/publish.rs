@@ -1,85 +1,73 @@
 //! The last steps of a snapshot: its index file, then its head.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures::future::join_all;
-use postcard::experimental::serialized_size;
 
 use super::Result;
-use super::remote::Remote;
+use super::indexer::Written;
+use super::remote::{Remote, tips_digest};
 use super::walk::Walked;
 use crate::disk::rows::Table;
-use crate::format::FormatError;
-use crate::format::head::Head;
-use crate::format::index::{IndexFile, Link, Snapshot};
+use crate::format::head::{Head, Pruning};
+use crate::format::ids::{HeadId, SnapshotId};
+use crate::format::index::Snapshot;
 use crate::format::membership::RosterRecord;
-use crate::format::pack::PackWriter;
-use crate::format::record::Record;
 use crate::format::wire::Request;
 
-/// An index file names this many before it, so the loss of one does not hide the rest.
-const PREVIOUS_INDEXES: usize = 16;
-const FULL_INDEX_BYTES: usize = 3 << 20;
-
-struct IndexWriter<'a> {
-    remote: &'a Arc<Remote>,
-    file: IndexFile,
-    bytes: usize,
-    written: Vec<Link>,
-}
-
-impl IndexWriter<'_> {
-    fn make_room(&mut self, item: &impl serde::Serialize) -> Result<&mut IndexFile> {
-        let bytes = serialized_size(item).map_err(io::Error::other)?;
-        if self.bytes + bytes > FULL_INDEX_BYTES {
-            self.flush()?;
-        }
-        self.bytes += bytes;
-        Ok(&mut self.file)
-    }
-
-    fn flush(&mut self) -> Result<Link> {
-        let (remote, bytes) = (self.remote, self.file.encode());
-        let (chunk, mut writer) = (remote.keys.chunk_id(&bytes), PackWriter::new(&remote.keys, 0)?);
-        writer.add(chunk, &bytes)?;
-        let prepared = remote.prepare(writer.finish()?, remote.outlook().plan.trees());
-        remote.runtime.block_on(remote.place(&prepared))?;
-        let (_, position) = prepared.table.positions().next().ok_or(FormatError::Damaged("the pack"))?;
-        let link = Link { chunk, pack: prepared.pack, position };
-        let mut previous = std::mem::take(&mut self.file).previous;
-        previous.push(link);
-        self.file.previous = previous.split_off(previous.len().saturating_sub(PREVIOUS_INDEXES));
-        self.bytes = 0;
-        self.written.push(link);
-        Ok(link)
-    }
-}
-
 impl Remote {
-    /// The snapshot that the volume descends from.
-    pub(super) fn base(&self) -> Result<Option<(Head, Snapshot)>> {
-        let Some(signed) = self.ledger.notes().base.map(|id| self.heads.get(id)).transpose()?.flatten() else {
-            return Ok(None);
-        };
-        let head = signed.open_trusted()?;
-        Ok(self.ledger.snapshot(head.counter, head.snapshot)?.map(|snapshot| (head, snapshot)))
+    /// The snapshots that some heads name, the last made last. None if one of them is not known.
+    pub(super) fn snapshots_of(&self, heads: &BTreeSet<HeadId>) -> io::Result<Option<Vec<(HeadId, Head, Snapshot)>>> {
+        let mut all = Vec::new();
+        for &id in heads {
+            let Some(head) = self.heads.open(id)? else { return Ok(None) };
+            let Some(snapshot) = self.ledger.snapshot(head.snapshot)? else { return Ok(None) };
+            all.push((id, head, snapshot));
+        }
+        all.sort_by_key(|(.., snapshot)| snapshot.counter);
+        Ok(Some(all))
+    }
+
+    /// The last made of the snapshots of some heads, if they all have one tree.
+    pub(super) fn common_snapshot(&self, heads: &BTreeSet<HeadId>) -> io::Result<Option<SnapshotId>> {
+        let all = self.snapshots_of(heads)?.unwrap_or_default();
+        let last = all.last().filter(|(.., last)| all.iter().all(|(.., other)| other.has_tree_of(last)));
+        Ok(last.map(|(_, head, _)| head.snapshot))
+    }
+
+    fn next_counter(&self) -> io::Result<u64> {
+        Ok(self.newest_head()?.map_or(1, |(_, head)| head.counter.saturating_add(1)))
     }
 
     /// Stores a snapshot, unless it would be the same as the last. `is_whole` writes the whole index again, for when
-    /// some of it was lost. It blocks.
-    pub(super) fn publish(self: &Arc<Self>, walked: &Walked, is_whole: bool) -> Result<()> {
-        let (notes, base, is_checkpoint) = (self.ledger.notes(), self.base()?, !walked.is_finished);
-        let is_same = |base: &Snapshot| {
-            (&base.root, base.links) == (&walked.root, walked.links) && (is_checkpoint || !base.is_checkpoint)
+    /// some of it was lost. Returns false if it refers to something that was pruned meanwhile. It blocks.
+    pub(super) fn publish(self: &Arc<Self>, walked: &Walked, is_whole: bool) -> Result<bool> {
+        let (notes, is_checkpoint) = (self.ledger.notes(), !walked.is_finished);
+        let bases = self.snapshots_of(&notes.bases)?.unwrap_or_default();
+        let is_same = |(.., base): &(HeadId, Head, Snapshot)| {
+            let is_finishing = base.is_checkpoint && !is_checkpoint && base.device == self.keys.device;
+            (&base.root, base.links) == (&walked.root, walked.links) && !is_finishing
         };
-        if !is_whole && base.as_ref().is_some_and(|(_, base)| is_same(base)) {
-            return Ok(());
+        if let Some((_, head, snapshot)) = bases.last().filter(|_| !is_whole && bases.iter().all(is_same)) {
+            // The same tree can need another head: for chunks that were uploaded again, or are in released packs.
+            let (reliance, unindexed) = (self.reliance()?, self.ledger.listed_in(Table::Unindexed)?);
+            if reliance.is_open
+                || reliance.packs.iter().any(|&id| unindexed.contains(&id) || self.ledger.pack(id).is_released)
+            {
+                let (revived, is_intact) = self.revivals(std::slice::from_ref(snapshot), notes.needs_audit)?;
+                let index = self.write_index(self.news(&revived, Vec::new())?)?;
+                self.write_heads(head.snapshot, None, index, Pruning { revived, ..Pruning::default() })?;
+                return Ok(is_intact);
+            }
+            self.ledger.note(|notes| notes.needs_audit &= bases.len() > 1 || is_checkpoint);
+            return Ok(true);
         }
         let snapshot = Snapshot {
-            counter: self.newest_head()?.map_or(1, |(_, head)| head.counter.saturating_add(1)),
-            parents: base.iter().map(|(head, _)| head.snapshot).collect(),
+            counter: self.next_counter()?,
+            parents: bases.iter().rev().map(|(_, head, _)| head.snapshot).collect(),
             time: SystemTime::now().into(),
             device: self.keys.device,
             device_name: self.keys.name.clone(),
@@ -87,56 +75,83 @@ impl Remote {
             root: walked.root.clone(),
             links: walked.links,
         };
-        // A chunk may be known from another device's index, so the indexes of all the tips are named.
-        let mut previous = if is_whole { self.unread_indexes()? } else { notes.recent_indexes };
-        let tips = self.heads.tips(self.keys.owner)?.into_iter().map(|(_, head)| head.index);
-        previous.extend(tips.filter(|index| !is_whole && !previous.contains(index)).collect::<Vec<_>>());
-        let mut index = IndexWriter {
-            remote: self,
-            file: IndexFile { previous, ..Default::default() },
-            bytes: 0,
-            written: Vec::new(),
-        };
-        let packs = self.ledger.db.lock().all::<()>(if is_whole { Table::Contents } else { Table::Unindexed })?;
-        for (id, ()) in &packs {
-            let listing = self.ledger.db.lock().get(&Table::Contents.key(&[id]))?;
-            index.make_room(&listing)?.packs.extend(listing);
+        let (revived, is_intact) = self.revivals(std::slice::from_ref(&snapshot), notes.needs_audit)?;
+        let mut listing = self.news(&revived, vec![snapshot.clone()])?;
+        if is_whole {
+            listing.previous = self.unread_indexes()?;
+            self.complete(&mut listing)?;
         }
-        let earlier = if is_whole { self.ledger.snapshots()? } else { Vec::new() };
-        for listed in earlier.into_iter().map(|(_, earlier)| earlier).chain([snapshot.clone()]) {
-            index.make_room(&listed)?.snapshots.push(listed);
+        let (index, id) = (self.write_index(listing)?, snapshot.id(&self.keys));
+        if is_checkpoint {
+            // The unfinished files may be made of parts of the snapshot before.
+            self.claim(|reliance| reliance.keep_heads(&notes.bases, 0))?;
         }
-        let (id, parents) = (snapshot.id(&self.keys), notes.base.into_iter().collect());
+        self.write_heads(id, Some(&snapshot), index, Pruning { revived, ..Pruning::default() })?;
+        self.ledger.note(|notes| notes.needs_audit &= is_checkpoint);
+        Ok(is_intact)
+    }
+
+    /// Signs as many heads as `pruning` takes, on top of the bases. The caller pushes them.
+    pub(super) fn write_heads(
+        &self,
+        snapshot: SnapshotId,
+        new: Option<&Snapshot>,
+        index: Written,
+        mut pruning: Pruning,
+    ) -> io::Result<()> {
         let (owner, device) = (self.keys.owner, self.keys.device);
-        let head = Head { owner, device, counter: snapshot.counter, parents, snapshot: id, index: index.flush()? };
-        let signed = self.keys.sign(&head);
         // A commit by another task must see all of this or none of it.
         self.ledger.db.together(|| {
-            for link in &index.written {
+            for link in &index.files {
                 self.ledger.change_pack(link.pack.id, |state| state.is_own = true);
                 self.mark_index_read(*link);
             }
-            packs.iter().for_each(|(id, ())| self.ledger.db.lock().delete(Table::Unindexed.key(&[id])));
-            self.ledger.add_snapshot(id, &snapshot);
-            self.heads.add(&signed, &head)?;
-            self.ledger.note(|notes| (notes.base, notes.recent_indexes) = (Some(signed.id()), index.file.previous));
-            io::Result::Ok(())
+            index.packs.iter().for_each(|id| self.ledger.db.lock().delete(Table::Unindexed.key(&[&id.0])));
+            new.iter().for_each(|new| self.ledger.add_snapshot(snapshot, new));
+            self.ledger.note(|notes| notes.recent_indexes = index.recent);
+            loop {
+                let (counter, parents) = (self.next_counter()?, self.ledger.notes().bases.into_iter().collect());
+                let head = Head {
+                    owner,
+                    device,
+                    counter,
+                    parents,
+                    snapshot,
+                    index: index.link,
+                    pruning: pruning.take_front(),
+                };
+                let signed = self.keys.sign(&head);
+                self.add_head(&signed, &head)?;
+                self.ledger.note(|notes| notes.bases = [signed.id()].into());
+                if pruning.count() == 0 {
+                    return self.claim(|_| {}).map(drop);
+                }
+            }
         })?;
-        self.ledger.db.commit()?;
-        Ok(self.runtime.block_on(self.push_head())?)
+        self.ledger.db.commit()
     }
 
-    /// Gives the newest head to every online member that is not known to have it.
-    pub async fn push_head(&self) -> io::Result<()> {
-        let Some((signed, head)) = self.newest_head()? else { return Ok(()) };
-        let (id, known) = (signed.id(), self.ledger.notes().head_holders);
-        let mut records = self.net.circle.roster().chain(head.owner);
+    /// What a member needs in order to believe this device.
+    pub fn credentials(&self) -> Vec<RosterRecord> {
+        let mut records = self.net.circle.roster().chain(self.keys.owner);
         records.push(RosterRecord::Certificate(self.keys.certificate().clone()));
-        let request = &Request::Publish { records, heads: vec![signed] };
-        let lacking = self.net.peers().into_iter().filter(|peer| known.get(&peer.device) != Some(&id));
+        records
+    }
+
+    /// Gives the tips, with this device's claim, to every online member that is not known to have them.
+    pub async fn push_heads(&self) -> io::Result<()> {
+        let tips = self.heads.tips(self.keys.owner)?;
+        let (digest, known) =
+            (tips_digest(&tips.iter().map(|(signed, _)| signed.id()).collect()), self.ledger.notes().head_holders);
+        let (records, claim) = (self.credentials(), self.heads.signed_claim(self.keys.device)?);
+        let publish =
+            |(signed, _)| Request::Publish { records: records.clone(), heads: vec![signed], claim: claim.clone() };
+        let requests: &Vec<_> = &tips.into_iter().map(publish).collect();
+        let lacks = |device| !requests.is_empty() && known.get(&device) != Some(&digest);
+        let lacking = self.net.peers().into_iter().filter(|peer| lacks(peer.device));
         let pushes = lacking.filter_map(|peer| peer.connection).map(|connection| async move {
-            if connection.tell(request).await.is_ok() {
-                self.ledger.note(|notes| notes.head_holders.insert(connection.device, id));
+            if join_all(requests.iter().map(|request| connection.tell(request))).await.iter().all(|it| it.is_ok()) {
+                self.ledger.note(|notes| notes.head_holders.insert(connection.device, digest));
                 self.net.changed();
             }
         });

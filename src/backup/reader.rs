@@ -141,11 +141,12 @@ impl Remote {
 
     /// Where a chunk is, the likeliest place first.
     fn places(&self, id: ChunkId) -> Result<Vec<Link>, ReadError> {
-        let mut links: Vec<_> = self.ledger.locate(id)?.into_iter().map(|(link, _)| link).collect();
-        if links.len() > 1 {
-            links.sort_by_cached_key(|link| self.sources(link.pack, None).len() < link.pack.needed.into());
+        let mut places = self.ledger.locate(id)?;
+        if places.len() > 1 {
+            let is_scarce = |pack: PackRef| self.sources(pack, None).len() < pack.needed.into();
+            places.sort_by_cached_key(|(link, state)| (is_scarce(link.pack), state.is_released));
         }
-        Ok(links)
+        Ok(places.into_iter().map(|(link, _)| link).collect())
     }
 
     pub(super) async fn read_links(self: &Arc<Self>, links: &[Link], kind: Kind) -> Vec<Read> {

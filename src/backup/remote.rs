@@ -1,6 +1,6 @@
 //! The owner's side of the circle: what it stored there, and what each holder says that it has.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use super::upkeep::Backlog;
 use crate::disk::db::Db;
 use crate::disk::rows::Rows;
 use crate::format::head::Head;
-use crate::format::ids::DeviceId;
+use crate::format::ids::{DeviceId, Digest, HeadId};
 use crate::format::keys::Keys;
 use crate::format::manifest::PackRef;
 use crate::format::record::Signed;
@@ -55,8 +55,13 @@ pub struct Remote {
     /// Packs that some holders already have fragments of. Sealing their chunks again would waste those.
     pub(super) unplaced: Mutex<Vec<Arc<Prepared>>>,
     pub(super) topping_up: tokio::sync::Mutex<Backlog>,
+    pub(super) claiming: Mutex<()>,
     pub(super) cataloguing: tokio::sync::Mutex<()>,
     standings: Mutex<HashMap<DeviceId, Standing>>,
+}
+
+pub fn tips_digest(tips: &BTreeSet<HeadId>) -> Digest {
+    Digest::of(&tips.iter().flat_map(|tip| tip.0).collect::<Vec<_>>())
 }
 
 impl Remote {
@@ -69,13 +74,14 @@ impl Remote {
     ) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             keys: net.keys.clone(),
-            ledger: Ledger::open(db.clone())?,
+            ledger: Ledger::open(db.clone(), net.keys.owner)?,
             heads: Heads(db),
             has_master: AtomicBool::new(false),
             runtime: tokio::runtime::Handle::current(),
             caches: Caches::new(cache),
             unplaced: Mutex::default(),
             topping_up: Default::default(),
+            claiming: Mutex::default(),
             cataloguing: Default::default(),
             standings: Mutex::default(),
             net,
@@ -104,6 +110,24 @@ impl Remote {
     /// This owner's head that was made last.
     pub fn newest_head(&self) -> io::Result<Option<(Signed<Head>, Head)>> {
         Ok(self.heads.tips(self.keys.owner)?.pop())
+    }
+
+    pub fn tips(&self) -> io::Result<BTreeSet<HeadId>> {
+        self.heads.tip_ids(self.keys.owner)
+    }
+
+    /// Whether there is a head that the folder does not descend from.
+    pub fn is_behind(&self) -> io::Result<bool> {
+        Ok(self.tips()? != self.ledger.notes().bases)
+    }
+
+    /// Returns whether the head is new. The caller has checked who signed it, and commits.
+    pub fn add_head(&self, signed: &Signed<Head>, head: &Head) -> io::Result<bool> {
+        let is_new = self.heads.add(signed, head)?;
+        if is_new && head.owner == self.keys.owner {
+            self.ledger.reconsider(head.pruning.released.iter().chain(&head.pruning.revived).copied());
+        }
+        Ok(is_new)
     }
 
     /// Asks a holder what it has of this owner's, and how much more it takes.

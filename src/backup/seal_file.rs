@@ -63,7 +63,7 @@ impl FileSealer<'_, '_> {
             }
             match kept {
                 Some(slice) => {
-                    is_missing |= !is_stored;
+                    is_missing |= !is_stored && !self.sealer.recalls(slice.chunk)?;
                     writer.push(self.sealer, piece.start, slice)?;
                 }
                 None => loose = Some(loose.map_or(piece.start, |run| run.start)..piece.end),

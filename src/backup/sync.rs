@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::uploader::Uploader;
-use super::{Meter, Result, blocking, report};
+use super::{Meter, Result, blocking, joined, report};
 use crate::format::text::count;
 use crate::format::wire::Purpose;
 
@@ -64,6 +64,11 @@ impl Uploader {
         remote.survey_all().await;
         // What cannot be read shows in the health.
         _ = remote.read_indexes().await;
+        // A merge that fails leaves this device's own changes to be backed up, and shows in the status.
+        let (uploader, is_behind) = (self.clone(), remote.is_behind()?);
+        report(meter, "taking in the changes of other machines", 0, 0);
+        _ = joined(tokio::spawn(async move { uploader.merge().await })).await;
+        let wanted = if is_behind { volume.totals().changed } else { wanted };
         self.hurry(wanted);
         let (mut rounds, mut total) = (self.rounds.subscribe(), 0);
         loop {

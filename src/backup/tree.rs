@@ -7,12 +7,14 @@ use serde_bytes::ByteBuf;
 
 use super::ReadError;
 use super::reader::{Kind, Read};
-use crate::format::FormatError;
 use crate::format::ids::ChunkId;
 use crate::format::index::Snapshot;
 use crate::format::record::Record;
 use crate::format::text::printable;
-use crate::format::tree::{Directory, Entry, MAX_LEVELS, Node, Page, Slice, Span, SpanList, Target, total_length};
+use crate::format::tree::{
+    Directory, Entry, MAX_DEPTH, MAX_LEVELS, Node, Page, Slice, Span, SpanList, Target, total_length,
+};
+use crate::format::{FormatError, within};
 
 /// Gives checked chunks. It may block.
 pub trait Source {
@@ -43,7 +45,7 @@ fn too_deep() -> ReadError {
     FormatError::TooLarge { kind: "the depth of a list", limit: MAX_LEVELS }.into()
 }
 
-fn page(source: &dyn Source, id: ChunkId, level: usize) -> Result<Page, ReadError> {
+pub(super) fn page(source: &dyn Source, id: ChunkId, level: usize) -> Result<Page, ReadError> {
     if level > MAX_LEVELS { Err(too_deep()) } else { Ok(Page::decode(&source.chunk(id, Kind::Tree)?)?) }
 }
 
@@ -73,28 +75,25 @@ pub fn entries<'a>(
         .flat_map(|page| page.map_or_else(|error| vec![Err(error)], |all| all.into_iter().map(Ok).collect()))
 }
 
+pub(super) fn list(source: &dyn Source, id: ChunkId, length: u64, level: usize) -> Result<Vec<Span>, ReadError> {
+    let SpanList(spans) =
+        if level > MAX_LEVELS { Err(too_deep()) } else { Ok(SpanList::decode(&source.chunk(id, Kind::Tree)?)?) }?;
+    if total_length(&spans) == Some(length) { Ok(spans) } else { Err(FormatError::Damaged(SpanList::KIND).into()) }
+}
+
 /// A file's data in order, each slice with its offset.
 pub fn slices<'a>(
     source: &'a dyn Source,
     spans: &[Span],
 ) -> impl Iterator<Item = Result<(u64, Slice), ReadError>> + use<'a> {
     let (mut stack, mut offset) = (spans.iter().rev().map(|span| (*span, 0)).collect::<Vec<_>>(), 0);
-    let list = move |id, length, level| {
-        let SpanList(spans) =
-            if level > MAX_LEVELS { Err(too_deep()) } else { Ok(SpanList::decode(&source.chunk(id, Kind::Tree)?)?) }?;
-        if total_length(&spans) == Some(length) {
-            Ok(spans)
-        } else {
-            Err(ReadError::from(FormatError::Damaged(SpanList::KIND)))
-        }
-    };
     std::iter::from_fn(move || {
         loop {
             let (span, level) = stack.pop()?;
             let found = match span {
                 Span::Hole(_) => None,
                 Span::Data(slice) => Some(Ok((offset, slice))),
-                Span::List { list: id, length } => match list(id, length, level) {
+                Span::List { list: id, length } => match list(source, id, length, level) {
                     Ok(spans) => {
                         stack.extend(spans.into_iter().rev().map(|span| (span, level + 1)));
                         continue;
@@ -124,16 +123,36 @@ pub fn find(source: &dyn Source, directory: &Directory, name: &[u8]) -> Result<O
     Ok(None)
 }
 
-/// Follows a hard link. None if a checkpoint left the linked file out.
-pub fn resolve(source: &dyn Source, snapshot: &Snapshot, target: Target) -> Result<Option<Node>, ReadError> {
+/// Follows a hard link, given the snapshot's links directory.
+pub fn resolve(source: &dyn Source, links: &Directory, target: Target) -> Result<Node, ReadError> {
     match target {
-        Target::Node(node) => Ok(Some(node)),
-        Target::Link(link) => match find(source, &snapshot.links, &link.name())? {
-            Some(Target::Node(node)) if node.directory().is_none() => Ok(Some(node)),
-            Some(_) => Err(FormatError::Damaged("a hard link").into()),
-            None => Ok(None),
+        Target::Node(node) => Ok(node),
+        Target::Link(link) => match find(source, links, &link.name())? {
+            Some(Target::Node(node)) if node.directory().is_none() => Ok(node),
+            _ => Err(FormatError::Damaged("a hard link").into()),
         },
     }
+}
+
+/// The names in some directories, in order, each with what it is in every one of them.
+pub fn aligned<'a, const N: usize>(
+    source: &'a dyn Source,
+    directories: [Directory; N],
+) -> impl Iterator<Item = Result<(ByteBuf, [Option<Target>; N]), ReadError>> + use<'a, N> {
+    let mut lists = directories.map(|directory| entries(source, &directory).peekable());
+    std::iter::from_fn(move || {
+        if let Some(Err(error)) = lists.iter_mut().find_map(|list| list.next_if(Result::is_err)) {
+            return Some(Err(error));
+        }
+        let name = lists.iter_mut().filter_map(|list| Some(&list.peek()?.as_ref().ok()?.name)).min()?.clone();
+        let is_it = |entry: &Result<Entry, _>| entry.as_ref().is_ok_and(|entry| entry.name == name);
+        let targets = lists.each_mut().map(|list| Some(list.next_if(is_it)?.ok()?.target));
+        Some(Ok((name, targets)))
+    })
+}
+
+pub fn check_depth(depth: usize) -> Result<(), ReadError> {
+    Ok(within("the depth of a tree", depth, MAX_DEPTH)?)
 }
 
 pub fn node_at(source: &dyn Source, snapshot: &Snapshot, path: &VolumePath) -> Result<Option<Node>, ReadError> {
@@ -141,7 +160,7 @@ pub fn node_at(source: &dyn Source, snapshot: &Snapshot, path: &VolumePath) -> R
     for name in &path.0 {
         let Some(directory) = node.as_ref().and_then(Node::directory) else { return Ok(None) };
         let Some(target) = find(source, directory, name)? else { return Ok(None) };
-        node = resolve(source, snapshot, target)?;
+        node = Some(resolve(source, &snapshot.links, target)?);
     }
     Ok(node)
 }

@@ -21,7 +21,7 @@ impl Remote {
     /// Does all that can be done with the holders that are online now. Unless it `is_awaited`, packs that had their
     /// target once are left to the master, so that the two do not repair the same loss.
     pub async fn top_up(self: &Arc<Self>, is_awaited: bool) -> Result<()> {
-        self.push_head().await?;
+        self.push_heads().await?;
         let mut backlog = self.topping_up.lock().await;
         let (outlook, mut short, mut settled) = (self.outlook(), Vec::new(), Vec::new());
         self.ledger.each_pack(|pack, state| {

@@ -8,12 +8,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use super::claim::Reliance;
 use super::folder::Folder;
 use super::ledger::PackState;
 use super::outlook::{Condition, Outlook};
 use super::walk::{Purpose, walk};
 use super::{Result, blocking};
 use crate::policy::cadence::{Pace, checkpoint_interval, snapshot_due_in};
+use crate::volume::inode::Ino;
 
 /// Below this, a tight disk is no reason to upload early.
 const DRAIN_BYTES: u64 = 16 << 20;
@@ -43,6 +45,9 @@ pub struct Uploader {
     counted_under: Mutex<Option<(usize, usize)>>,
     pace: Mutex<Pace>,
     pub(super) making_room: tokio::sync::Mutex<()>,
+    /// Held by whatever changes the bases: a round, a merge, or the last step of a prune.
+    pub(super) turn: tokio::sync::Mutex<()>,
+    pub(super) pruning: tokio::sync::Mutex<()>,
 }
 
 impl Uploader {
@@ -56,6 +61,8 @@ impl Uploader {
             counted_under: Mutex::new(None),
             pace: Mutex::default(),
             making_room: Default::default(),
+            turn: Default::default(),
+            pruning: Default::default(),
         })
     }
 
@@ -88,6 +95,14 @@ impl Uploader {
                 Ok(()) = settings.changed() => {}
             }
         };
+        let _turn = self.turn.lock().await;
+        // One line of history is simpler than two. A merge that fails holds no backup up, and has its own worker.
+        _ = self.merge_in_turn().await;
+        self.take_round(purpose).await
+    }
+
+    /// The caller holds the turn.
+    pub(super) async fn take_round(self: &Arc<Self>, purpose: Purpose) -> Result<()> {
         self.rounds.send_modify(|rounds| rounds.is_running = true);
         let outcome = self.round(purpose).await;
         self.rounds.send_modify(|rounds| {
@@ -102,7 +117,7 @@ impl Uploader {
     fn due(&self) -> Result<std::result::Result<Purpose, Duration>> {
         let (remote, volume) = (&self.folder.remote, &self.folder.volume);
         let (settings, totals, health) = (remote.settings(), volume.totals(), remote.health(&remote.outlook())?);
-        let is_pending = totals.changed > totals.published;
+        let is_pending = totals.is_pending();
         let wait = match volume.activity().filter(|_| is_pending) {
             _ if is_pending && self.wanted.load(Ordering::Relaxed) > totals.published => Duration::ZERO,
             Some((first, last)) => snapshot_due_in(first.elapsed(), last.elapsed(), settings.quiet, settings.max_delay),
@@ -142,14 +157,22 @@ impl Uploader {
             remote.net.reach(REDIAL_REST).await;
             remote.survey_all().await;
         }
+        // Another device's prune may have moved chunks. What cannot be read shows in the health.
+        if remote.unread_indexes()?.iter().any(|link| remote.ledger.pack(link.pack.id).pack.is_none()) {
+            _ = remote.read_indexes().await;
+        }
+        if remote.ledger.notes().needs_audit && self.folder.volume.totals().pending_bytes > 0 {
+            _ = remote.read_released_indexes().await;
+        }
         let outlook = remote.outlook();
-        if !is_enough(&outlook, outlook.plan.data.needed) {
+        if remote.exclusion().is_some() || !is_enough(&outlook, outlook.plan.data.needed) {
             return Err(remote.shortage(outlook.plan.data.needed, 0));
         }
         while let Some(prepared) = { remote.unplaced.lock().pop() } {
             // One whose content has been deleted meanwhile must not stand in the way of the rest.
             let is_wanted = u64::from(prepared.pack.length) <= 2 * self.folder.volume.totals().pending_bytes;
-            if is_wanted && prepared.pack.needed <= outlook.plan.data.needed {
+            let is_current = remote.keys.current().is_some_and(|(epoch, _)| epoch == prepared.pack.epoch);
+            if is_wanted && is_current && prepared.pack.needed <= outlook.plan.data.needed {
                 remote.clone().upload(prepared).await?;
             }
         }
@@ -184,11 +207,18 @@ impl Uploader {
         }
         pace.end(backlog, walked.sealed_bytes, walked.is_finished);
         *self.pace.lock() = pace;
-        if purpose == Purpose::Snapshot && walked.missing_files > 0 {
+        let doubt = |files: u64| {
             *self.counted_under.lock() = None;
-            remote.ledger.note(|notes| notes.missing_files = notes.missing_files.max(walked.missing_files));
+            remote.ledger.note(|notes| notes.missing_files = notes.missing_files.max(files));
+        };
+        (purpose == Purpose::Snapshot && walked.missing_files > 0).then(|| doubt(walked.missing_files));
+        (!remote.publish(&walked, !lost.is_empty())? && purpose == Purpose::Snapshot).then(|| doubt(1));
+        if walked.is_finished {
+            // What an import has uploaded of a file that it has not finished is in no snapshot.
+            let is_importing = !frozen.entries(Ino::STAGING, &[])?.is_empty();
+            remote.claim(|it| if is_importing { it.heads.clear() } else { *it = Reliance::default() })?;
         }
-        remote.publish(&walked, !lost.is_empty())?;
+        remote.runtime.block_on(remote.push_heads())?;
         self.folder.refresh_history()?;
         if !walked.is_finished {
             self.hurry(frozen.generation);
@@ -199,7 +229,7 @@ impl Uploader {
             let (outlook, mut has_lost_history) = (remote.outlook(), false);
             for &id in &lost {
                 for (chunk, _) in remote.ledger.contents(id)?.iter().flat_map(|(_, table)| table.positions()) {
-                    has_lost_history = has_lost_history || !remote.has_chunk(&outlook, chunk)?;
+                    has_lost_history = has_lost_history || remote.pack_with(&outlook, chunk, false)?.is_none();
                 }
             }
             remote.ledger.note(|notes| notes.has_lost_history |= has_lost_history);

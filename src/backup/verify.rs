@@ -9,15 +9,13 @@ use serde::{Deserialize, Serialize};
 use super::examine::Finding;
 use super::ledger::Holding;
 use super::outlook::Outlook;
-use super::reader::Kind;
 use super::remote::Remote;
-use super::tree::{Source, VolumePath, entries, resolve, slices};
-use super::{Meter, ReadError, Result, blocking, report};
-use crate::format::ids::{ChunkId, DeviceId, PackId, SnapshotId};
-use crate::format::index::Snapshot;
+use super::survivors::Survivors;
+use super::tree::VolumePath;
+use super::{Meter, Result, blocking, report};
+use crate::format::ids::{DeviceId, SnapshotId};
 use crate::format::manifest::PackRef;
 use crate::format::pack;
-use crate::format::tree::{Content, MAX_DEPTH, Node};
 use crate::format::wire::Purpose;
 
 const MAX_LISTED_PATHS: usize = 10_000;
@@ -82,14 +80,11 @@ impl Remote {
         report(meter, "finding the files that are affected", 0, 0);
         let remote = self.clone();
         blocking(move || {
-            let (mut surviving, root) =
-                (Surviving { remote: &remote, unreadable, whole: HashSet::new() }, VolumePath::default());
+            let (mut survivors, root) = (Survivors::new(&remote, unreadable), VolumePath::default());
             let newest = remote.newest_snapshot().inspect_err(|_| verdict.lose(&root)).ok().flatten();
-            newest.iter().for_each(|it| surviving.search(it, &it.root, &root, &mut verdict));
-            for (id, snapshot) in remote.ledger.snapshots()?.iter().filter(|(_, it)| Some(it) != newest.as_ref()) {
-                let mut losses = Verdict::default();
-                surviving.search(snapshot, &snapshot.root, &root, &mut losses);
-                verdict.incomplete_snapshots.extend((losses.lost_path_count > 0).then_some(id));
+            newest.iter().for_each(|newest| _ = survivors.search(newest, &mut |path| verdict.lose(path)));
+            for (id, snapshot) in remote.snapshots(false)?.iter().filter(|(_, it)| Some(it) != newest.as_ref()) {
+                verdict.incomplete_snapshots.extend((!survivors.search(snapshot, &mut |_| {})).then_some(id));
             }
             remote.ledger.note(|notes| notes.has_lost_history = !verdict.incomplete_snapshots.is_empty());
             Ok(verdict)
@@ -126,58 +121,5 @@ impl Verdict {
         if self.lost_paths.len() < MAX_LISTED_PATHS {
             self.lost_paths.push(path.to_string());
         }
-    }
-}
-
-/// The trees as the holders have them: a cached copy of a lost pack does not count.
-struct Surviving<'a> {
-    remote: &'a Arc<Remote>,
-    unreadable: HashSet<PackId>,
-    /// The directories that were found whole, each with the links that they were read under.
-    whole: HashSet<[Option<ChunkId>; 2]>,
-}
-
-impl Surviving<'_> {
-    fn has(&self, chunk: ChunkId) -> bool {
-        self.remote
-            .ledger
-            .locate(chunk)
-            .is_ok_and(|places| places.iter().any(|(link, _)| !self.unreadable.contains(&link.pack.id)))
-    }
-
-    fn search(&mut self, snapshot: &Snapshot, node: &Node, path: &VolumePath, verdict: &mut Verdict) {
-        let (mut is_whole, lost_before) = (path.0.len() <= MAX_DEPTH, verdict.lost_path_count);
-        match &node.content {
-            Content::File { spans, .. } => {
-                is_whole = slices(self, spans).all(|slice| slice.is_ok_and(|(_, it)| self.has(it.chunk)))
-            }
-            Content::Directory(directory)
-                if is_whole && !self.whole.contains(&[directory.page, snapshot.links.page]) =>
-            {
-                for entry in entries(self, directory).collect::<Vec<_>>() {
-                    match entry.map(|entry| (path.join(&entry.name), resolve(self, snapshot, entry.target))) {
-                        Ok((path, Ok(node))) => {
-                            node.iter().for_each(|node| self.search(snapshot, node, &path, verdict))
-                        }
-                        Ok((path, Err(_))) => verdict.lose(&path),
-                        Err(_) => is_whole = false,
-                    }
-                }
-                self.whole.extend(
-                    (is_whole && verdict.lost_path_count == lost_before)
-                        .then_some([directory.page, snapshot.links.page]),
-                );
-            }
-            _ => {}
-        }
-        if !is_whole {
-            verdict.lose(path);
-        }
-    }
-}
-
-impl Source for Surviving<'_> {
-    fn chunk(&self, id: ChunkId, kind: Kind) -> super::reader::Read {
-        if self.has(id) { self.remote.chunk(id, kind) } else { Err(ReadError::Unlisted) }
     }
 }

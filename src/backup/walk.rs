@@ -18,7 +18,7 @@ use crate::format::tree_writer::DirectoryWriter;
 use crate::policy::cadence::{Budget, Class};
 use crate::volume::Volume;
 use crate::volume::frozen::{Frozen, Receipt};
-use crate::volume::inode::{Body, FileBody, Ino, Inode, Saved};
+use crate::volume::inode::{Body, FileBody, Ino, Inode, Saved, portable};
 use crate::volume::names::Name;
 
 const RECENT: Duration = Duration::from_secs(86_400);
@@ -54,6 +54,8 @@ struct Walk<'a> {
     recent: Time,
     /// How many more of a linked inode's names are ignored than its row says.
     newly_ignored: HashMap<Ino, i32>,
+    /// New files with hard links, which are sealed when their first name is met.
+    linked: HashMap<Ino, Option<Content>>,
     unfinished_files: u64,
     /// Grows at each thing that keeps the directories above it from being saved as they are.
     unsettled: u64,
@@ -74,6 +76,7 @@ pub fn walk<'a>(
         chunker: Chunker::new(remote.keys.chunker_seed()),
         recent: (SystemTime::now() - RECENT).into(),
         newly_ignored: HashMap::new(),
+        linked: HashMap::new(),
         unfinished_files: 0,
         unsettled: 0,
         missing_files: 0,
@@ -91,7 +94,7 @@ pub fn walk<'a>(
     }
     walk.sealer.settle()?;
     Ok(Walked {
-        root: Node { attributes: frozen.inode(Ino::ROOT)?.attributes, names: 1, content },
+        root: Node { attributes: portable(&frozen.inode(Ino::ROOT)?.attributes), names: 1, content },
         links,
         is_finished: walk.unfinished_files == 0,
         sealed_bytes: walk.sealer.sealed_bytes,
@@ -157,10 +160,10 @@ impl Walk<'_> {
             } else if walk.flag(ino, &name, entry, &child, rules.ignore(&name, child.is_directory()))? {
                 walk.flag_below(entry.ino, &child, depth + 1).map(|()| None)?
             } else if let Some(link) = child.link {
-                Some(Target::Link(link))
+                walk.is_included(entry.ino, &child)?.then_some(Target::Link(link))
             } else if child.is_directory() {
                 let content = Content::Directory(walk.directory(entry.ino, &child, rules.below(&name), depth + 1)?);
-                Some(Target::Node(Node { attributes: child.attributes, names: 1, content }))
+                Some(Target::Node(Node { attributes: portable(&child.attributes), names: 1, content }))
             } else {
                 walk.leaf(entry.ino, &child, 1)?
             };
@@ -187,7 +190,7 @@ impl Walk<'_> {
             let piece = piece?;
             if let Some(slice) = piece.slice.filter(|_| piece.layer.is_none()) {
                 // Rules that are lost for good ignore nothing. Others are waited for.
-                if !self.sealer.has(slice.chunk)? {
+                if !(self.sealer.has(slice.chunk)? || self.sealer.recalls(slice.chunk)?) {
                     return Ok(None);
                 }
                 let chunk = self.remote.chunk(slice.chunk, Kind::Data)?;
@@ -227,9 +230,18 @@ impl Walk<'_> {
         }
     }
 
+    /// Whether a file with hard links will be in the snapshot. If not, neither may its names.
+    fn is_included(&mut self, ino: Ino, inode: &Inode) -> Result<bool> {
+        let Some(file) = inode.file().filter(|_| inode.saved.is_none()) else { return Ok(true) };
+        let content = self.file(ino, inode, file)?;
+        let is_included = self.linked.entry(ino).or_insert(content).is_some();
+        self.unsettled += u64::from(!is_included);
+        Ok(is_included)
+    }
+
     /// A file that this round does not finish appears in its previous version, if it has one.
     fn leaf(&mut self, ino: Ino, inode: &Inode, names: u32) -> Result<Option<Target>> {
-        let mut attributes = inode.attributes.clone();
+        let mut attributes = portable(&inode.attributes);
         let content = match &inode.body {
             Body::Other(content) => Some(content.clone()),
             Body::Directory(_) => None,
@@ -245,7 +257,9 @@ impl Walk<'_> {
     }
 
     fn file(&mut self, ino: Ino, inode: &Inode, file: &FileBody) -> Result<Option<Content>> {
-        if let Some(content) = self.unchanged(inode, 0) {
+        if let Some(content) = self.linked.get(&ino) {
+            return Ok(content.clone());
+        } else if let Some(content) = self.unchanged(inode, 0) {
             return Ok(Some(content.clone()));
         }
         let bytes = file.pending_bytes + if self.purpose == Purpose::Recheck { file.cached_bytes } else { 0 };

@@ -1,6 +1,7 @@
 //! The commands' side of the control socket.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::io::{self, BufReader, Read as _, Write};
 use std::num::NonZeroUsize;
 use std::os::unix::net::UnixStream;
@@ -14,6 +15,8 @@ use serde_bytes::ByteBuf;
 
 use super::output::{Bar, note};
 use crate::backup::ReadError;
+use crate::backup::history::{Listed, by_id};
+use crate::backup::merge::Merged;
 use crate::backup::reader::{Kind, Read};
 use crate::backup::restore::Supplier;
 use crate::backup::tree::Source;
@@ -22,6 +25,7 @@ use crate::daemon::node::Node;
 use crate::daemon::protocol::{Frame, History, MAX_ANSWER_BYTES, Request, VERSION, frame};
 use crate::disk::home::{Home, HomeLock};
 use crate::format::ids::ChunkId;
+use crate::format::index::Snapshot;
 use crate::settings::file::ConfigFile;
 
 const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
@@ -31,12 +35,19 @@ const STARTUP_ATTEMPTS: usize = 100;
 pub struct Client {
     stream: RefCell<BufReader<UnixStream>>,
     pages: RefCell<LruCache<ChunkId, Bytes>>,
+    /// Those that only the merged tips have.
+    merged_pages: HashMap<ChunkId, Bytes>,
     _lock: Option<HomeLock>,
 }
 
 impl Client {
     fn new(stream: UnixStream, lock: Option<HomeLock>) -> Self {
-        Self { stream: BufReader::new(stream).into(), pages: LruCache::new(CACHED_PAGES).into(), _lock: lock }
+        Self {
+            stream: BufReader::new(stream).into(),
+            pages: LruCache::new(CACHED_PAGES).into(),
+            merged_pages: HashMap::new(),
+            _lock: lock,
+        }
     }
 
     /// None if no daemon runs.
@@ -122,8 +133,33 @@ impl Client {
         Ok(history)
     }
 
+    /// The newest snapshots of all devices as one, if they differ.
+    pub fn merged_tips(&mut self) -> Result<Option<Snapshot>> {
+        let Some(Merged { snapshot, pages }) = self.ask(&Request::Merged)? else { return Ok(None) };
+        self.merged_pages.extend(pages.into_iter().map(|(id, bytes)| (id, bytes.into_vec().into())));
+        Ok(Some(snapshot))
+    }
+
     fn receive_chunk(&self) -> io::Result<Read> {
         Ok(self.receive::<Result<ByteBuf, ReadError>>(&mut None)?.map(|bytes| bytes.into_vec().into()))
+    }
+}
+
+impl History {
+    pub fn with_released(self, client: &Client) -> Result<Self> {
+        Ok(Self { released: client.ask(&Request::Released)?, ..self })
+    }
+
+    /// Adds the released snapshots if one of `ids` names no other.
+    pub fn reaching(self, client: &Client, ids: &[String]) -> Result<Self> {
+        if ids.iter().all(|id| by_id(&self.snapshots, id).is_ok()) { Ok(self) } else { self.with_released(client) }
+    }
+
+    /// In the order in which they were made.
+    pub fn all(&self) -> Vec<Listed> {
+        let mut all = [&self.released[..], &self.snapshots].concat();
+        all.sort_by_key(|(_, snapshot)| snapshot.counter);
+        all
     }
 }
 
@@ -133,6 +169,9 @@ fn stopped(_: io::Error) -> io::Error {
 
 impl Source for Client {
     fn chunk(&self, id: ChunkId, kind: Kind) -> Read {
+        if let Some(page) = self.merged_pages.get(&id) {
+            return Ok(page.clone());
+        }
         let fetch = || self.send(&Request::Chunks(vec![id], kind)).and_then(|()| self.receive_chunk())?;
         if kind == Kind::Data { fetch() } else { self.pages.borrow_mut().try_get_or_insert(id, fetch).cloned() }
     }

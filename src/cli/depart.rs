@@ -1,13 +1,16 @@
-//! `leave` and `remove`.
+//! `leave`, `remove`, `expel` and `revoke`.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::Exit;
 use super::client::Client;
-use super::output::say;
+use super::output::{note, say};
+use super::phrase::Kit;
+use crate::cluster::depart::Revoked;
 use crate::daemon::protocol::Request;
 use crate::disk::home::Home;
-use crate::format::text::size;
+use crate::format::ids::SnapshotId;
+use crate::format::text::{count, size};
 use crate::settings::file::ConfigFile;
 
 #[derive(clap::Args)]
@@ -21,6 +24,23 @@ pub struct Leave {
 pub struct Remove {
     /// Its name, or its id as `peers` shows it
     name: String,
+}
+
+#[derive(clap::Args)]
+pub struct Expel {
+    /// Any machine of that owner: its name, or its id as `peers` shows it
+    name: String,
+    /// Let the owner in again
+    #[arg(long)]
+    undo: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Revoke {
+    /// The machine that was stolen: its name, or its id as `peers` shows it
+    name: String,
+    #[command(flatten)]
+    kit: Kit,
 }
 
 impl Leave {
@@ -51,6 +71,40 @@ impl Remove {
         say(format_args!(
             "{name} is out of the circle, and what it held is being replaced. Its owner's backup stays."
         ))?;
+        Ok(Exit::Done)
+    }
+}
+
+impl Expel {
+    pub fn run(self, home: &Home) -> Result<Exit> {
+        let names: Vec<String> = Client::connect(home)?.ask(&Request::Expel { name: self.name, undoes: self.undo })?;
+        let names = names.join(", ");
+        say(if self.undo {
+            format!("The owner of {names} is a member again.")
+        } else {
+            format!(
+                "The owner of {names} is expelled. They can still read their backup until each holder's grace has \
+                 passed; then it is deleted. Until then, --undo takes this back."
+            )
+        })?;
+        Ok(Exit::Done)
+    }
+}
+
+impl Revoke {
+    pub fn run(self, home: &Home) -> Result<Exit> {
+        let client = Client::connect(home)?;
+        let words = self.kit.phrase()?.words().collect::<Vec<_>>().join(" ");
+        let Revoked { device, name, witnesses, keyless } = client.ask(&Request::Revoke { name: self.name, words })?;
+        say(format_args!("{name} is out of the circle, and cannot read what is backed up from now on."))?;
+        for other in keyless {
+            note(format_args!("warning: {other} could not be given the new key; run this command there too"));
+        }
+        ensure!(witnesses > 0, "no other member is online to hear of it yet. Run this again when one is");
+        let remembered: Vec<SnapshotId> = client.ask(&Request::Overrule(device)).context(
+            "its deletions are void, but the snapshots that it forgot are not listed again yet; run this again",
+        )?;
+        say(format_args!("Its deletions are void: {} that it forgot came back.", count(remembered.len(), "snapshot")))?;
         Ok(Exit::Done)
     }
 }

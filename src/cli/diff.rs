@@ -31,7 +31,7 @@ impl Diff {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let path = self.path.map(|path| in_volume(home, &path)).transpose()?.unwrap_or_default();
         let client = Client::connect_or_stand_in(home)?;
-        let snapshots = client.history()?.snapshots;
+        let snapshots = client.history()?.reaching(&client, &[self.old.clone(), self.new.clone()])?.all();
         let ((_, old), (_, new)) =
             (by_id(&snapshots, &self.old).map_err(Error::msg)?, by_id(&snapshots, &self.new).map_err(Error::msg)?);
         let is_absent = |snapshot| matches!(node_at(&client, snapshot, &path), Ok(None));

@@ -12,6 +12,8 @@ mod invite;
 mod output;
 mod paths;
 mod peers;
+mod phrase;
+mod prune;
 mod recover;
 mod restore;
 mod setup;
@@ -85,10 +87,20 @@ enum Command {
     Unpin(cache::Target),
     /// Drop the local copy of what is safe on holders
     Evict(cache::Target),
+    /// Drop snapshots from the history
+    Forget(prune::Forget),
+    /// Take that back, while the holders still have them
+    Unforget(prune::Forget),
+    /// Apply the retention settings, and release the space that no snapshot needs
+    Prune(prune::Prune),
     /// Hand over all fragments, and go out of the circle
     Leave(depart::Leave),
     /// Declare a machine gone for good, and shut it out
     Remove(depart::Remove),
+    /// After a theft: shut a machine out, void its deletions and change the key
+    Revoke(depart::Revoke),
+    /// Shut an owner out, and free the space of their backup after the grace
+    Expel(depart::Expel),
     /// Read or change a setting
     #[command(subcommand)]
     Config(config::Config),
@@ -142,6 +154,11 @@ fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
         Command::Evict(target) => target.evict(&home()?),
         Command::Leave(command) => command.run(&home()?),
         Command::Remove(command) => command.run(&home()?),
+        Command::Revoke(command) => command.run(&home()?),
+        Command::Expel(command) => command.run(&home()?),
+        Command::Forget(command) => command.forget(&home()?),
+        Command::Unforget(command) => command.unforget(&home()?),
+        Command::Prune(command) => command.run(&home()?),
         Command::Config(command) => command.run(&home()?),
     }
 }

@@ -1,24 +1,21 @@
 //! `recover`: makes an empty home a new device of an existing owner.
 
 use std::fs;
-use std::io::{self, IsTerminal, Read};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
-use zeroize::Zeroizing;
+use anyhow::{Result, bail, ensure};
 
 use super::Exit;
 use super::output::{Bar, note, say};
+use super::phrase::Kit;
 use super::setup::{Claim, Setup, expect};
 use crate::backup::Progress;
 use crate::backup::history::local;
 use crate::cluster::enrol;
 use crate::daemon::node::{Node, STATE_FILE};
-use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, read_at_most, shown, sync_directory};
+use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, shown, sync_directory};
 use crate::disk::home::Home;
-use crate::format::keys::{Identity, Keys};
-use crate::format::kit;
-use crate::format::phrase::{Phrase, PhraseError, WORDS};
+use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::text::{count, size};
 use crate::net::address::PeerAddress;
 use crate::settings::Settings;
@@ -28,9 +25,8 @@ use crate::store::site::is_store;
 pub struct Recover {
     #[command(flatten)]
     setup: Setup,
-    /// Read the phrase from this recovery kit, not from a prompt or stdin
-    #[arg(long, value_name = "FILE")]
-    kit: Option<PathBuf>,
+    #[command(flatten)]
+    kit: Kit,
     /// The address of any member, as its `kithfs status` shows it
     #[arg(long, value_name = "ADDRESS", value_parser = |text: &str| expect(PeerAddress::parse(text)))]
     peer: Vec<PeerAddress>,
@@ -52,7 +48,8 @@ impl Recover {
             bail!("{} is not a kithfs store; is its disk mounted?", shown(store));
         }
         let (config, settings) = self.setup.configure(home, self.store.as_deref())?;
-        let keys = Keys::new(Identity::new(&self.phrase()?, &self.setup.name))?;
+        let phrase = self.kit.phrase()?;
+        let (keys, owner) = (Keys::new(Identity::new(&phrase, &self.setup.name))?, OwnerKeys::new(&phrase));
         let _claim = Claim::new(home)?;
 
         // Everything is learned in a scratch home, so that a failure changes nothing.
@@ -65,7 +62,7 @@ impl Recover {
         let settings = Settings { store_path: settings.store_path.filter(|store| is_store(store)), ..settings };
         let recovered = super::runtime()?.block_on(async {
             let node = Node::start(&scratch, keys.clone(), settings, false)?;
-            let recovery = enrol::recover(&node.remote, &self.peer, self.replaces.as_deref()).await?;
+            let recovery = enrol::recover(&node.remote, &owner, &self.peer, self.replaces.as_deref()).await?;
             node.remote.ledger.db.together(|| fs::copy(scratch.state.join(STATE_FILE), home.state.join(STATE_FILE)))?;
             anyhow::Ok(recovery)
         });
@@ -96,7 +93,7 @@ impl Recover {
         }
         if !recovery.silent.is_empty() {
             note(format_args!(
-                "warning: no answer from {}; a newer snapshot that only they have would be missed",
+                "warning: no answer from {}, so this may not be the newest snapshot. The daemon takes in a newer one when it appears",
                 recovery.silent.join(", ")
             ));
         }
@@ -107,31 +104,5 @@ impl Recover {
             home.command("restore --to DIR")
         ))?;
         Ok(Exit::Done)
-    }
-
-    fn phrase(&self) -> Result<Phrase> {
-        if let Some(path) = &self.kit {
-            let bytes = Zeroizing::new(read_at_most(path, kit::MAX_BYTES).context("the recovery kit cannot be read")?);
-            return kit::read(&bytes).with_context(|| shown(path));
-        }
-        if !io::stdin().is_terminal() {
-            let mut bytes = Zeroizing::new(Vec::new());
-            io::stdin().take(kit::MAX_BYTES).read_to_end(&mut bytes)?;
-            return kit::read(&bytes).context("the phrase on stdin");
-        }
-        note("Type the 24 words of the recovery phrase, on one line or on several:");
-        let mut text = Zeroizing::new(String::new());
-        loop {
-            let before = text.len();
-            let is_end = io::stdin().read_line(&mut text)? == 0;
-            match Phrase::parse(&text) {
-                Err(PhraseError::Count(words)) if words < WORDS && !is_end => {}
-                Err(error @ PhraseError::UnknownWord { .. }) if !is_end => {
-                    note(format_args!("{error}. Type that line again:"));
-                    text.truncate(before);
-                }
-                parsed => return Ok(parsed?),
-            }
-        }
     }
 }

@@ -12,7 +12,7 @@ use super::output::{Bar, note, say};
 use super::paths::in_volume;
 use super::setup::expect;
 use crate::backup::Progress;
-use crate::backup::history::{by_id, by_time, local, parse_time};
+use crate::backup::history::{Listed, by_id, by_time, local, parse_time};
 use crate::backup::restore::{self, Setback, Witness};
 use crate::backup::tree::{VolumePath, node_at};
 use crate::disk::files::shown;
@@ -75,22 +75,28 @@ impl Restore {
             path.0.first().is_none_or(|name| name != HISTORY_NAME),
             "copy it from .snapshots like any file, or give its usual path with --snapshot ID"
         );
-        let (client, keys) = (Client::connect_or_stand_in(home)?, home.read_keys()?);
+        let (mut client, keys) = (Client::connect_or_stand_in(home)?, home.read_keys()?);
         let history = client.history()?;
-        let (id, snapshot) = match (&self.snapshot, self.at) {
+        let named = |(id, snapshot): &Listed| (format!("snapshot {id}"), snapshot.clone());
+        let (id, snapshot) = &match (&self.snapshot, self.at) {
             (Some(id), _) if !id.trim().eq_ignore_ascii_case("latest") => {
-                by_id(&history.snapshots, id).map_err(Error::msg)?
+                named(by_id(&history.reaching(&client, std::slice::from_ref(id))?.all(), id).map_err(Error::msg)?)
             }
             _ if history.lacks_newest => bail!(
                 "the newest snapshot cannot be read now. Try again when more holders are online, or name an older one with --snapshot"
             ),
-            (_, Some(moment)) => by_time(&history.snapshots, moment).map_err(Error::msg)?,
-            _ => history.snapshots.last().context("there is no snapshot yet")?,
+            (_, Some(moment)) => named(by_time(&history.snapshots, moment).map_err(Error::msg)?),
+            _ => match client
+                .merged_tips()
+                .context("the machines' snapshots cannot be merged now; name one with --snapshot")?
+            {
+                Some(merged) => ("the merged snapshots".into(), merged),
+                None => named(history.snapshots.last().context("there is no snapshot yet")?),
+            },
         };
         let node = node_at(&client, snapshot, &path).with_context(|| format!("{path} cannot be looked up"))?;
-        let node = node.with_context(|| {
-            format!("{path} is not in snapshot {id}; `kithfs snapshots PATH` shows when it was there")
-        })?;
+        let node =
+            node.with_context(|| format!("{path} is not in {id}; `kithfs snapshots PATH` shows when it was there"))?;
         if snapshot.is_checkpoint {
             note(
                 "warning: this snapshot was made during a long upload; the files that were not finished are missing, or older",
@@ -109,7 +115,7 @@ impl Restore {
             (local(snapshot.time), if present > 0 { format!(" {present} were there already.") } else { String::new() });
         let time = time.strftime("%Y-%m-%d %H:%M");
         say(format_args!(
-            "Restored {}, {}, from snapshot {id} of {time} into {}.{there}",
+            "Restored {}, {}, from {id} of {time} into {}.{there}",
             count(files, "file"),
             size(bytes),
             shown(&self.to)

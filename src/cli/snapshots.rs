@@ -20,6 +20,9 @@ use crate::format::text::size;
 pub struct Snapshots {
     /// List only the snapshots in which this path changed
     path: Option<PathBuf>,
+    /// Add the forgotten ones that holders still have
+    #[arg(long)]
+    released: bool,
     #[command(flatten)]
     format: Json,
 }
@@ -34,6 +37,7 @@ struct Row<'a> {
     checkpoint: bool,
     /// The path that was asked for is not in it.
     deleted: bool,
+    released: bool,
 }
 
 impl Snapshots {
@@ -45,11 +49,13 @@ impl Snapshots {
             !(history.lacks_newest && history.snapshots.is_empty()),
             "there are snapshots, but their list cannot be read now"
         );
-        let by_id: std::collections::HashMap<_, _> =
-            history.snapshots.iter().map(|(id, snapshot)| (id, snapshot)).collect();
-        let mut listed: Vec<(&Listed, bool)> = Vec::new();
-        for entry @ (id, snapshot) in &history.snapshots {
-            let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied());
+        let history = if self.released { history.with_released(&client)? } else { history };
+        let (all, mut listed) = (history.all(), Vec::<(&Listed, bool)>::new());
+        let by_id: std::collections::HashMap<_, _> = all.iter().map(|(id, snapshot)| (id, snapshot)).collect();
+        for (at, entry @ (id, snapshot)) in all.iter().enumerate() {
+            // If its parent is forgotten, the one before it stands in.
+            let before = || all[..at].last().map(|(_, snapshot)| snapshot);
+            let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied().or_else(before));
             let has_changed = |path| compare(&client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(()));
             if path.as_ref().map_or(Ok(true), has_changed).with_context(|| format!("snapshot {id} cannot be read"))? {
                 listed.push((
@@ -60,6 +66,7 @@ impl Snapshots {
         }
         let rows = listed.iter().map(|&((id, it), deleted)| Row {
             deleted,
+            released: history.released.iter().any(|(other, _)| other == id),
             id: id.to_string(),
             time: local(it.time)
                 .strftime(if self.format.json { "%Y-%m-%dT%H:%M:%S%:z" } else { "%Y-%m-%d %H:%M:%S" })
@@ -70,21 +77,9 @@ impl Snapshots {
             checkpoint: it.is_checkpoint,
         });
         let cells = |row: Row| {
-            [
-                row.id,
-                row.time,
-                row.device.into(),
-                row.files.to_string(),
-                size(row.bytes),
-                if row.deleted {
-                    "deleted"
-                } else if row.checkpoint {
-                    "checkpoint"
-                } else {
-                    ""
-                }
-                .into(),
-            ]
+            let remarks = [(row.deleted, "deleted"), (row.checkpoint, "checkpoint"), (row.released, "released")];
+            let remarks: Vec<_> = remarks.iter().filter(|(applies, _)| *applies).map(|(_, word)| *word).collect();
+            [row.id, row.time, row.device.into(), row.files.to_string(), size(row.bytes), remarks.join(", ")]
         };
         match path {
             _ if self.format.json => say_json(&rows.collect::<Vec<_>>())?,

@@ -52,6 +52,7 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
             source.age_s.map_or_else(|| "never complete".into(), |age| format!("current as of {} ago", duration(age)));
         lines.push(("Import", format!("{} into {}, {age}", source.path, source.destination)));
     }
+    lines.extend(status.conflicts.iter().map(|path| ("Conflict", path.clone())));
     lines.extend(status.addresses.iter().map(|address| ("Address", address.clone())));
     lines.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
     say(format_args!("{}\n", status.summary))?;

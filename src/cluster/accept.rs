@@ -106,6 +106,9 @@ impl Cluster {
         Offer { label, purpose, .. }: &Offer,
     ) -> Result<bool, Refusal> {
         let (store, owner, pack, rank) = (self.remote.store.clone(), manifest.owner, manifest.pack.id, purpose.rank());
+        if self.has_ended(owner, pack) {
+            return Err(Refusal::Ended);
+        }
         let in_the_way = blocking(move || {
             let held = store.held(owner, pack)?.filter(|(_, held)| *held == Rank::Core || *held == rank);
             Ok(held

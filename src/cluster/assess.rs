@@ -127,7 +127,7 @@ impl Cluster {
             let packs = self.map.lock().packs(bucket, with_failed);
             for mut view in packs {
                 view.holdings.retain(|(source, _)| assessment.members.contains_key(&source.device));
-                (!view.holdings.is_empty()).then(|| visit(view));
+                (!view.holdings.is_empty() && !self.has_ended(view.owner, view.pack.id)).then(|| visit(view));
             }
         }
     }

@@ -1,36 +1,40 @@
-//! Getting out of a circle: `leave` and `remove`.
+//! Getting out of a circle: `leave`, `remove`, `expel` and `revoke`.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use futures::future::join_all;
+use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::Cluster;
 use crate::backup::Meter;
 use crate::backup::remote::Remote;
 use crate::format::ids::DeviceId;
-use crate::format::membership::{Removal, RosterRecord};
+use crate::format::keys::{MAX_EPOCH, OwnerKeys};
+use crate::format::membership::{Certificate, Expulsion, Removal, RosterRecord};
 use crate::format::text::size;
 use crate::format::wire::Request;
-use crate::net::Peer;
+use crate::net::roster::Roster;
 
 const SHUT_OUT_WITHIN: Duration = Duration::from_secs(30);
 
-/// By its name, or by its id as `peers` shows it.
-pub fn named<'a>(peers: &'a [Peer], name: &str) -> Result<&'a Peer> {
-    let list =
-        |peers: &[&Peer]| peers.iter().map(|it| format!("{} ({})", it.name, it.device)).collect::<Vec<_>>().join(", ");
-    let name = name.trim().to_lowercase();
-    match peers
-        .iter()
-        .filter(|peer| peer.name.to_lowercase() == name || peer.device.to_string() == name)
-        .collect::<Vec<_>>()[..]
-    {
-        [only] => Ok(only),
-        [] => bail!("no other machine is called {name:?}; there are: {}", list(&peers.iter().collect::<Vec<_>>())),
-        ref several => bail!("several machines are called {name:?}; give the id of one: {}", list(several)),
+/// Another device among those that `is_eligible`: by its name, or by its id as `peers` shows it.
+pub fn named(remote: &Remote, name: &str, is_eligible: impl Fn(&Roster, &Certificate) -> bool) -> Result<Certificate> {
+    let list = |all: &[&Certificate]| {
+        all.iter().map(|it| format!("{} ({})", it.name, it.device)).collect::<Vec<_>>().join(", ")
+    };
+    let (name, roster) = (name.trim().to_lowercase(), remote.net.circle.roster());
+    let others: Vec<_> =
+        roster.devices().filter(|it| it.device != remote.keys.device && is_eligible(&roster, it)).collect();
+    let mut fitting = others.clone();
+    fitting.retain(|it| it.name.to_lowercase() == name || it.device.to_string() == name);
+    match fitting[..] {
+        [only] => Ok(only.clone()),
+        [] if remote.keys.name.to_lowercase() == name => bail!("that is this machine; `kithfs leave` takes it out"),
+        [] => bail!("no other machine is called {name:?}; there are: {}", list(&others)),
+        _ => bail!("several machines are called {name:?}; give the id of one: {}", list(&fitting)),
     }
 }
 
@@ -41,7 +45,7 @@ pub fn removal(remote: &Remote, device: DeviceId) -> RosterRecord {
 
 /// Gives records to every member that is online, and returns how many took them.
 pub async fn publish(remote: &Remote, records: Vec<RosterRecord>) -> usize {
-    let (request, peers) = (Request::Publish { records, heads: Vec::new() }, remote.net.peers());
+    let (request, peers) = (Request::publish(records), remote.net.peers());
     join_all(peers.iter().filter_map(|peer| Some(peer.connection.as_ref()?.tell(&request))))
         .await
         .iter()
@@ -49,24 +53,77 @@ pub async fn publish(remote: &Remote, records: Vec<RosterRecord>) -> usize {
         .count()
 }
 
-/// Returns the name of the device that is now shut out.
-pub async fn remove(remote: &Remote, name: &str) -> Result<String> {
-    ensure!(
-        !name.trim().eq_ignore_ascii_case(&remote.keys.name)
-            || remote.net.peers().iter().any(|it| it.name == remote.keys.name),
-        "that is this machine; `kithfs leave` takes it out"
-    );
-    let peer = named(&remote.net.peers(), name)?.clone();
-    let record = removal(remote, peer.device);
-    ensure!(
-        remote.net.circle.merge([record.clone()]),
-        "only its owner, whoever invited that owner, or the circle's founder can remove {}",
-        peer.name
-    );
+/// Takes records that are on this device's roster to the disk, and to the others. Returns how many have them.
+async fn proclaim(remote: &Remote, records: Vec<RosterRecord>) -> Result<usize> {
     remote.commit().await?;
     remote.net.changed();
-    publish(remote, vec![record]).await;
-    Ok(peer.name)
+    Ok(publish(remote, records).await)
+}
+
+/// Returns the name of the device that is now shut out.
+pub async fn remove(remote: &Remote, name: &str) -> Result<String> {
+    let Certificate { device, name, .. } = named(remote, name, |roster, it| roster.is_member(it.device))?;
+    let record = removal(remote, device);
+    ensure!(
+        remote.net.circle.merge([record.clone()]),
+        "only its owner, whoever invited that owner, or the circle's founder can remove {name}"
+    );
+    proclaim(remote, vec![record]).await.map(|_| name)
+}
+
+/// Expels the owner of a device, or undoes that. Returns the names of all that owner's devices.
+pub async fn expel(remote: &Remote, name: &str, is_undone: bool) -> Result<Vec<String>> {
+    let Certificate { owner, name, .. } = named(remote, name, |_, it| it.owner != remote.keys.owner)?;
+    let (circle, (counter, stands), names) = {
+        let roster = remote.net.circle.roster();
+        let names = roster.devices().filter(|it| it.owner == owner).map(|it| it.name.clone()).collect();
+        (roster.circle, roster.expulsion(owner), names)
+    };
+    ensure!(stands == is_undone, "the owner of {name} is {} expelled", if stands { "already" } else { "not" });
+    let expulsion = Expulsion { circle, owner, by: remote.keys.device, counter: counter.saturating_add(1), is_undone };
+    let record = RosterRecord::Expulsion(remote.keys.sign(&expulsion));
+    ensure!(
+        remote.net.circle.merge([record.clone()]),
+        "only whoever invited the owner of {name}, or the circle's founder, can decide that"
+    );
+    proclaim(remote, vec![record]).await.map(|_| names)
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Revoked {
+    pub device: DeviceId,
+    pub name: String,
+    /// How many other members have heard of it.
+    pub witnesses: usize,
+    /// The owner's devices that could not be given the new key.
+    pub keyless: Vec<String>,
+}
+
+/// Removes one of the owner's devices, and gives the others a key that it does not have.
+pub async fn revoke(remote: &Remote, name: &str, owner: &OwnerKeys) -> Result<Revoked> {
+    let keys = &remote.keys;
+    ensure!(owner.owner() == keys.owner, "the phrase is valid, but it is not that of this machine's owner");
+    remote.net.reach(Duration::ZERO).await;
+    remote.exclusion().map_or(Ok(()), |why| Err(anyhow!(why)))?;
+    let Certificate { device, name, .. } = named(remote, name, |_, it| it.owner == keys.owner)?;
+    let (mut records, mut keyless) = (vec![removal(remote, device)], Vec::new());
+    {
+        let roster = remote.net.circle.roster();
+        let epoch_of = |device| roster.epoch_keys(device).map_or(0, |given| given.epoch);
+        let epoch = roster.epoch(keys.owner).max(epoch_of(device) + 1);
+        ensure!(epoch <= MAX_EPOCH, "an owner's key can be changed {MAX_EPOCH} times, and has been");
+        let lacks_it = |it: &&Certificate| it.owner == keys.owner && it.device != device && epoch_of(it.device) < epoch;
+        for other in roster.members().filter(lacks_it) {
+            let announced = || roster.card(other.device)?.recipient.as_ref();
+            let recipient = if other.device == keys.device { Some(&keys.recipient) } else { announced() };
+            match recipient.and_then(|recipient| owner.give(epoch, other.device, recipient)) {
+                Some(given) => records.push(RosterRecord::EpochKeys(given)),
+                None => keyless.push(other.name.clone()),
+            }
+        }
+    }
+    remote.net.circle.merge(records.clone());
+    Ok(Revoked { device, name, witnesses: proclaim(remote, records).await?, keyless })
 }
 
 impl Cluster {

@@ -11,11 +11,13 @@ use crate::backup::remote::Remote;
 use crate::format::ids::Digest;
 use crate::format::index::Snapshot;
 use crate::format::invitation::Invitation;
-use crate::format::membership::RosterRecord;
+use crate::format::keys::OwnerKeys;
+use crate::format::membership::{Certificate, RosterRecord};
 use crate::format::text::{count, printable};
 use crate::format::wire::{Refusal, Request, Response};
 use crate::net::address::PeerAddress;
 use crate::net::connection::CallError;
+use crate::net::roster::Roster;
 
 /// Returns the inviter's name, and the number of members.
 pub async fn join(
@@ -48,7 +50,7 @@ pub async fn join(
     net.changed();
     // So that the inviter can use this machine as soon as the command returns. Sessions would get there too.
     if connection.tell(&introduction(remote)).await.is_ok() {
-        _ = connection.tell(&Request::Publish { records: own, heads: Vec::new() }).await;
+        _ = connection.tell(&Request::publish(own)).await;
     }
     net.reach(Duration::ZERO).await;
     let roster = net.circle.roster();
@@ -58,14 +60,19 @@ pub async fn join(
 pub struct Recovery {
     pub snapshot: Option<Snapshot>,
     pub members: usize,
-    /// The members that did not answer, other than this owner's own.
+    /// The members that did not answer, and may know of a newer snapshot.
     pub silent: Vec<String>,
     /// Why part of the index is still unread.
     pub gap: Option<String>,
 }
 
 /// Learns the circle, the heads and the index. Only when all that worked does the circle learn of this device.
-pub async fn recover(remote: &Arc<Remote>, peers: &[PeerAddress], replaces: Option<&str>) -> Result<Recovery> {
+pub async fn recover(
+    remote: &Arc<Remote>,
+    owner_keys: &OwnerKeys,
+    peers: &[PeerAddress],
+    replaces: Option<&str>,
+) -> Result<Recovery> {
     let (net, owner) = (&remote.net, remote.keys.owner);
     let mut failures = Vec::new();
     for peer in peers {
@@ -75,19 +82,26 @@ pub async fn recover(remote: &Arc<Remote>, peers: &[PeerAddress], replaces: Opti
         }
     }
     ensure!(failures.len() < peers.len(), "{}", failures.join("\n"));
-    let own: Vec<_> = net.peers().into_iter().filter(|peer| peer.owner == owner).collect();
+    let is_own = |roster: &Roster, it: &Certificate| it.owner == owner && roster.is_member(it.device);
     let replaced = replaces
-        .map(|name| named(&own, name).context("--replaces must name one of this owner's machines"))
+        .map(|name| named(remote, name, is_own).context("--replaces must name one of this owner's machines"))
         .transpose()?;
     // Twice: the first members to answer may know of others, or of newer addresses.
     for _ in 0..2 {
         net.reach(Duration::from_secs(10)).await;
     }
+    let epoch = net.circle.roster().epoch(owner);
+    let given = owner_keys.give(epoch, remote.keys.device, &remote.keys.recipient).filter(|_| epoch > 0);
+    remote.keys.follow(epoch, given.as_ref().map(|given| given.open()).transpose()?.as_ref());
     remote.survey_all().await;
     let gap = remote.read_indexes().await.err();
     let mut silent = net.peers();
-    silent.retain(|peer| peer.connection.is_none() && peer.owner != owner);
-    let silent: Vec<_> = silent.into_iter().map(|peer| peer.name).collect();
+    silent.retain(|peer| peer.connection.is_none() && replaced.as_ref().is_none_or(|it| it.device != peer.device));
+    let (own, others): (Vec<_>, Vec<_>) = silent.into_iter().partition(|peer| peer.owner == owner);
+    // One of the owner's own is most likely the lost one. Of two, either may hold a head of the other.
+    let own = if own.len() + usize::from(replaced.is_some()) > 1 { own } else { Vec::new() };
+    let (has_heard_all, silent): (_, Vec<_>) =
+        (others.is_empty(), others.into_iter().chain(own).map(|peer| peer.name).collect());
     let offline = if silent.is_empty() {
         String::new()
     } else {
@@ -96,10 +110,10 @@ pub async fn recover(remote: &Arc<Remote>, peers: &[PeerAddress], replaces: Opti
     let snapshot = remote
         .newest_snapshot()
         .map_err(|error| anyhow!("the newest snapshot cannot be read: {}.{offline}", gap.as_ref().unwrap_or(&error)))?;
-    ensure!(snapshot.is_some() || silent.is_empty(), "no member that answered has a snapshot of this owner.{offline}");
+    ensure!(snapshot.is_some() || has_heard_all, "no member that answered has a snapshot of this owner.{offline}");
 
-    let mut records = net.circle.roster().chain(owner);
-    records.push(RosterRecord::Certificate(remote.keys.certificate().clone()));
+    let mut records = remote.credentials();
+    records.extend(given.map(RosterRecord::EpochKeys));
     records.extend(replaced.map(|peer| removal(remote, peer.device)));
     ensure!(publish(remote, records.clone()).await > 0, "no member took this machine onto the roster; try again");
     net.circle.merge(records);

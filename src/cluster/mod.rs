@@ -8,6 +8,7 @@ mod assess;
 mod audit;
 pub mod depart;
 pub mod enrol;
+mod expire;
 mod map;
 mod proactive;
 mod reactive;

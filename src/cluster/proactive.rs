@@ -78,6 +78,9 @@ impl Cluster {
                 let need = spare_need(view.pack.code(), &assessment.fates(&view, |_, _| true));
                 // A pack with fewer than it was written with is reactive repair's, or its owner's.
                 let is_ready = !is_fresh(&view, settle) && view.holdings.len() >= view.pack.total.into();
+                let is_leaving = !self.remote.net.welcomes(view.owner)
+                    || self.remote.heads.is_dropped(view.owner, view.pack.id.0).unwrap_or(false);
+                let is_ready = is_ready && !is_leaving;
                 let need = need.filter(|_| {
                     is_ready && assessment.sources(&view, has_budget).is_some() && !takers(assessment, &view).is_empty()
                 });

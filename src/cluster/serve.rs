@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Cluster;
-use super::session::{news_digest, take_heads};
+use super::session::{news_digest, take_claim, take_heads};
 use crate::backup::blocking;
 use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::{Digests, FragmentName, Item, Rank};
@@ -25,6 +25,21 @@ fn disk(error: std::io::Error) -> Refusal {
     Refusal::Disk
 }
 
+/// What an expelled owner may still ask: all that it takes to recover and to restore.
+fn only_reads(request: &Request, sender: OwnerId) -> bool {
+    match request {
+        Request::Get { fragment, .. } => fragment.owner == sender,
+        Request::Survey { scope, .. } | Request::List { scope, .. } => *scope == Scope::Mine,
+        Request::Publish { records, heads, .. } => {
+            heads.is_empty()
+                && !records.iter().any(|it| matches!(it, RosterRecord::Removal(_) | RosterRecord::Expulsion(_)))
+        }
+        Request::Ping | Request::Changed(_) | Request::Roster(_) => true,
+        Request::Tips | Request::Heads { .. } | Request::Claims(_) => true,
+        _ => false,
+    }
+}
+
 impl Cluster {
     pub(super) async fn answer(self: &Arc<Self>, mut exchange: Exchange) {
         let connection = exchange.connection.clone();
@@ -35,6 +50,9 @@ impl Cluster {
             }
             (Ok(Request::Introduce { certificate, chain }), _) => self.meet(&connection, &certificate, chain).map(Some),
             (Ok(_), Err(refusal)) => Err(refusal.into()),
+            (Ok(request), Ok(owner)) if !self.remote.net.welcomes(owner) && !only_reads(&request, owner) => {
+                Err(Refusal::Expelled.into())
+            }
             (Ok(Request::Get { fragment, range, evidence, purpose }), Ok(_)) => {
                 self.get(&mut exchange, fragment, range, evidence, purpose).await.map(|()| None)
             }
@@ -103,9 +121,13 @@ impl Cluster {
             Request::Heads { wanted, known } => {
                 return Ok(Response::Heads(remote.heads.ancestry(&wanted, &known).map_err(disk)?));
             }
-            Request::Publish { records, heads } => {
+            Request::Claims(known) => return Ok(Response::Claims(remote.heads.later_claims(known).map_err(disk)?)),
+            Request::Publish { records, heads, claim } => {
                 remote.net.circle.merge(records);
-                take_heads(remote, &heads)?;
+                claim.map(|claim| take_claim(remote, &claim)).transpose()?;
+                if take_heads(remote, &heads)? > 0 && !remote.heads.is_complete(owner).map_err(disk)? {
+                    connection.attention.notify_one();
+                }
                 remote.commit().await.map_err(disk)?;
                 remote.net.changed();
             }

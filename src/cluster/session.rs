@@ -9,7 +9,8 @@ use futures::FutureExt;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::backup::remote::Remote;
+use crate::backup::remote::{Remote, tips_digest};
+use crate::format::claim::Claim;
 use crate::format::head::Head;
 use crate::format::ids::{Digest, HeadId};
 use crate::format::membership::{Card, RosterRecord};
@@ -34,13 +35,16 @@ struct Session {
 
 pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Arc<Semaphore>) {
     let net = remote.net.clone();
-    let is_member = || net.circle.roster().is_member(connection.device);
+    let is_member = || {
+        let roster = net.circle.roster();
+        roster.is_member(connection.device) && roster.owner_of(connection.device).is_some_and(|it| net.welcomes(it))
+    };
     let life = async {
         if !is_member() {
             let _permit = strangers.try_acquire().ok()?;
             timeout(STRANGER_TIMEOUT, net.until(|| is_member() || connection.owner.get().is_some())).await.ok()?;
         }
-        // A device that is being recovered reads for a while before it goes on the roster.
+        // A device that is being recovered reads for a while before it goes on the roster. An expelled one only reads.
         net.until(is_member).await;
         net.attach(&connection);
         let mut session =
@@ -52,7 +56,7 @@ pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Ar
     net.detach(&connection);
 }
 
-/// Stands for the roster and the heads. Two devices with the same one have nothing to tell each other.
+/// Stands for the roster, the heads and the claims. Two devices with the same one have nothing to tell each other.
 pub fn news_digest(remote: &Remote) -> io::Result<Digest> {
     let mut digest = remote.heads.digest()?;
     digest.toggle(&remote.net.circle.roster().digest.0);
@@ -71,8 +75,15 @@ pub fn take_heads(remote: &Remote, heads: &[Signed<Head>]) -> Result<usize, Refu
     heads.iter().take(MAX_HEADS).try_fold(0, |count, signed| {
         let is_owners = |head: &Head| remote.net.circle.roster().owner_of(head.device) == Some(head.owner);
         let head = signed.open().ok().filter(is_owners).ok_or(Refusal::Invalid)?;
-        Ok(count + usize::from(remote.heads.add(signed, &head).map_err(|_| Refusal::Disk)?))
+        Ok(count + usize::from(remote.add_head(signed, &head).map_err(|_| Refusal::Disk)?))
     })
+}
+
+/// Stores a member's claim. Returns whether it was new; the caller commits.
+pub fn take_claim(remote: &Remote, signed: &Signed<Claim>) -> Result<bool, Refusal> {
+    let is_known = |claim: &Claim| remote.net.circle.roster().owner_of(claim.device).is_some();
+    let claim = signed.open().ok().filter(is_known).ok_or(Refusal::Invalid)?;
+    remote.heads.add_claim(signed, &claim).map_err(|_| Refusal::Disk)
 }
 
 fn local(error: io::Error) -> CallError {
@@ -144,6 +155,8 @@ impl Session {
             Response::Roster { records, .. } => remote.net.circle.merge(records),
             _ => false,
         };
+        // Claims first: whoever has seen a head has seen the claims that were made before it.
+        is_news |= self.pull_claims().await?;
         is_news |= self.pull_heads().await?;
         if is_news {
             // A full disk must not cut this device off; the change stays in memory for the next commit.
@@ -157,6 +170,21 @@ impl Session {
             remote.net.changed();
         }
         Ok(())
+    }
+
+    async fn pull_claims(&self) -> Result<bool, CallError> {
+        let mut is_news = false;
+        for _ in 0..MAX_HEAD_PAGES {
+            let known = self.remote.heads.editions().map_err(local)?;
+            let Response::Claims(claims) = self.connection.ask(&Request::Claims(known)).await? else {
+                return Err(CallError::UNEXPECTED);
+            };
+            if claims.iter().filter(|claim| take_claim(&self.remote, claim) == Ok(true)).count() == 0 {
+                break;
+            }
+            is_news = true;
+        }
+        Ok(is_news)
     }
 
     async fn pull_heads(&self) -> Result<bool, CallError> {
@@ -182,9 +210,9 @@ impl Session {
             }
             is_news = true;
         }
-        let newest = remote.newest_head().map_err(local)?.map(|(signed, _)| signed.id());
+        let own = remote.heads.tip_ids(remote.keys.owner).map_err(local)?;
         // Only an answer to `Publish` says that a head is on disk. Its absence from the tips says that it is not.
-        let is_denied = newest.is_some_and(|newest| believed == Some(newest) && !tips.contains(&newest));
+        let is_denied = believed == Some(tips_digest(&own)) && own.iter().any(|tip| !tips.contains(tip));
         Ok(is_news | (is_denied && remote.ledger.note(|notes| notes.head_holders.remove(&device).is_some())))
     }
 }

@@ -13,13 +13,11 @@ use crate::disk::files::create_private_directory;
 use crate::disk::home::Home;
 use crate::format::head::Head;
 use crate::format::ids::{Digest, PackId};
-use crate::format::index::Link;
 use crate::format::inventory::FragmentName;
 use crate::format::invitation::Invitation;
 use crate::format::keys::Keys;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::membership::{Admission, Removal, RosterRecord};
-use crate::format::pack::{BlockRef, Position};
 use crate::format::rebuild::mint;
 use crate::format::wire::{Evidence, Offer, Purpose, Refusal, Request, Response, Scope, Source};
 use crate::net::Net;
@@ -75,18 +73,9 @@ impl Device {
     }
 
     fn head(&self, owner: &Self) -> Request {
-        let position =
-            Position { block: BlockRef { offset: 8, stored_length: 1, plain_length: 1 }, offset: 0, length: 1 };
-        let (index, keys) = (Link { chunk: Default::default(), pack: PACK, position }, &self.remote.keys);
-        let head = Head {
-            owner: owner.remote.keys.owner,
-            device: keys.device,
-            counter: 9,
-            parents: Vec::new(),
-            snapshot: Default::default(),
-            index,
-        };
-        Request::Publish { records: Vec::new(), heads: vec![keys.sign(&head)] }
+        let keys = &self.remote.keys;
+        let head = Head { owner: owner.remote.keys.owner, ..Head::sample(keys, 9, &[]) };
+        Request::Publish { records: Vec::new(), heads: vec![keys.sign(&head)], claim: None }
     }
 }
 
@@ -131,6 +120,7 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
         Request::Brief,
         Request::Roster(Digest::default()),
         Request::Tips,
+        Request::Claims(Vec::new()),
         Request::Heads { wanted: Vec::new(), known: Vec::new() },
         stranger.head(&stranger),
     ] {
@@ -153,6 +143,15 @@ async fn a_member_writes_only_its_own_and_a_removed_one_nothing() {
         (0, Ok(Response::Tips(Vec::new())))
     );
     connection.tell(&member.head(&member)).await.unwrap();
+    let (keys, heads) = (&member.remote.keys, &holder.remote.heads);
+    let publish = |head| Request::Publish { records: Vec::new(), heads: vec![head], claim: None };
+    let (old, _) = heads.tips(keys.owner).unwrap().remove(0);
+    let (new, forged) =
+        (keys.sign(&Head::sample(keys, 10, &[&old])), holder.remote.keys.sign(&Head::sample(keys, 11, &[&old])));
+    connection.tell(&publish(new.clone())).await.unwrap();
+    connection.tell(&publish(old)).await.unwrap();
+    assert_eq!(connection.tell(&publish(forged)).await, invalid);
+    assert_eq!(heads.tip_ids(keys.owner).unwrap(), [new.id()].into(), "a replayed or forged head became a tip");
 
     let keys = &holder.remote.keys;
     let removal = Removal { circle: keys.owner, device: member.remote.keys.device, by: keys.device };

@@ -14,18 +14,22 @@ use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
+use zeroize::Zeroizing;
 
 use super::Running;
 use super::node::Node;
 use super::protocol::{Frame, History, MAX_REQUEST_BYTES, Request, VERSION, frame};
 use crate::backup::folder::Folder;
 use crate::backup::tree::VolumePath;
-use crate::backup::{Meter, Progress, blocking};
+use crate::backup::uploader::Uploader;
+use crate::backup::{Meter, Progress, blocking, joined};
 use crate::cluster::{depart, enrol};
 use crate::disk::files::path_in;
 use crate::disk::files::{if_found, naming, shown};
 use crate::disk::home::Home;
 use crate::format::invitation::Invitation;
+use crate::format::keys::OwnerKeys;
+use crate::format::phrase::Phrase;
 use crate::volume::inode::Ino;
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
@@ -120,6 +124,21 @@ impl Client {
         .await
     }
 
+    /// The work has its own task: a command that goes away must not take the turn from under it.
+    async fn on_history<
+        T: Serialize + Send + Sync + 'static,
+        F: Future<Output = crate::backup::Result<T>> + Send + 'static,
+    >(
+        &mut self,
+        node: &Node,
+        work: impl FnOnce(Arc<Uploader>, Meter) -> F,
+    ) -> io::Result<()> {
+        self.attend(
+            |meter| async move { Ok(joined(tokio::spawn(work(running(node)?.uploader.clone(), meter))).await?) },
+        )
+        .await
+    }
+
     async fn answer(&mut self, node: &Arc<Node>, request: Request) -> io::Result<()> {
         let remote = &node.remote;
         match request {
@@ -158,6 +177,29 @@ impl Client {
                 self.attend(|meter| async move { node.cluster.leave(insists, &meter).await }).await
             }
             Request::Remove(name) => self.attend(|_| depart::remove(remote, &name)).await,
+            Request::Expel { name, undoes } => self.attend(|_| depart::expel(remote, &name, undoes)).await,
+            Request::Revoke { name, words } => {
+                let words = Zeroizing::new(words);
+                self.attend(|_| async { depart::revoke(remote, &name, &OwnerKeys::new(&Phrase::parse(&words)?)).await })
+                    .await
+            }
+            Request::Overrule(device) => {
+                self.on_history(node, move |it, _| async move { it.overrule(device).await }).await
+            }
+            Request::Forget { ids, is_dry } => {
+                self.on_history(node, move |it, _| async move { it.forget(ids, is_dry).await }).await
+            }
+            Request::Unforget { ids, is_dry } => {
+                self.on_history(node, move |it, _| async move { it.unforget(ids, is_dry).await }).await
+            }
+            Request::Prune { is_dry } => {
+                self.on_history(node, move |it, meter| async move { it.prune(is_dry, meter).await }).await
+            }
+            Request::Released => self.attend(|_| async { Ok(remote.released_snapshots().await?) }).await,
+            Request::Merged => {
+                let remote = remote.clone();
+                self.attend(|_| blocking(move || Ok(remote.merged_tips()?))).await
+            }
             Request::History => self.attend(|_| history(node)).await,
             Request::Chunks(ids, kind) => {
                 let mut chunks = std::pin::pin!(remote.stream(ids, kind));
@@ -212,7 +254,8 @@ async fn history(node: &Node) -> Result<History> {
     }
     let (gap, peers) = (remote.read_indexes().await.err(), remote.net.peers());
     Ok(History {
-        snapshots: remote.ledger.snapshots()?,
+        snapshots: remote.snapshots(false)?,
+        released: Vec::new(),
         gap: gap.map(|gap| gap.to_string()),
         lacks_newest: remote.newest_snapshot().is_err(),
         is_confirmed: peers.is_empty() || peers.iter().any(|peer| peer.connection.is_some()),

@@ -13,7 +13,7 @@ use crate::backup::history::Listed;
 use crate::backup::import::Import;
 use crate::backup::reader::Kind;
 use crate::backup::tree::VolumePath;
-use crate::format::ids::ChunkId;
+use crate::format::ids::{ChunkId, DeviceId, SnapshotId};
 use crate::format::record::append;
 
 /// Sent before each request. It changes whenever a message does.
@@ -21,7 +21,7 @@ pub const VERSION: u8 = 1;
 pub const MAX_REQUEST_BYTES: usize = 4 << 20;
 pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 
-/// Not `Debug`: an invitation must not reach a log.
+/// Not `Debug`: an invitation or a phrase must not reach a log.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     Status,
@@ -50,6 +50,29 @@ pub enum Request {
         insists: bool,
     },
     Remove(String),
+    Expel {
+        name: String,
+        undoes: bool,
+    },
+    Revoke {
+        name: String,
+        words: String,
+    },
+    Overrule(DeviceId),
+    Released,
+    /// The tips as one snapshot, if they differ.
+    Merged,
+    Forget {
+        ids: Vec<SnapshotId>,
+        is_dry: bool,
+    },
+    Unforget {
+        ids: Vec<SnapshotId>,
+        is_dry: bool,
+    },
+    Prune {
+        is_dry: bool,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -62,6 +85,8 @@ pub enum Frame<T> {
 #[derive(Serialize, Deserialize)]
 pub struct History {
     pub snapshots: Vec<Listed>,
+    /// Forgotten, and still whole. Empty until they are asked for.
+    pub released: Vec<Listed>,
     /// Why some snapshots may be missing from the list.
     pub gap: Option<String>,
     pub lacks_newest: bool,

@@ -121,11 +121,6 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
         let [reached, wanted] = [plan.availability, settings.availability].map(|chance| chance.0 * 100.0);
         all.push(format!("with these holders a restore would find enough of them online about {reached:.0}% of the time; the target is {wanted:.0}%"));
     }
-    let tips = remote.heads.tips(remote.keys.owner)?;
-    for (_, head) in tips.iter().filter(|(signed, _)| Some(signed.id()) != notes.base) {
-        let (name, id) = (remote.net.circle.roster().name_of(head.device), head.snapshot);
-        all.push(format!("snapshot {id}, made on {name}, has changes that this folder lacks; they are in .snapshots, and are not merged"));
-    }
     for source in running.sources.kept()? {
         all.extend(source.problem.map(|problem| {
             format!("the import of {} has a problem: {problem}", shown(path_in(&source.import.source)))

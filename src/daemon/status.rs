@@ -14,8 +14,11 @@ use crate::backup::remote::Remote;
 use crate::cluster::{Activity, PING_EVERY};
 use crate::disk::files::path_in;
 use crate::disk::files::shown;
+use crate::format::text::printable;
 use crate::format::wire::Purpose;
 use crate::net::address::peer_of;
+
+const MAX_CONFLICTS: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -55,6 +58,8 @@ pub struct Status {
     pub ignored_bytes: u64,
     pub traffic: Traffic,
     pub sources: Vec<Source>,
+    /// The paths of second versions, up to a limit.
+    pub conflicts: Vec<String>,
     pub warnings: Vec<String>,
 }
 
@@ -137,9 +142,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         (remote.health(&outlook)?, remote.net.peers(), remote.newest_snapshot().ok().flatten());
     let state = match () {
         () if health.is_at_risk() || remote.exclusion().is_some() => State::AtRisk,
-        () if totals.changed > totals.published || !health.is_head_stored() || outlook.holders.is_empty() => {
-            State::Pending
-        }
+        () if totals.is_pending() || !health.is_head_stored() || outlook.holders.is_empty() => State::Pending,
         () if health.is_short() => State::Degraded,
         () => State::Safe,
     };
@@ -194,6 +197,14 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
             audit_received: lanes.received(Purpose::Audit),
         },
         sources: running.sources.kept()?.into_iter().map(source).collect(),
+        conflicts: running
+            .uploader
+            .folder
+            .volume
+            .conflicts(MAX_CONFLICTS)?
+            .iter()
+            .map(|path| printable(path))
+            .collect(),
         warnings,
     })
 }

@@ -112,7 +112,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         "fetching",
         step!(folder => {
             let totals = folder.volume.totals();
-            if totals.pin_requests == 0 && !totals.lacks_content {
+            if totals.pin_requests == 0 && !totals.lacks_content && folder.volume.arrivals()?.is_empty() {
                 sleep(COMMIT_EVERY).await;
                 return Ok(());
             }
@@ -132,21 +132,43 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
 
     workers.spawn(
         node,
+        "taking in the changes of other machines",
+        step!(uploader, remote => {
+            let mut changes = remote.net.changes.subscribe();
+            uploader.merge().await?;
+            _ = timeout(COMMIT_EVERY, changes.changed()).await;
+            Ok(())
+        }),
+    );
+
+    workers.spawn(
+        node,
+        "pruning",
+        step!(uploader, remote => {
+            sleep(remote.settings().heartbeat.min(SURVEY_EVERY)).await;
+            uploader.prune_if_due().await
+        }),
+    );
+
+    workers.spawn(
+        node,
         "topping up",
         step!(remote => {
-                    let mut changes = remote.net.changes.subscribe();
-                    remote.top_up(false).await?;
-        let longest = remote.settings().heartbeat.min(SURVEY_EVERY_WHILE_SHORT);
-                    _ = timeout(longest, changes.changed()).await;
-                    sleep(SHORTEST_BACKOFF).await;
-                    Ok(())
-                }),
+            let mut changes = remote.net.changes.subscribe();
+            remote.top_up(false).await?;
+            let longest = remote.settings().heartbeat.min(SURVEY_EVERY_WHILE_SHORT);
+            _ = timeout(longest, changes.changed()).await;
+            sleep(SHORTEST_BACKOFF).await;
+            Ok(())
+        }),
     );
 
     workers.spawn(
         node,
         "asking the holders",
         step!(remote => {
+            // A state that was rolled back or cloned hears of a claim in its name that is not its own.
+            remote.claim(|_| {})?;
             remote.survey_all().await;
             let surveyed = Instant::now();
             sleep(SURVEY_EVERY_WHILE_SHORT).await;
@@ -221,6 +243,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     workers.spawn(node, "repairing", step!(cluster => { cluster.repair().await }));
     workers.spawn(node, "adding spare fragments", step!(cluster => { cluster.add_spares().await }));
     workers.spawn(node, "auditing", step!(cluster => { cluster.audit().await }));
+    workers.spawn(node, "ending what was released", step!(cluster => { cluster.expire().await }));
     workers.spawn(node, "scrubbing", step!(cluster => { cluster.scrub().await }));
     workers.spawn(node, "keeping within the offer", step!(cluster => { cluster.keep_within_offer().await }));
 }

@@ -25,6 +25,8 @@ pub enum Table {
     Garbage = 7,
     Orphan = 8,
     Recency = 9,
+    Conflict = 10,
+    Arrived = 11,
 
     Circle = 32,
     Roster = 33,
@@ -41,6 +43,11 @@ pub enum Table {
     MapVersion = 44,
     MapBucket = 45,
     Scrub = 46,
+    Fate = 47,
+    Release = 48,
+    LastPrune = 49,
+    Claim = 50,
+    Expelled = 51,
 
     LedgerTotals = 64,
     Pack = 65,
@@ -51,6 +58,7 @@ pub enum Table {
     UnreadIndex = 70,
     Snapshot = 71,
     Source = 72,
+    Reliance = 73,
 }
 
 impl Table {

@@ -39,6 +39,10 @@ impl Snapshot {
         SnapshotId(keys.chunk_id(&self.encode()).0)
     }
 
+    pub fn has_tree_of(&self, other: &Self) -> bool {
+        (&self.root, self.links) == (&other.root, other.links)
+    }
+
     pub fn files(&self) -> u64 {
         self.root.files().saturating_add(self.links.files)
     }

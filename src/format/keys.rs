@@ -4,17 +4,19 @@ use std::sync::Arc;
 
 use bech32::{Bech32, Hrp};
 use ed25519_dalek::SigningKey;
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
 
 use super::FormatError;
 use super::ids::{ChunkId, DeviceId, OwnerId};
-use super::membership::Certificate;
+use super::membership::{Certificate, EpochKeys};
 use super::phrase::Phrase;
 use super::record::{Record, Signable, Signed};
 
 /// Counts the times that an owner has changed the encryption key.
 pub type Epoch = u32;
+pub const MAX_EPOCH: Epoch = 255;
 
 /// The secrets in a device's identity file. Neither the phrase nor the owner's signing key is among them.
 #[derive(Serialize, Deserialize)]
@@ -23,8 +25,8 @@ pub struct Identity {
     device_secret: [u8; 32],
     chunk_id_key: [u8; 32],
     chunker_seed: u64,
-    /// One for each epoch, oldest first.
-    age_secrets: Vec<[u8; 32]>,
+    /// Of the first epoch. Later ones are on the roster, sealed to this device.
+    age_secret: [u8; 32],
 }
 
 impl Record for Identity {
@@ -37,34 +39,67 @@ impl Drop for Identity {
         self.device_secret.zeroize();
         self.chunk_id_key.zeroize();
         self.chunker_seed.zeroize();
-        self.age_secrets.zeroize();
+        self.age_secret.zeroize();
+    }
+}
+
+/// What only the phrase gives. No device stores it.
+pub struct OwnerKeys(Zeroizing<[u8; 64]>);
+
+impl OwnerKeys {
+    pub fn new(phrase: &Phrase) -> Self {
+        Self(phrase.seed())
+    }
+
+    fn derive(&self, context: &str, epoch: &[u8]) -> Zeroizing<[u8; 32]> {
+        Zeroizing::new(blake3::derive_key(context, &Zeroizing::new([&self.0[..], epoch].concat())))
+    }
+
+    fn signing(&self) -> SigningKey {
+        SigningKey::from_bytes(&self.derive("kithfs 1 owner signing key", &[]))
+    }
+
+    fn age_secret(&self, epoch: Epoch) -> Zeroizing<[u8; 32]> {
+        self.derive("kithfs 1 age identity", &epoch.to_le_bytes())
+    }
+
+    pub fn owner(&self) -> OwnerId {
+        OwnerId(self.signing().verifying_key().to_bytes())
+    }
+
+    /// None if `recipient` is not one.
+    pub fn give(&self, epoch: Epoch, device: DeviceId, recipient: &str) -> Option<Signed<EpochKeys>> {
+        let secrets = Zeroizing::new((1..=epoch).flat_map(|epoch| *self.age_secret(epoch)).collect::<Vec<u8>>());
+        let sealed = age::encrypt(&recipient.parse::<age::pq::Recipient>().ok()?, &secrets).ok()?;
+        Some(Signed::new(&EpochKeys { owner: self.owner(), device, epoch, sealed }, &self.signing()))
     }
 }
 
 impl Identity {
     /// A new device of the phrase's owner.
     pub fn new(phrase: &Phrase, name: &str) -> Self {
-        let seed = phrase.seed();
-        let derive = |context: &str, epoch: &[u8]| {
-            Zeroizing::new(blake3::derive_key(context, &Zeroizing::new([&seed[..], epoch].concat())))
-        };
-        let epoch: Epoch = 0;
-        let owner_key = SigningKey::from_bytes(&derive("kithfs 1 owner signing key", &[]));
-        let device_secret: [u8; 32] = rand::random();
+        let (owner, device_secret): (_, [u8; 32]) = (OwnerKeys::new(phrase), rand::random());
         let certificate = Certificate {
-            owner: OwnerId(owner_key.verifying_key().to_bytes()),
+            owner: owner.owner(),
             device: DeviceId(SigningKey::from_bytes(&device_secret).verifying_key().to_bytes()),
-            epoch,
             name: name.to_owned(),
         };
         Self {
-            certificate: Signed::new(&certificate, &owner_key),
+            certificate: Signed::new(&certificate, &owner.signing()),
             device_secret,
-            chunk_id_key: *derive("kithfs 1 chunk id key", &[]),
-            chunker_seed: u64::from_le_bytes(derive("kithfs 1 chunker seed", &[]).as_chunks().0[0]),
-            age_secrets: vec![*derive("kithfs 1 age identity", &epoch.to_le_bytes())],
+            chunk_id_key: *owner.derive("kithfs 1 chunk id key", &[]),
+            chunker_seed: u64::from_le_bytes(owner.derive("kithfs 1 chunker seed", &[]).as_chunks().0[0]),
+            age_secret: *owner.age_secret(0),
         }
     }
+}
+
+type AgeKeys = (age::pq::Identity, age::pq::Recipient);
+
+struct Epochs {
+    /// Oldest first.
+    known: Vec<Arc<AgeKeys>>,
+    current: Epoch,
 }
 
 /// An identity, ready for use.
@@ -72,25 +107,26 @@ pub struct Keys {
     pub owner: OwnerId,
     pub device: DeviceId,
     pub name: String,
-    pub epoch: Epoch,
+    /// Where its owner sends it new keys.
+    pub recipient: String,
     identity: Identity,
     signing: SigningKey,
-    age: Vec<age::pq::Identity>,
-    recipient: age::pq::Recipient,
+    inbox: age::pq::Identity,
+    epochs: RwLock<Epochs>,
 }
 
 impl Keys {
     pub fn new(identity: Identity) -> Result<Arc<Self>, FormatError> {
-        let damaged = FormatError::Damaged(Identity::KIND);
-        let Certificate { owner, device, epoch, name } = identity.certificate.open()?;
+        let Certificate { owner, device, name } = identity.certificate.open()?;
         let signing = SigningKey::from_bytes(&identity.device_secret);
-        if signing.verifying_key().to_bytes() != device.0 {
-            return Err(damaged);
-        }
-        let age: Vec<_> =
-            identity.age_secrets.iter().map(age_identity).collect::<Option<_>>().ok_or(damaged.clone())?;
-        let recipient = age.get(epoch as usize).ok_or(damaged)?.to_public();
-        Ok(Arc::new(Self { owner, device, name, epoch, identity, signing, age, recipient }))
+        let inbox = Zeroizing::new(blake3::derive_key("kithfs 1 device age identity", &identity.device_secret));
+        let (Some(first), Some((inbox, recipient)), true) =
+            (age_keys(&identity.age_secret), age_keys(&inbox), signing.verifying_key().to_bytes() == device.0)
+        else {
+            return Err(FormatError::Damaged(Identity::KIND));
+        };
+        let epochs = RwLock::new(Epochs { known: vec![Arc::new(first)], current: 0 });
+        Ok(Arc::new(Self { owner, device, name, recipient: recipient.to_string(), identity, signing, inbox, epochs }))
     }
 
     pub fn identity(&self) -> &Identity {
@@ -117,19 +153,35 @@ impl Keys {
         self.identity.chunker_seed
     }
 
-    pub fn recipient(&self) -> &age::pq::Recipient {
-        &self.recipient
+    /// Follows the roster: the owner's epoch, and the keys that were given to this device.
+    pub fn follow(&self, current: Epoch, given: Option<&EpochKeys>) {
+        let mut epochs = self.epochs.write();
+        epochs.current = current;
+        if let Some(given) = given.filter(|given| given.epoch as usize >= epochs.known.len())
+            && let Ok(secrets) = age::decrypt(&self.inbox, &given.sealed).map(Zeroizing::new)
+        {
+            let new = secrets.as_chunks().0.iter().skip(epochs.known.len() - 1);
+            epochs.known.extend(new.map_while(age_keys).map(Arc::new));
+        }
     }
 
-    pub fn age_identity(&self, epoch: Epoch) -> Option<&age::pq::Identity> {
-        self.age.get(epoch as usize)
+    /// What new packs are encrypted to. None if this device was not given that key.
+    pub fn current(&self) -> Option<(Epoch, Arc<AgeKeys>)> {
+        let epoch = self.epochs.read().current;
+        Some((epoch, self.of_epoch(epoch)?))
+    }
+
+    pub fn of_epoch(&self, epoch: Epoch) -> Option<Arc<AgeKeys>> {
+        self.epochs.read().known.get(epoch as usize).cloned()
     }
 }
 
 /// age builds an identity only from its text form.
-fn age_identity(secret: &[u8; 32]) -> Option<age::pq::Identity> {
+fn age_keys(secret: &[u8; 32]) -> Option<AgeKeys> {
     let text = bech32::encode_upper::<Bech32>(Hrp::parse("AGE-SECRET-KEY-PQ-").ok()?, secret).ok()?;
-    Zeroizing::new(text).parse().ok()
+    let identity: age::pq::Identity = Zeroizing::new(text).parse().ok()?;
+    let recipient = identity.to_public();
+    Some((identity, recipient))
 }
 
 #[cfg(test)]
@@ -151,6 +203,16 @@ mod tests {
         assert_ne!(a.device, b.device);
         assert_ne!(a.chunk_id(b"x"), other.chunk_id(b"x"));
         assert_ne!(a.chunker_seed(), other.chunker_seed());
+    }
+
+    #[test]
+    fn only_the_device_that_is_given_a_new_epoch_can_use_it() {
+        let (kept, stolen) = (Keys::sample(1, "kept"), Keys::sample(1, "stolen"));
+        let owner = OwnerKeys::new(&Phrase::from_entropy(&[1; 32]));
+        let given = owner.give(MAX_EPOCH, kept.device, &kept.recipient).unwrap().open().unwrap();
+        [&kept, &stolen].iter().for_each(|keys| keys.follow(MAX_EPOCH, Some(&given)));
+        assert_eq!(kept.current().map(|(epoch, _)| epoch), Some(MAX_EPOCH));
+        assert!(kept.of_epoch(0).is_some() && stolen.current().is_none() && stolen.of_epoch(1).is_none());
     }
 
     #[test]

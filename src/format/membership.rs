@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::ids::{DeviceId, OwnerId};
-use super::keys::Epoch;
+use super::keys::{Epoch, MAX_EPOCH};
 use super::record::{Record, Signable, Signed};
 use super::text::is_unprintable;
 use crate::policy::election::Fitness;
@@ -23,7 +23,6 @@ pub fn is_valid_name(name: &str) -> bool {
 pub struct Certificate {
     pub owner: OwnerId,
     pub device: DeviceId,
-    pub epoch: Epoch,
     pub name: String,
 }
 
@@ -43,6 +42,27 @@ pub struct Removal {
     pub by: DeviceId,
 }
 
+/// An owner is shut out, or let in again. The highest counter is current, and undoing wins a tie.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Expulsion {
+    pub circle: OwnerId,
+    pub owner: OwnerId,
+    pub by: DeviceId,
+    pub counter: u64,
+    pub is_undone: bool,
+}
+
+/// An owner gives a device the keys of all epochs up to one. The highest epoch given to any device is the owner's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EpochKeys {
+    pub owner: OwnerId,
+    pub device: DeviceId,
+    pub epoch: Epoch,
+    /// An age file for the device, with the secret of each epoch after the first.
+    #[serde(with = "serde_bytes")]
+    pub sealed: Vec<u8>,
+}
+
 /// What a device says about itself. The highest counter is current.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Card {
@@ -55,6 +75,8 @@ pub struct Card {
     pub fitness: Fitness,
     /// The redundancy that it wants for its own packs, which repair keeps up.
     pub wish: Wish,
+    /// The age recipient to which new keys are sealed, if its owner has other devices.
+    pub recipient: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,6 +85,8 @@ pub enum RosterRecord {
     Admission(Signed<Admission>),
     Removal(Signed<Removal>),
     Card(Signed<Card>),
+    Expulsion(Signed<Expulsion>),
+    EpochKeys(Signed<EpochKeys>),
 }
 
 impl Record for Certificate {
@@ -84,9 +108,23 @@ impl Record for Removal {
     const MAX_BYTES: usize = 128;
 }
 
+impl Record for Expulsion {
+    const KIND: &'static str = "expulsion";
+    const MAX_BYTES: usize = 128;
+}
+
+impl Record for EpochKeys {
+    const KIND: &'static str = "epoch keys";
+    const MAX_BYTES: usize = 12 << 10;
+
+    fn is_valid(&self) -> bool {
+        self.epoch <= MAX_EPOCH
+    }
+}
+
 impl Record for Card {
     const KIND: &'static str = "card";
-    const MAX_BYTES: usize = 6 << 10;
+    const MAX_BYTES: usize = 8 << 10;
 
     fn is_valid(&self) -> bool {
         are_valid_addresses(&self.addresses) && self.wish.is_valid() && self.site.as_deref().is_none_or(is_valid_name)
@@ -113,6 +151,18 @@ impl Signable for Admission {
 impl Signable for Removal {
     fn signer(&self) -> [u8; 32] {
         self.by.0
+    }
+}
+
+impl Signable for Expulsion {
+    fn signer(&self) -> [u8; 32] {
+        self.by.0
+    }
+}
+
+impl Signable for EpochKeys {
+    fn signer(&self) -> [u8; 32] {
+        self.owner.0
     }
 }
 

@@ -1,6 +1,7 @@
 //! Keys, and the bytes on disk and on the wire. `docs/format.md` describes them.
 
 pub mod chunker;
+pub mod claim;
 pub mod erasure;
 pub mod head;
 pub mod ids;
@@ -32,6 +33,10 @@ pub enum FormatError {
     TooLarge { kind: &'static str, limit: usize },
     #[error("{0} has a wrong signature")]
     Signature(&'static str),
+    #[error(
+        "this machine lacks its owner's newest key; run `kithfs revoke NAME` on it, for the machine that was revoked"
+    )]
+    Epoch,
 }
 
 /// Refuses a size or count above its limit.

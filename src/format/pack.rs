@@ -103,9 +103,11 @@ impl Table {
 pub struct SealedPack {
     pub bytes: Bytes,
     pub table: Table,
+    pub epoch: Epoch,
 }
 
 pub struct PackWriter {
+    epoch: Epoch,
     output: StreamWriter<Vec<u8>>,
     compressor: zstd::bulk::Compressor<'static>,
     block_target: usize,
@@ -120,11 +122,13 @@ pub struct PackWriter {
 impl PackWriter {
     /// Chunks share a block until it holds `block_target` bytes.
     pub fn new(keys: &Keys, block_target: usize) -> io::Result<Self> {
-        let encryptor = age::Encryptor::with_recipients([keys.recipient() as &dyn age::Recipient].into_iter());
+        let (epoch, age) = keys.current().ok_or(FormatError::Epoch).map_err(io::Error::other)?;
+        let encryptor = age::Encryptor::with_recipients([&age.1 as &dyn age::Recipient].into_iter());
         // Room for the whole pack, so that it is never moved; pages that stay untouched cost nothing.
         let mut output = encryptor.map_err(io::Error::other)?.wrap_output(Vec::with_capacity(FULL_PACK + MAX_CHUNK))?;
         output.write_all(MAGIC)?;
         Ok(Self {
+            epoch,
             output,
             compressor: zstd::bulk::Compressor::new(ZSTD_LEVEL)?,
             block_target,
@@ -172,7 +176,7 @@ impl PackWriter {
         let table = self.table.encode();
         self.output.write_all(&table)?;
         self.output.write_all(&(table.len() as u32).to_le_bytes())?;
-        Ok(SealedPack { bytes: self.output.finish()?.into(), table: self.table })
+        Ok(SealedPack { bytes: self.output.finish()?.into(), table: self.table, epoch: self.epoch })
     }
 }
 
@@ -217,9 +221,9 @@ fn seek_target(offset: u32) -> u32 {
 }
 
 fn open<R: Read>(keys: &Keys, epoch: Epoch, source: R) -> Result<age::stream::StreamReader<R>, FormatError> {
-    let identity = keys.age_identity(epoch).ok_or(DAMAGED)?;
+    let age = keys.of_epoch(epoch).ok_or(FormatError::Epoch)?;
     let decryptor = age::Decryptor::new(source).map_err(|_| DAMAGED)?;
-    decryptor.decrypt([identity as &dyn age::Identity].into_iter()).map_err(|_| DAMAGED)
+    decryptor.decrypt([&age.0 as &dyn age::Identity].into_iter()).map_err(|_| DAMAGED)
 }
 
 pub fn decompress(block: &BlockRef, stored: &[u8]) -> Result<Bytes, FormatError> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::claim::Claim;
 use super::head::Head;
 use super::ids::{DeviceId, Digest, HeadId, OwnerId, PackId};
 use super::inventory::{FragmentName, Item, Rank};
@@ -19,6 +20,8 @@ pub const PROTOCOL: &str = "/kithfs/1";
 /// The longest request taken from a device that has not shown that it is a member.
 pub const MAX_STRANGER_BYTES: usize = 64 << 10;
 pub const MAX_HEADS: usize = 256;
+/// An answer with heads or claims ends once it is this long.
+pub const FULL_PAGE_BYTES: usize = 4 << 20;
 pub const MAX_LISTED_BUCKETS: usize = 8;
 /// Sources, takers, indexes or packs in one request.
 pub const MAX_NAMED: usize = 256;
@@ -53,6 +56,7 @@ pub enum Request {
     Publish {
         records: Vec<RosterRecord>,
         heads: Vec<Signed<Head>>,
+        claim: Option<Signed<Claim>>,
     },
     /// Answered by `Summary`. `known` is the root of the digests that the sender has.
     Survey {
@@ -100,7 +104,12 @@ pub enum Request {
     Brief,
     /// Answered by `Ratings`, by a device that has the map.
     Rate(Vec<(OwnerId, PackId)>),
+    /// The claims that the sender has. Answered by `Claims`, with later ones.
+    Claims(Vec<(DeviceId, Edition)>),
 }
+
+/// Orders the claims of one device: by counter, and by the start of their hash if a clone has used it too.
+pub type Edition = (u64, u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Scope {
@@ -226,6 +235,7 @@ pub enum Response {
     },
     Briefing(Briefing),
     Ratings(Vec<Rating>),
+    Claims(Vec<Signed<Claim>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -258,6 +268,16 @@ pub enum Refusal {
     TooFew,
     #[error("it has no budget or no time for that now")]
     Busy,
+    #[error("its owner released the pack, and the grace has passed")]
+    Ended,
+    #[error("this owner was expelled from the circle")]
+    Expelled,
+}
+
+impl Request {
+    pub fn publish(records: Vec<RosterRecord>) -> Self {
+        Self::Publish { records, heads: Vec::new(), claim: None }
+    }
 }
 
 impl Purpose {

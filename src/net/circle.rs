@@ -38,6 +38,7 @@ impl Circle {
     pub fn open(keys: Arc<Keys>, db: Arc<Db<Rows>>) -> io::Result<Self> {
         let mut roster = Roster::new(db.lock().get(&Table::Circle.key(&[]))?.unwrap_or(keys.owner));
         roster.merge(db.lock().all(Table::Roster)?.into_iter().map(|(_, record)| record));
+        keys.follow(roster.epoch(keys.owner), roster.epoch_keys(keys.device));
         Ok(Self { keys, db, roster: RwLock::new(roster) })
     }
 
@@ -53,6 +54,7 @@ impl Circle {
     fn merge_into(&self, roster: &mut Roster, records: impl IntoIterator<Item = RosterRecord>) -> bool {
         let (taken, mut rows) = (roster.merge(records), self.db.lock());
         taken.iter().for_each(|(subject, record)| rows.put(append(subject, Table::Roster.key(&[])), record));
+        self.keys.follow(roster.epoch(self.keys.owner), roster.epoch_keys(self.keys.device));
         !taken.is_empty()
     }
 
@@ -78,7 +80,8 @@ impl Circle {
         let (offer_bytes, site, wish) = (settings.offer_bytes, settings.site.clone(), settings.wish());
         let known = self.roster().card(self.keys.device).cloned();
         let counter = known.as_ref().map_or(0, |card| card.counter);
-        let card = Card { device: self.keys.device, counter, addresses, offer_bytes, site, fitness, wish };
+        let recipient = self.roster().has_sibling(self.keys.device).then(|| self.keys.recipient.clone());
+        let card = Card { device: self.keys.device, counter, addresses, offer_bytes, site, fitness, wish, recipient };
         let certificate = RosterRecord::Certificate(self.keys.certificate().clone());
         let next = || RosterRecord::Card(self.keys.sign(&Card { counter: counter.saturating_add(1), ..card.clone() }));
         known.as_ref() != Some(&card) && self.merge([certificate, next()])

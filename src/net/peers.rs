@@ -89,8 +89,9 @@ impl Net {
     pub fn peers(&self) -> Vec<Peer> {
         let (roster, contacts) = (self.circle.roster(), self.contacts.lock());
         let unknown = Contact::default();
-        let others =
-            roster.members().filter(|member| member.device != self.keys.device && !roster.is_removed(self.keys.device));
+        let others = roster.members().filter(|member| {
+            member.device != self.keys.device && !roster.is_removed(self.keys.device) && self.welcomes(member.owner)
+        });
         let peers = others.map(|member| {
             let contact = contacts.get(&member.device).unwrap_or(&unknown);
             Peer {
@@ -110,6 +111,11 @@ impl Net {
             }
         });
         peers.collect()
+    }
+
+    /// An expelled owner may still read, but is neither asked nor relied on.
+    pub fn welcomes(&self, owner: OwnerId) -> bool {
+        owner == self.keys.owner || !self.circle.roster().is_expelled(owner)
     }
 
     pub fn connection(&self, device: DeviceId) -> Option<Arc<Connection>> {

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::format::ids::{DeviceId, Digest, OwnerId};
-use crate::format::membership::{Admission, Card, Certificate, Removal, RosterRecord};
+use crate::format::keys::Epoch;
+use crate::format::membership::{Admission, Card, Certificate, EpochKeys, Expulsion, Removal, RosterRecord};
 use crate::format::record::append;
 
 const MAX_DEVICES: usize = 16 << 10;
@@ -16,6 +17,8 @@ pub enum Subject {
     Admission(OwnerId, DeviceId),
     Removal(DeviceId, DeviceId),
     Card(DeviceId),
+    Expulsion(OwnerId, DeviceId),
+    EpochKeys(DeviceId),
 }
 
 enum Opened {
@@ -23,6 +26,8 @@ enum Opened {
     Admission(Admission),
     Removal(Removal),
     Card(Card),
+    Expulsion(Expulsion),
+    EpochKeys(EpochKeys),
 }
 
 impl Opened {
@@ -32,6 +37,8 @@ impl Opened {
             RosterRecord::Admission(signed) => Self::Admission(signed.open_trusted().ok()?),
             RosterRecord::Removal(signed) => Self::Removal(signed.open_trusted().ok()?),
             RosterRecord::Card(signed) => Self::Card(signed.open_trusted().ok()?),
+            RosterRecord::Expulsion(signed) => Self::Expulsion(signed.open_trusted().ok()?),
+            RosterRecord::EpochKeys(signed) => Self::EpochKeys(signed.open_trusted().ok()?),
         })
     }
 
@@ -41,6 +48,8 @@ impl Opened {
             Self::Admission(it) => Subject::Admission(it.owner, it.by),
             Self::Removal(it) => Subject::Removal(it.device, it.by),
             Self::Card(it) => Subject::Card(it.device),
+            Self::Expulsion(it) => Subject::Expulsion(it.owner, it.by),
+            Self::EpochKeys(it) => Subject::EpochKeys(it.device),
         }
     }
 }
@@ -51,6 +60,8 @@ fn is_signed(record: &RosterRecord) -> bool {
         RosterRecord::Admission(signed) => signed.open().is_ok(),
         RosterRecord::Removal(signed) => signed.open().is_ok(),
         RosterRecord::Card(signed) => signed.open().is_ok(),
+        RosterRecord::Expulsion(signed) => signed.open().is_ok(),
+        RosterRecord::EpochKeys(signed) => signed.open().is_ok(),
     }
 }
 
@@ -65,12 +76,25 @@ pub struct Roster {
     inviters: HashMap<OwnerId, Vec<DeviceId>>,
     removed: BTreeSet<DeviceId>,
     cards: HashMap<DeviceId, Card>,
+    /// Each signer's last word on an owner: its counter, and whether it undoes.
+    expulsions: HashMap<OwnerId, HashMap<DeviceId, (u64, bool)>>,
+    epoch_keys: HashMap<DeviceId, EpochKeys>,
 }
 
 impl Roster {
     pub fn new(circle: OwnerId) -> Self {
-        let (records, certificates, inviters, removed, cards) = Default::default();
-        Self { circle, digest: Digest::default(), records, certificates, inviters, removed, cards }
+        let (records, certificates, inviters, removed, cards, expulsions, epoch_keys) = Default::default();
+        Self {
+            circle,
+            digest: Digest::default(),
+            records,
+            certificates,
+            inviters,
+            removed,
+            cards,
+            expulsions,
+            epoch_keys,
+        }
     }
 
     /// Takes what is new, well signed and signed by someone with the right, in any order. Returns what it took.
@@ -97,6 +121,13 @@ impl Roster {
     fn is_new(&self, opened: &Opened) -> bool {
         match opened {
             Opened::Card(card) => self.card(card.device).is_none_or(|known| known.counter < card.counter),
+            Opened::Expulsion(it) if self.records.contains_key(&opened.subject()) => {
+                self.expulsions[&it.owner][&it.by] < (it.counter, it.is_undone)
+            }
+            // Two that were sealed apart differ in their bytes, and every roster must settle on the same one.
+            Opened::EpochKeys(it) => {
+                self.epoch_keys(it.device).is_none_or(|known| (known.epoch, &known.sealed) < (it.epoch, &it.sealed))
+            }
             Opened::Certificate(_) if self.certificates.len() >= MAX_DEVICES => false,
             _ => self.records.len() < MAX_RECORDS && !self.records.contains_key(&opened.subject()),
         }
@@ -107,11 +138,22 @@ impl Roster {
             Opened::Certificate(it) => self.admits(it.owner),
             Opened::Admission(it) => it.circle == self.circle && self.owner_of(it.by).is_some(),
             Opened::Card(it) => self.owner_of(it.device).is_some(),
-            Opened::Removal(it) => self.owner_of(it.device).zip(self.owner_of(it.by)).is_some_and(|(owner, by)| {
-                let invited = self.inviters.get(&owner).into_iter().flatten().any(|&it| self.owner_of(it) == Some(by));
-                it.circle == self.circle && (by == owner || by == self.circle || (invited && owner != self.circle))
+            Opened::Removal(it) => self.owner_of(it.device).is_some_and(|owner| {
+                it.circle == self.circle && (self.owner_of(it.by) == Some(owner) || self.is_above(it.by, owner))
             }),
+            Opened::Expulsion(it) => {
+                it.circle == self.circle && self.admits(it.owner) && self.is_above(it.by, it.owner)
+            }
+            Opened::EpochKeys(it) => self.owner_of(it.device) == Some(it.owner),
         }
+    }
+
+    /// Whether a device is the founder's, or belongs to someone who invited `owner`.
+    fn is_above(&self, device: DeviceId, owner: OwnerId) -> bool {
+        self.owner_of(device).filter(|&by| by != owner && owner != self.circle).is_some_and(|by| {
+            by == self.circle
+                || self.inviters.get(&owner).into_iter().flatten().any(|&it| self.owner_of(it) == Some(by))
+        })
     }
 
     fn insert(&mut self, opened: Opened, record: RosterRecord) {
@@ -124,6 +166,10 @@ impl Roster {
             Opened::Admission(it) => self.inviters.entry(it.owner).or_default().push(it.by),
             Opened::Removal(it) => _ = self.removed.insert(it.device),
             Opened::Card(it) => _ = self.cards.insert(it.device, it),
+            Opened::Expulsion(it) => {
+                self.expulsions.entry(it.owner).or_default().insert(it.by, (it.counter, it.is_undone));
+            }
+            Opened::EpochKeys(it) => _ = self.epoch_keys.insert(it.device, it),
         }
     }
 
@@ -150,6 +196,38 @@ impl Roster {
 
     pub fn members(&self) -> impl Iterator<Item = &Certificate> {
         self.certificates.values().filter(|certificate| !self.is_removed(certificate.device))
+    }
+
+    /// Removed ones too.
+    pub fn devices(&self) -> impl Iterator<Item = &Certificate> {
+        self.certificates.values()
+    }
+
+    /// Whether a member's owner has another device in the circle.
+    pub fn has_sibling(&self, device: DeviceId) -> bool {
+        self.members().any(|it| it.device != device && Some(it.owner) == self.owner_of(device))
+    }
+
+    /// The counter of the last word on an owner's expulsion, and whether it stands. That of a removed device is void.
+    pub fn expulsion(&self, owner: OwnerId) -> (u64, bool) {
+        let words = self.expulsions.get(&owner).into_iter().flatten().filter(|(by, _)| !self.is_removed(**by));
+        words.map(|(_, word)| *word).max().map_or((0, false), |(counter, is_undone)| (counter, !is_undone))
+    }
+
+    pub fn is_expelled(&self, owner: OwnerId) -> bool {
+        self.expulsion(owner).1
+    }
+
+    pub fn expelled(&self) -> impl Iterator<Item = OwnerId> {
+        self.expulsions.keys().copied().filter(|&owner| self.is_expelled(owner))
+    }
+
+    pub fn epoch_keys(&self, device: DeviceId) -> Option<&EpochKeys> {
+        self.epoch_keys.get(&device)
+    }
+
+    pub fn epoch(&self, owner: OwnerId) -> Epoch {
+        self.epoch_keys.values().filter(|it| it.owner == owner).map(|it| it.epoch).max().unwrap_or_default()
     }
 
     pub fn card(&self, device: DeviceId) -> Option<&Card> {

@@ -9,7 +9,9 @@ pub mod lottery;
 pub mod placement;
 pub mod presence;
 pub mod redundancy;
+pub mod repack;
 pub mod repair;
+pub mod retention;
 pub mod room;
 
 /// A chance, from 0 to 1.

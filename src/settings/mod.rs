@@ -11,6 +11,7 @@ use value::{Parsed, addresses, duration, label, number, path, positive_duration,
 use crate::format::erasure::MAX_NEEDED;
 use crate::policy::Probability;
 use crate::policy::redundancy::Wish;
+use crate::policy::retention::Retention;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -21,12 +22,14 @@ pub struct Settings {
     pub quiet: Duration,
     pub max_delay: Duration,
     pub import_interval: Duration,
+    pub retention: Retention,
     pub needed: Option<u8>,
     pub total: Option<u8>,
     pub availability: Probability,
     pub store_path: Option<PathBuf>,
     pub offer_bytes: u64,
     pub per_owner_bytes: Option<u64>,
+    pub grace: Duration,
     pub typical_downtime: Duration,
     pub heartbeat: Duration,
     pub repair_interval: Duration,
@@ -66,12 +69,12 @@ pub struct Key {
 }
 
 macro_rules! key {
-    ($name:literal = $default:literal, $effect:ident, $field:ident: $parse:expr) => {
+    ($name:literal = $default:literal, $effect:ident, $($field:ident).+: $parse:expr) => {
         Key {
             name: $name,
             default: $default,
             effect: Effect::$effect,
-            apply: |settings, text| $parse(text).map(|value| settings.$field = value),
+            apply: |settings, text| $parse(text).map(|value| settings.$($field).+ = value),
         }
     };
     ($name:literal = $default:literal, Reserved, $parse:expr) => {
@@ -104,12 +107,12 @@ pub const KEYS: &[Key] = &[
     key!("repair.typical_downtime" = "12h", AtOnce, typical_downtime: positive_duration),
     key!("network.listen" = "/ip4/0.0.0.0/tcp/7465", AtRestart, listen: addresses),
     key!("network.announce" = "", AtOnce, announce: addresses),
-    key!("retention.all" = "1d", Reserved, duration),
-    key!("retention.hourly" = "48", Reserved, snapshots),
-    key!("retention.daily" = "30", Reserved, snapshots),
-    key!("retention.weekly" = "26", Reserved, snapshots),
-    key!("retention.monthly" = "24", Reserved, snapshots),
-    key!("store.grace" = "14d", Reserved, duration),
+    key!("retention.all" = "1d", AtOnce, retention.all: duration),
+    key!("retention.hourly" = "48", AtOnce, retention.hourly: snapshots),
+    key!("retention.daily" = "30", AtOnce, retention.daily: snapshots),
+    key!("retention.weekly" = "26", AtOnce, retention.weekly: snapshots),
+    key!("retention.monthly" = "24", AtOnce, retention.monthly: snapshots),
+    key!("store.grace" = "14d", AtOnce, grace: duration),
     key!("cluster.heartbeat" = "5m", AtOnce, heartbeat: positive_duration),
     key!("cluster.max_size" = "256", Reserved, |text| number(text, 2, 65_536)),
     key!("repair.interval" = "1h", AtOnce, repair_interval: positive_duration),

@@ -1,18 +1,20 @@
 //! The heads of all owners. A head supersedes only its own ancestors; those that nothing supersedes are the tips.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
-use crate::format::head::Head;
+use crate::format::head::{Head, MAX_PARENTS};
 use crate::format::ids::{Digest, HeadId, OwnerId};
-use crate::format::record::Signed;
-use crate::format::wire::MAX_HEADS;
+use crate::format::record::{Signed, append};
+use crate::format::wire::{FULL_PAGE_BYTES, MAX_HEADS};
 
-const MAX_TIPS_PER_OWNER: usize = 256;
-const MAX_HEADS_PER_OWNER: u32 = 1 << 20;
+/// One head can merge them all.
+const MAX_TIPS_PER_OWNER: usize = MAX_PARENTS;
+/// A head counts once, and once more for every eight packs or snapshots that it names.
+const MAX_HEADS_PER_OWNER: u32 = 1 << 22;
 
 #[derive(Clone)]
 pub struct Heads(pub Arc<Db<Rows>>);
@@ -46,21 +48,27 @@ impl Heads {
         }
         rows.delete(Table::MissingHead.key(&[&id.0]));
         rows.put(Table::Head.key(&[&id.0]), signed);
-        rows.put(Table::HeadCount.key(&[owner]), &(count + 1));
-        Ok(true)
+        rows.put(Table::HeadCount.key(&[owner]), &(count + 1 + head.pruning.count() as u32 / 8));
+        super::fates::enter(&mut rows, id, head).map(|()| true)
     }
 
     pub fn get(&self, id: HeadId) -> io::Result<Option<Signed<Head>>> {
         self.0.lock().get(&Table::Head.key(&[&id.0]))
     }
 
+    pub fn open(&self, id: HeadId) -> io::Result<Option<Head>> {
+        self.get(id)?.map(|signed| signed.open_trusted().map_err(io::Error::other)).transpose()
+    }
+
     pub fn all_tips(&self) -> io::Result<Vec<HeadId>> {
         Ok(self.0.lock().all::<()>(Table::Tip)?.iter().map(|(key, ())| HeadId(id_in(&key[32..]))).collect())
     }
 
+    /// Of the tips and the claims.
     pub fn digest(&self) -> io::Result<Digest> {
         let mut digest = Digest::default();
         self.all_tips()?.iter().for_each(|tip| digest.toggle(&tip.0));
+        self.editions()?.iter().for_each(|edition| digest.toggle(&append(edition, Vec::new())));
         Ok(digest)
     }
 
@@ -78,6 +86,16 @@ impl Heads {
         Ok(tips)
     }
 
+    pub fn tip_ids(&self, owner: OwnerId) -> io::Result<BTreeSet<HeadId>> {
+        let ids = self.0.lock().scan::<()>(&Table::Tip.key(&[&owner.0]), &[], usize::MAX)?;
+        Ok(ids.iter().map(|(id, ())| HeadId(id_in(id))).collect())
+    }
+
+    /// Whether every ancestor of an owner's heads is here.
+    pub fn is_complete(&self, owner: OwnerId) -> io::Result<bool> {
+        Ok(self.0.lock().all::<OwnerId>(Table::MissingHead)?.iter().all(|(_, of)| *of != owner))
+    }
+
     /// Heads that are known only as the parents of others.
     pub fn missing(&self) -> io::Result<Vec<HeadId>> {
         let missing = self.0.lock().scan::<OwnerId>(&Table::MissingHead.key(&[]), &[], MAX_HEADS)?;
@@ -88,11 +106,13 @@ impl Heads {
     pub fn ancestry(&self, wanted: &[HeadId], known: &[HeadId]) -> io::Result<Vec<Signed<Head>>> {
         let mut seen: HashSet<HeadId> = known.iter().copied().collect();
         let (mut queue, mut found) = (wanted.iter().copied().take(MAX_HEADS).collect::<VecDeque<_>>(), Vec::new());
-        while let Some(id) = queue.pop_front().filter(|_| found.len() < MAX_HEADS) {
+        let mut bytes = 0;
+        while let Some(id) = queue.pop_front().filter(|_| found.len() < MAX_HEADS && bytes < FULL_PAGE_BYTES) {
             if seen.insert(id)
                 && let Some(signed) = self.get(id)?
             {
                 queue.extend(signed.open_trusted().map_err(io::Error::other)?.parents);
+                bytes += signed.body().len();
                 found.push(signed);
             }
         }
@@ -106,23 +126,10 @@ mod tests {
     use rand::seq::SliceRandom;
 
     use super::*;
-    use crate::format::index::Link;
     use crate::format::keys::Keys;
-    use crate::format::manifest::PackRef;
-    use crate::format::pack::{BlockRef, Position};
 
     fn head(keys: &Keys, counter: u64, parents: &[&Signed<Head>]) -> Signed<Head> {
-        let pack = PackRef { id: Default::default(), length: 1, needed: 1, total: 1, epoch: 0 };
-        let position =
-            Position { block: BlockRef { offset: 8, stored_length: 1, plain_length: 1 }, offset: 0, length: 1 };
-        keys.sign(&Head {
-            owner: keys.owner,
-            device: keys.device,
-            counter,
-            parents: parents.iter().map(|parent| parent.id()).collect(),
-            snapshot: Default::default(),
-            index: Link { chunk: Default::default(), pack, position },
-        })
+        keys.sign(&Head::sample(keys, counter, parents))
     }
 
     #[test]

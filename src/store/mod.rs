@@ -1,6 +1,10 @@
-//! What this device holds for others: their fragments, and the heads of every owner.
+//! What this device holds for others: their fragments, and the heads and claims of every owner.
 
 mod catalog;
+mod claims;
+pub mod fates;
 pub mod fragments;
+pub mod grace;
 pub mod heads;
+pub mod lineage;
 pub mod site;

@@ -101,12 +101,17 @@ pub fn group(number: u32) -> Account {
 
 /// The same attributes on this machine: what was the user's is the user's, whatever the number.
 pub fn localised(attributes: &Attributes) -> Attributes {
-    let number = |account: Account, own: u32| if account.is_own { own } else { account.number };
-    Attributes {
-        user: user(number(attributes.user, rustix::process::geteuid().as_raw())),
-        group: group(number(attributes.group, rustix::process::getegid().as_raw())),
-        ..attributes.clone()
-    }
+    renumbered(attributes, rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
+}
+
+/// The same attributes as every device of the owner would store them.
+pub fn portable(attributes: &Attributes) -> Attributes {
+    renumbered(attributes, 0, 0)
+}
+
+fn renumbered(attributes: &Attributes, user: u32, group: u32) -> Attributes {
+    let account = |account: Account, number| if account.is_own { Account { number, is_own: true } } else { account };
+    Attributes { user: account(attributes.user, user), group: account(attributes.group, group), ..attributes.clone() }
 }
 
 pub(super) fn now() -> Time {

@@ -1,12 +1,15 @@
 //! Takes in trees from snapshots, a directory or a file at a time, as they are needed.
 
+use std::collections::HashSet;
+
 use serde_bytes::ByteBuf;
 
 use super::inode::{Body, DirectoryBody, FileBody, Ino, Inode, Saved, localised, now};
-use super::names::{HISTORY_NAME, find};
+use super::names::{HISTORY_NAME, Name, find};
 use super::pieces::Piece;
 use super::state::State;
 use super::{Result, Volume, VolumeError};
+use crate::disk::rows::Table;
 use crate::format::index::Snapshot;
 use crate::format::tree::{Content, Entry, LinkId, Node, Slice, Span, Target};
 
@@ -43,9 +46,7 @@ impl Volume {
                 }
                 Target::Link(link) => {
                     state.loaded(parent.links).map_err(|_| VolumeError::Unloaded(parent.links))?;
-                    // A checkpoint leaves out a linked file that was not finished.
-                    let Some(linked) = find(&state.rows, parent.links, &link.name())? else { continue };
-                    linked.ino
+                    find(&state.rows, parent.links, &link.name())?.ok_or(VolumeError::Refused(libc::EIO))?.ino
                 }
             };
             state.add_hidden_name(directory, name, ino)?;
@@ -86,6 +87,19 @@ impl Volume {
         state.put(ino, &inode)
     }
 
+    /// Takes every snapshot but the `listed` ones out of `.snapshots`.
+    pub fn unload_snapshots(&self, listed: &HashSet<String>) -> Result<()> {
+        let mut state = self.state();
+        let mut history = state.inode(Ino::HISTORY)?;
+        for (name, entry) in state.rows.scan::<Name>(&Ino::HISTORY.key(Table::Name, &[]), &[], usize::MAX)? {
+            if name != LATEST && !std::str::from_utf8(&name).is_ok_and(|name| listed.contains(name)) {
+                state.delete_name(Ino::HISTORY, &name, entry);
+                history.directory_mut()?.subdirectories -= 1;
+            }
+        }
+        state.put(Ino::HISTORY, &history)
+    }
+
     /// Shows a snapshot in `.snapshots`.
     pub fn load_snapshot(&self, name: &[u8], snapshot: &Snapshot, is_latest: bool) -> Result<()> {
         let mut state = self.state();
@@ -118,7 +132,14 @@ impl State {
         self.put_node(links, &node, links, links, None)
     }
 
-    fn put_node(&mut self, ino: Ino, node: &Node, parent: Ino, links: Ino, link: Option<LinkId>) -> Result<()> {
+    pub(super) fn put_node(
+        &mut self,
+        ino: Ino,
+        node: &Node,
+        parent: Ino,
+        links: Ino,
+        link: Option<LinkId>,
+    ) -> Result<()> {
         let body = match &node.content {
             Content::Directory(directory) => Body::Directory(DirectoryBody {
                 is_unloaded: directory.page.is_some(),
@@ -147,7 +168,7 @@ impl State {
         )
     }
 
-    fn put_slices(&mut self, ino: Ino, file: &mut FileBody, slices: &[(u64, Slice)]) -> Result<()> {
+    pub(super) fn put_slices(&mut self, ino: Ino, file: &mut FileBody, slices: &[(u64, Slice)]) -> Result<()> {
         for &(start, slice) in slices {
             let end = start + u64::from(slice.length);
             if file.is_unloaded {

@@ -6,8 +6,10 @@
 mod acl;
 pub mod attributes;
 mod cache;
+pub mod conflicts;
 mod content;
 pub mod frozen;
+pub mod graft;
 pub mod inode;
 mod layers;
 pub mod loading;

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
 use super::attributes::Maker;
+use super::conflicts::is_conflict_name;
 use super::inode::{Body, Ino, Inode, Saved};
 use super::state::State;
 use super::{Result, Volume, VolumeError, refuse};
@@ -42,6 +43,14 @@ pub(super) fn find(rows: &Rows, directory: Ino, name: &[u8]) -> Result<Option<Na
 impl Volume {
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
         self.state().lookup(directory, name)
+    }
+
+    /// As `lookup`, with a free name as None.
+    pub fn occupant(&self, directory: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
+        match self.lookup(directory, name) {
+            Err(VolumeError::Refused(libc::ENOENT)) => Ok(None),
+            other => other.map(Some),
+        }
     }
 
     /// As `lookup`, and the inode outlives its names until it is `release`d.
@@ -228,7 +237,7 @@ impl State {
     }
 
     /// What has this name, in a directory that may be changed.
-    fn occupant(&self, directory: Ino, name: &[u8]) -> Result<Option<Name>> {
+    pub(super) fn occupant(&self, directory: Ino, name: &[u8]) -> Result<Option<Name>> {
         if directory.is_history() || (directory, name) == (Ino::ROOT, HISTORY_NAME) {
             return refuse(libc::EROFS);
         } else if !is_valid_name(name) {
@@ -270,9 +279,13 @@ impl State {
     pub fn put_name(&mut self, directory: Ino, name: &[u8], entry: Name) {
         self.rows.put(directory.key(Table::Name, name), &entry);
         self.rows.put(directory.key(Table::Cookie, &entry.cookie.to_be_bytes()), &(Bytes::new(name), entry.ino));
+        if !directory.is_history() && is_conflict_name(name) {
+            self.rows.put(directory.key(Table::Conflict, name), &());
+        }
     }
 
     pub fn delete_name(&mut self, directory: Ino, name: &[u8], entry: Name) {
+        is_conflict_name(name).then(|| self.rows.delete(directory.key(Table::Conflict, name)));
         self.rows.delete(directory.key(Table::Name, name));
         self.rows.delete(directory.key(Table::Cookie, &entry.cookie.to_be_bytes()));
     }
@@ -286,7 +299,7 @@ impl State {
         self.put(directory, &parent)
     }
 
-    fn attach(&mut self, directory: Ino, name: &[u8], ino: Ino, cookie: Option<u64>) -> Result<()> {
+    pub(super) fn attach(&mut self, directory: Ino, name: &[u8], ino: Ino, cookie: Option<u64>) -> Result<()> {
         let (mut parent, mut inode) = (self.inode(directory)?, self.inode(ino)?);
         let is_ignored = parent.is_local_only();
         let body = parent.directory_mut()?;
@@ -307,7 +320,7 @@ impl State {
         self.put_changed(ino, &mut inode)
     }
 
-    fn detach(&mut self, directory: Ino, name: &[u8], entry: Name) -> Result<()> {
+    pub(super) fn detach(&mut self, directory: Ino, name: &[u8], entry: Name) -> Result<()> {
         let (mut parent, mut inode) = (self.inode(directory)?, self.inode(entry.ino)?);
         parent.directory_mut()?.subdirectories -= u32::from(inode.is_directory());
         self.delete_name(directory, name, entry);
@@ -321,7 +334,7 @@ impl State {
         self.put_changed(entry.ino, &mut inode)
     }
 
-    fn drop_if_nameless(&mut self, ino: Ino) -> Result<()> {
+    pub(super) fn drop_if_nameless(&mut self, ino: Ino) -> Result<()> {
         let mut inode = self.inode(ino)?;
         if inode.names > 0 {
             return Ok(());

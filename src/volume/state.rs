@@ -34,6 +34,13 @@ pub struct Totals {
     pub lacks_content: bool,
 }
 
+impl Totals {
+    /// Whether something has changed that is in no snapshot.
+    pub fn is_pending(&self) -> bool {
+        self.changed > self.published
+    }
+}
+
 /// The layers that a file may still be written to.
 #[derive(Clone, Copy, Default)]
 pub struct OpenLayers {
@@ -49,6 +56,9 @@ pub struct State {
     pub open_layers: HashMap<Ino, OpenLayers>,
     /// References from outside, which keep an inode alive without a name.
     pub holds: HashMap<Ino, u64>,
+    /// Held files whose names went to another device's version, each with where it goes if it is written to.
+    pub displaced: HashMap<Ino, (Ino, Vec<u8>)>,
+    pub rescued: Vec<(Ino, Vec<u8>)>,
     pub next_history_ino: u64,
     /// Garbage from this number on may still be read through a frozen view.
     pub frozen_garbage: Option<u64>,
@@ -75,11 +85,13 @@ impl State {
             layers,
             open_layers: HashMap::new(),
             holds: HashMap::new(),
+            displaced: HashMap::new(),
+            rescued: Vec::new(),
             next_history_ino: Ino::HISTORY.0 + 1,
             frozen_garbage: None,
             reclaimed_garbage: 0,
             receipts: 0,
-            activity: (totals.changed > totals.published).then(|| (Instant::now(), Instant::now())),
+            activity: totals.is_pending().then(|| (Instant::now(), Instant::now())),
             stirred,
         })
     }
@@ -168,6 +180,9 @@ impl State {
     pub fn put_changed(&mut self, ino: Ino, inode: &mut Inode) -> Result<()> {
         inode.status_changed = now();
         self.put(ino, inode)?;
+        if inode.names == 0 && inode.is_dirty() && self.rescue(ino)? {
+            *inode = self.inode(ino)?;
+        }
         if inode.is_local_only() { Ok(()) } else { self.touch(inode.parent) }
     }
 
@@ -223,6 +238,7 @@ impl State {
             self.uncount(ino)?;
         }
         self.open_layers.remove(&ino);
+        self.displaced.remove(&ino);
         self.rows.delete(ino.key(Table::Orphan, &[]));
         self.rows.delete(ino.key(Table::Inode, &[]));
         Ok(())

@@ -8,16 +8,6 @@ use rustix::process::Signal;
 
 use crate::harness::*;
 
-fn shift_clock(device: &mut Device, shift: Option<&str>) {
-    let library = sh("/".as_ref(), "ls /usr/lib/*/faketime/libfaketimeMT.so.1").trim().to_owned();
-    device.stop();
-    device.environment.extend(shift.iter().flat_map(|&shift| {
-        [("LD_PRELOAD", library.clone()), ("FAKETIME", shift.into()), ("DONT_FAKE_MONOTONIC", "1".into())]
-    }));
-    device.start();
-    device.environment.clear();
-}
-
 #[test]
 fn old_versions_are_in_the_folder_unlisted_and_read_only() {
     let scratch = Scratch::new();
@@ -80,7 +70,7 @@ fn clocks_name_snapshots_but_do_not_order_them() {
     for (shift, version) in
         [(Some("-3d"), "three days ago"), (Some("-1d"), "yesterday"), (Some("+20y"), "future"), (None, "now")]
     {
-        shift_clock(&mut owner, shift);
+        owner.shift_clock(shift);
         owner.write("file", version);
         owner.sync();
     }

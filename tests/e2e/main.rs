@@ -3,7 +3,9 @@
 mod backup;
 mod bad_input;
 mod crashes;
+mod deleting;
 mod demo;
+mod devices;
 mod harness;
 mod history;
 mod holders;
@@ -15,3 +17,4 @@ mod posix;
 mod programs;
 mod repair;
 mod restore;
+mod theft;

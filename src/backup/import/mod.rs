@@ -165,10 +165,7 @@ impl<'a> Importer<'a> {
     }
 
     fn existing(&self, directory: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
-        self.with(|volume| match volume.lookup(directory, name) {
-            Err(VolumeError::Refused(libc::ENOENT)) => Ok(None),
-            other => other.map(Some),
-        })
+        self.with(|volume| volume.occupant(directory, name))
     }
 
     fn changed(&self, directory: Ino, name: &[u8]) {

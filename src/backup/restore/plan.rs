@@ -87,10 +87,9 @@ impl<'a> Planner<'a> {
                 overwrites,
             };
             let link = if let Target::Link(link) = entry.target { Some(link) } else { None };
-            match (resolve(supplier, snapshot, entry.target), link) {
-                (Ok(Some(node)), Some(link)) => self.link(place, &node, link)?,
-                (Ok(Some(node)), None) => self.node(place, &node)?,
-                (Ok(None), _) => {}
+            match (resolve(supplier, &snapshot.links, entry.target), link) {
+                (Ok(node), Some(link)) => self.link(place, &node, link)?,
+                (Ok(node), None) => self.node(place, &node)?,
                 (Err(error), _) => self.writer.witness.setback(Setback::Lost, &place.path, &error),
             }
         }

@@ -10,7 +10,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
-use super::{BINARY, Outcome, files_below, text, wait_for};
+use super::{BINARY, Outcome, files_below, sh, text, wait_for};
 
 static DEVICES: AtomicU32 = AtomicU32::new(0);
 
@@ -190,6 +190,26 @@ impl Device {
     pub fn restart(&mut self) {
         self.stop();
         self.start();
+    }
+
+    /// Restarts the daemon with its wall clock shifted, as in `+20y`.
+    pub fn shift_clock(&mut self, shift: Option<&str>) {
+        let library = sh("/".as_ref(), "ls /usr/lib/*/faketime/libfaketimeMT.so.1").trim().to_owned();
+        self.stop();
+        self.environment.extend(shift.iter().flat_map(|&shift| {
+            [("LD_PRELOAD", library.clone()), ("FAKETIME", shift.into()), ("DONT_FAKE_MONOTONIC", "1".into())]
+        }));
+        self.start();
+        self.environment.clear();
+    }
+
+    /// Starts or stops the daemon, unless it is so already.
+    pub fn set_running(&mut self, runs: bool) {
+        match (self.daemon.is_some(), runs) {
+            (true, false) => self.stop(),
+            (false, true) => self.start(),
+            _ => {}
+        }
     }
 
     /// Leaves its mount stale.

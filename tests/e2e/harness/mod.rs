@@ -58,10 +58,7 @@ impl Scratch {
     pub fn circle_around(&self, mut owner: Device, holders: usize, settings: &[(&str, &str)]) -> (Device, Vec<Device>) {
         owner.init(true);
         // Snapshots are taken when a test asks, unless it says otherwise.
-        [("snapshot.quiet", "1h"), ("snapshot.max_delay", "1h")]
-            .iter()
-            .chain(settings)
-            .for_each(|(key, value)| owner.set(key, value));
+        ON_REQUEST.iter().chain(settings).for_each(|(key, value)| owner.set(key, value));
         owner.start();
         let holders = (1..=holders).map(|number| self.holder(&format!("holder{number}"), &owner)).collect();
         (owner, holders)
@@ -78,6 +75,13 @@ impl Scratch {
         heir
     }
 
+    /// Another running device of an owner, which takes snapshots when a test asks.
+    pub fn sibling(&self, name: &str, owner: &Device, peer: &Device) -> Device {
+        let sibling = self.recover(name, owner, peer);
+        self.1.iter().chain(ON_REQUEST).for_each(|(key, value)| sibling.set(key, value));
+        sibling.started()
+    }
+
     /// The newest snapshot, restored on a fresh device.
     pub fn restored(&self, name: &str, owner: &Device, peer: &Device) -> PathBuf {
         let target = self.path(&format!("{name}-restored"));
@@ -86,6 +90,8 @@ impl Scratch {
     }
 }
 
+const ON_REQUEST: &[(&str, &str)] = &[("snapshot.quiet", "1h"), ("snapshot.max_delay", "1h")];
+pub const SHORT_GRACE: &[(&str, &str)] = &[("store.grace", "1s"), ("cluster.heartbeat", "1s")];
 pub const FOUR_OF_SIX: &[(&str, &str)] = &[("redundancy.needed", "4"), ("redundancy.total", "6")];
 
 pub struct Outcome {
@@ -157,4 +163,22 @@ impl Drop for Background {
         _ = self.0.kill();
         _ = self.0.wait();
     }
+}
+
+pub fn stored_bytes(holders: &[Device]) -> usize {
+    holders.iter().map(|holder| holder.number("/stored_bytes")).sum()
+}
+
+/// Syncs the devices in turn, until they show one tree.
+#[track_caller]
+pub fn converge(devices: &[&Device]) {
+    wait_for("the devices to show one tree", || {
+        let is_safe = devices.iter().filter(|device| device.run(&["sync"]).code != 0).count() == 0;
+        let histories: Vec<_> = devices.iter().map(|device| device.snapshots().pop()).collect();
+        is_safe
+            && histories.iter().all(|newest| *newest == histories[0])
+            && devices.iter().all(|device| device.status()["state"] == "safe")
+    });
+    devices.iter().for_each(|device| device.sync());
+    devices[1..].iter().for_each(|device| assert_same(&devices[0].mount, &device.mount));
 }

@@ -1,0 +1,94 @@
+//! Which packs are worth writing again.
+
+use super::redundancy::Code;
+
+/// What is kept beyond the live data, as a share of it.
+const TOLERATED_WASTE: f64 = 0.1;
+/// A pack is coded again if it takes this much more room than a new one would.
+const TOLERATED_EXPANSION: f64 = 1.25;
+/// One prune downloads and uploads about this much at most.
+const MAX_MOVED_BYTES: u64 = 4 << 30;
+
+/// A pack that holds something live.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub bytes: u64,
+    pub live_bytes: u64,
+    pub has_trees: bool,
+    pub code: Code,
+    /// What a new pack of its kind would get.
+    pub new_code: Code,
+}
+
+impl Candidate {
+    fn is_small(&self) -> bool {
+        self.live_bytes < if self.has_trees { 256 << 10 } else { 4 << 20 }
+    }
+
+    fn waste(&self) -> u64 {
+        self.bytes.saturating_sub(self.live_bytes)
+    }
+
+    fn is_costly(&self) -> bool {
+        let expansion = |code: Code| f64::from(code.total) / f64::from(code.needed);
+        let losses = |code: Code| code.total - code.needed;
+        expansion(self.code) > TOLERATED_EXPANSION * expansion(self.new_code)
+            && losses(self.new_code) >= losses(self.code)
+    }
+}
+
+/// The positions of the packs to write again, the sparsest first.
+pub fn choose(packs: &[Candidate]) -> Vec<usize> {
+    let live: u64 = packs.iter().map(|pack| pack.live_bytes).sum();
+    let (mut waste, mut moved) = (packs.iter().map(Candidate::waste).sum::<u64>(), 0);
+    let small = [false, true].map(|trees| packs.iter().filter(|it| it.has_trees == trees && it.is_small()).count());
+    let mut order: Vec<_> = (0..packs.len()).collect();
+    order.sort_by_key(|&at| (packs[at].live_bytes << 16) / packs[at].bytes.max(1));
+    order.retain(|&at| {
+        let pack = &packs[at];
+        let is_sparse = waste as f64 > TOLERATED_WASTE * live as f64 && pack.waste() > 0;
+        let has_company = pack.is_small() && small[usize::from(pack.has_trees)] >= 2;
+        let is_chosen = moved < MAX_MOVED_BYTES && (is_sparse || has_company || pack.is_costly());
+        if is_chosen {
+            (waste, moved) = (waste - pack.waste(), moved + pack.live_bytes);
+        }
+        is_chosen
+    });
+    order
+}
+
+/// Whether to write the index whole, given its files, the chunks in use, and those that are about to go.
+pub fn is_index_due(files: usize, live_chunks: usize, dead_chunks: usize) -> bool {
+    files > 8 + live_chunks / 6000 || dead_chunks > live_chunks / 4
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CODE: Code = Code { needed: 4, total: 6 };
+
+    fn pack(mebibytes: u64, live: u64) -> Candidate {
+        Candidate { bytes: mebibytes << 20, live_bytes: live << 20, has_trees: false, code: CODE, new_code: CODE }
+    }
+
+    #[test]
+    fn the_sparsest_go_until_the_waste_is_a_tenth() {
+        assert_eq!(choose(&[pack(16, 15), pack(16, 9), pack(16, 16), pack(16, 5)]), [3, 1]);
+        assert_eq!(choose(&[pack(16, 15), pack(16, 16)]), [0; 0]);
+    }
+
+    #[test]
+    fn small_packs_are_merged_only_with_others_of_their_kind() {
+        let trees = Candidate { has_trees: true, bytes: 900, live_bytes: 900, ..pack(0, 0) };
+        assert_eq!(choose(&[pack(1, 1), trees, pack(16, 16)]), [0; 0]);
+        assert_eq!(choose(&[pack(1, 1), trees, pack(2, 2)]), [0, 2]);
+    }
+
+    #[test]
+    fn whole_copies_are_coded_once_the_circle_can_do_as_well_for_less() {
+        let copies = Candidate { code: Code { needed: 1, total: 3 }, ..pack(16, 16) };
+        assert_eq!(choose(&[copies]), [0]);
+        assert_eq!(choose(&[Candidate { new_code: Code { needed: 1, total: 1 }, ..copies }]), [0; 0]);
+    }
+}
