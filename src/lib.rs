@@ -12,6 +12,7 @@ mod mount;
 mod net;
 mod policy;
 mod settings;
+mod sim;
 mod store;
 mod volume;
 

@@ -68,14 +68,19 @@ impl Remote {
         self.heads.add_claim(&self.keys.sign(&claim), &claim)
     }
 
-    /// Returns once the members that are online have the claim. If no other device could prune, gossip is enough.
+    /// Returns once the holders that are online have the claim. If no other device could prune, gossip is enough.
     pub(super) async fn push_claim(&self) -> io::Result<()> {
+        let mut is_unheard = false;
         if self.net.circle.roster().has_sibling(self.keys.device) {
-            let claim = self.heads.signed_claim(self.keys.device)?;
-            let (request, peers) =
-                (Request::Publish { records: self.credentials(), heads: Vec::new(), claim }, self.net.peers());
-            join_all(peers.iter().filter_map(|peer| Some(peer.connection.as_ref()?.tell(&request)))).await;
+            let (claim, holders) = (self.heads.signed_claim(self.keys.device)?, self.outlook().holders);
+            let request = Request::Publish { records: self.credentials(), heads: Vec::new(), claim };
+            let answers =
+                join_all(holders.iter().filter_map(|peer| Some(peer.connection.as_ref()?.tell(&request)))).await;
+            // A prune hears more than half of them.
+            is_unheard = 2 * answers.iter().flatten().count() < holders.len();
         }
-        Ok(())
+        let has_changed =
+            self.ledger.note(|notes| std::mem::replace(&mut notes.is_claim_unheard, is_unheard)) != is_unheard;
+        if has_changed { self.commit().await } else { Ok(()) }
     }
 }

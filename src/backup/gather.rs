@@ -33,12 +33,13 @@ pub struct Fetch {
     pub purpose: Purpose,
 }
 
-/// How long one holder gets before another is asked as well.
-fn hedge_delay(range: &Range<u32>) -> Duration {
-    Duration::from_millis(1500) + Duration::from_micros(range.len() as u64)
-}
-
 impl Remote {
+    /// How long one holder gets before another is asked as well. Under a limit, it is not the holder that is slow.
+    fn hedge_delay(&self, range: &Range<u32>) -> Duration {
+        let least = Duration::from_millis(if self.net.lanes.is_download_limited() { 120_000 } else { 1500 });
+        least + Duration::from_micros(range.len() as u64)
+    }
+
     /// The whole pack, checked against its id.
     pub(super) async fn whole_pack(self: &Arc<Self>, pack: PackRef, purpose: Purpose) -> Result<Bytes, ReadError> {
         let bytes = self.pack_range(Fetch { pack, purpose }, 0..pack.length).await?;
@@ -107,7 +108,7 @@ impl Remote {
         };
         let Some(holding) = direct else { return decoded(None).await };
         let mut asked = self.get(fetch, holding, range.clone()).boxed();
-        match timeout(hedge_delay(&range), &mut asked).await {
+        match timeout(self.hedge_delay(&range), &mut asked).await {
             Ok(Ok(bytes)) => Ok(bytes),
             Ok(Err(_)) => decoded(Some(holding.device)).await,
             Err(_) => {
@@ -147,7 +148,7 @@ impl Remote {
                 waiting.push(holding);
                 asked.push(self.get(fetch, holding, range.clone()).map(move |result| (holding, result)));
             }
-            match timeout(hedge_delay(&range), asked.next()).await {
+            match timeout(self.hedge_delay(&range), asked.next()).await {
                 Ok(Some((holding, result))) => {
                     waiting.retain(|it| (it.device, it.index) != (holding.device, holding.index));
                     if let Some(bytes) = result.ok().filter(|_| known.iter().all(|(index, _)| *index != holding.index))

@@ -65,6 +65,10 @@ pub struct PackState {
 pub struct Notes {
     /// The heads that the volume descends from.
     pub bases: BTreeSet<HeadId>,
+    /// The heads that are only partly taken in.
+    pub merging: Option<BTreeSet<HeadId>>,
+    /// A prune on another device could miss this one's claim.
+    pub is_claim_unheard: bool,
     /// It took in a release that was made without knowing all that this device has.
     pub needs_audit: bool,
     pub pruned_at: Option<Time>,

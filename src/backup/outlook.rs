@@ -24,7 +24,8 @@ pub struct Outlook {
     /// About to be written off, so no new snapshot may rely on them, even if they reappear.
     pub abandoned: HashSet<PackId>,
     /// Holders that have never said what they have.
-    unsurveyed: usize,
+    pub unsurveyed: usize,
+    is_claim_unheard: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +47,9 @@ pub struct Health {
     /// On how many other devices the newest head is, and should be. None before the first snapshot.
     pub head_copies: Option<(usize, usize)>,
     pub survives: usize,
+    pub packs: usize,
+    /// Of the pack that has the least to spare.
+    pub weakest_fragments: usize,
     /// Among the short packs.
     pub largest_target: usize,
     /// The other devices that have fragments.
@@ -118,7 +122,7 @@ impl Outlook {
 
 impl Remote {
     pub fn outlook(&self) -> Outlook {
-        let (settings, Notes { surveyed, storeless, .. }) = (self.settings(), self.ledger.notes());
+        let (settings, Notes { surveyed, storeless, is_claim_unheard, .. }) = (self.settings(), self.ledger.notes());
         let mut present = self.net.peers();
         present.retain(|peer| {
             peer.connection.is_some()
@@ -135,6 +139,7 @@ impl Remote {
             unsurveyed: present.iter().filter(|peer| !surveyed.contains(&peer.device)).count(),
             holders: present,
             counted,
+            is_claim_unheard,
             abandoned: HashSet::new(),
             this_device: self.keys.device,
         }
@@ -157,7 +162,11 @@ impl Remote {
                 Condition::Lost => health.lost_packs += 1,
             }
             let fragments = outlook.fragments(pack, state);
-            health.survives = health.survives.min(fragments.len().saturating_sub(pack.needed.into()));
+            let spare = fragments.len().saturating_sub(pack.needed.into());
+            if spare < health.survives {
+                (health.survives, health.weakest_fragments) = (spare, fragments.len());
+            }
+            health.packs += 1;
             holders.extend(fragments.into_iter().map(|(device, _)| device));
         });
         health.holders = holders.len();
@@ -207,7 +216,7 @@ impl Remote {
 
     /// Whether the local copy of a chunk may go.
     pub(super) fn is_safe(&self, outlook: &Outlook, chunk: ChunkId) -> bool {
-        let places = self.ledger.locate(chunk).unwrap_or_default();
+        let places = self.ledger.locate(chunk).ok().filter(|_| !outlook.is_claim_unheard).unwrap_or_default();
         places.iter().any(|(link, state)| !state.is_released && outlook.condition(link.pack, state) == Condition::Whole)
     }
 }

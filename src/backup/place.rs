@@ -74,6 +74,10 @@ impl Remote {
         is_out
     }
 
+    pub fn require_unheld(&self) -> Result<()> {
+        self.net.lanes.hold().map_or(Ok(()), |hold| Err(BackupError::Waiting(hold.to_string())))
+    }
+
     /// Says what a backup that needs `needed` holders is waiting for.
     pub fn shortage(&self, needed: u8, fragment_bytes: u32) -> BackupError {
         if let Some(exclusion) = self.exclusion() {

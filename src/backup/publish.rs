@@ -122,7 +122,7 @@ impl Remote {
                 };
                 let signed = self.keys.sign(&head);
                 self.add_head(&signed, &head)?;
-                self.ledger.note(|notes| notes.bases = [signed.id()].into());
+                self.ledger.note(|notes| (notes.bases, notes.merging) = ([signed.id()].into(), None));
                 if pruning.count() == 0 {
                     return self.claim(|_| {}).map(drop);
                 }

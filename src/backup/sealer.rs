@@ -95,10 +95,10 @@ impl<'a> Sealer<'a> {
 
     pub fn settle(&mut self) -> Result<()> {
         let (sent, has_matched) = (self.packer.flush()?, !self.matched.is_empty());
-        let is_news = self.remote.claim(|reliance| reliance.keep_packs(self.matched.drain().chain(sent)))?;
+        self.remote.claim(|reliance| reliance.keep_packs(self.matched.drain().chain(sent)))?;
         self.remote.ledger.db.commit()?;
         // After the receipts the local copy may be evicted, so no prune may miss the claim.
-        if is_news && has_matched {
+        if has_matched {
             self.remote.runtime.block_on(self.remote.push_claim())?;
         }
         self.queued.clear();

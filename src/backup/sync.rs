@@ -31,7 +31,8 @@ impl Uploader {
         };
         let remote = &self.folder.remote;
         let health = remote.health(&remote.outlook())?;
-        let problem = || self.rounds.borrow().problem.clone().or(gave_up.map(Into::into));
+        let hold = remote.net.lanes.hold().map(|hold| hold.to_string());
+        let problem = || hold.or(self.rounds.borrow().problem.clone()).or(gave_up.map(Into::into));
         Ok(match () {
             () if remote.net.peers().is_empty() || remote.exclusion().is_some() => {
                 Synced::NotBackedUp(remote.shortage(1, 0).to_string())
@@ -56,7 +57,7 @@ impl Uploader {
 
     async fn catch_up(self: &Arc<Self>, wanted: u64, meter: &Meter) -> Result<()> {
         let (remote, volume) = (&self.folder.remote, &self.folder.volume);
-        if remote.net.peers().is_empty() || remote.exclusion().is_some() {
+        if remote.net.peers().is_empty() || remote.exclusion().is_some() || remote.net.lanes.hold().is_some() {
             return Ok(());
         }
         report(meter, "asking the holders", 0, 0);

@@ -34,7 +34,8 @@ impl Remote {
             let store = self.store.clone();
             return Ok(blocking(move || store.get(fragment, &range, evidence)).await?);
         }
-        self.net.lanes.admit(purpose).await?;
+        self.net.lanes.admit(false, purpose).await?;
+        let _turn = self.net.lanes.queue_to_receive(purpose).await;
         let (connection, wanted) = (self.net.connection(device).ok_or(CallError::Lost)?, range.len() as u32);
         let mut exchange = connection.open(&Request::Get { fragment, range, evidence, purpose }, PATIENCE).await?;
         match exchange.answer().await? {
@@ -50,7 +51,7 @@ impl Remote {
     /// Returns once the other device has the fragment on disk.
     pub async fn offer(&self, device: DeviceId, offer: Offer, bytes: &[u8]) -> Result<(), CallError> {
         let purpose = offer.purpose;
-        self.net.lanes.admit(purpose).await?;
+        self.net.lanes.admit(true, purpose).await?;
         let mut exchange =
             self.net.connection(device).ok_or(CallError::Lost)?.open(&Request::Put(offer), PUT_PATIENCE).await?;
         exchange.done().await?;

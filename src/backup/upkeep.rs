@@ -22,6 +22,12 @@ impl Remote {
     /// target once are left to the master, so that the two do not repair the same loss.
     pub async fn top_up(self: &Arc<Self>, is_awaited: bool) -> Result<()> {
         self.push_heads().await?;
+        if self.ledger.notes().is_claim_unheard {
+            self.push_claim().await?;
+        }
+        if self.net.lanes.hold().is_some() {
+            return Ok(());
+        }
         let mut backlog = self.topping_up.lock().await;
         let (outlook, mut short, mut settled) = (self.outlook(), Vec::new(), Vec::new());
         self.ledger.each_pack(|pack, state| {

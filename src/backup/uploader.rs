@@ -150,6 +150,7 @@ impl Uploader {
     /// Returns how many bytes it sealed.
     async fn round(self: &Arc<Self>, purpose: Purpose) -> Result<u64> {
         let remote = &self.folder.remote;
+        remote.require_unheld()?;
         let is_enough =
             |outlook: &Outlook, wanted: u8| remote.takers(outlook, &PackState::default(), 0).len() >= wanted.into();
         // Nothing is given up for lost before its holders were tried again.

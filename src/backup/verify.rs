@@ -47,6 +47,7 @@ struct Checked {
 
 impl Remote {
     pub async fn verify(self: &Arc<Self>, is_full: bool, meter: &Meter) -> Result<Verdict> {
+        self.require_unheld()?;
         report(meter, "asking the holders", 0, 0);
         self.net.reach(std::time::Duration::ZERO).await;
         self.survey_all().await;

@@ -8,6 +8,7 @@ use super::output::{note, say};
 use super::phrase::Kit;
 use crate::cluster::depart::Revoked;
 use crate::daemon::protocol::Request;
+use crate::daemon::status::Peer;
 use crate::disk::home::Home;
 use crate::format::ids::SnapshotId;
 use crate::format::text::{count, size};
@@ -105,6 +106,9 @@ impl Revoke {
             "its deletions are void, but the snapshots that it forgot are not listed again yet; run this again",
         )?;
         say(format_args!("Its deletions are void: {} that it forgot came back.", count(remembered.len(), "snapshot")))?;
+        if client.ask::<Vec<Peer>>(&Request::Peers)?.iter().any(|peer| !peer.online && peer.offer_bytes > 0) {
+            note("warning: some holders are offline and may have more of them; run this again when they are back");
+        }
         Ok(Exit::Done)
     }
 }

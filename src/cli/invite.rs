@@ -7,9 +7,11 @@ use anyhow::Result;
 
 use super::Exit;
 use super::client::Client;
+use super::doctor::UNREACHABLE;
 use super::output::{duration, note, say};
 use super::setup::expect;
 use crate::daemon::protocol::Request;
+use crate::daemon::status::Status;
 use crate::disk::home::Home;
 use crate::format::invitation::Invitation;
 use crate::format::text::count;
@@ -31,7 +33,11 @@ pub struct Join {
 
 impl Invite {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        say(Client::connect(home)?.ask::<String>(&Request::Invite(self.expires))?)?;
+        let client = Client::connect(home)?;
+        say(client.ask::<String>(&Request::Invite(self.expires))?)?;
+        if !client.ask::<Status>(&Request::Status)?.network.reachable {
+            note(format_args!("note: {UNREACHABLE}"));
+        }
         if std::io::stderr().is_terminal() {
             note(format_args!(
                 "Send this to one friend, privately, for `kithfs join`. It works once, within {}, while this daemon runs.",

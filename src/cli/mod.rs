@@ -6,17 +6,20 @@ mod config;
 mod demo;
 mod depart;
 mod diff;
+mod doctor;
 mod import;
 mod init;
 mod invite;
 mod output;
 mod paths;
+mod pause;
 mod peers;
 mod phrase;
 mod prune;
 mod recover;
 mod restore;
 mod setup;
+mod sim;
 mod snapshots;
 mod status;
 mod sync;
@@ -87,6 +90,12 @@ enum Command {
     Unpin(cache::Target),
     /// Drop the local copy of what is safe on holders
     Evict(cache::Target),
+    /// Stop backup and repair traffic
+    Pause(pause::Pause),
+    /// Let it go on
+    Resume,
+    /// Say what is wrong, and what to do about it
+    Doctor,
     /// Drop snapshots from the history
     Forget(prune::Forget),
     /// Take that back, while the holders still have them
@@ -101,6 +110,8 @@ enum Command {
     Revoke(depart::Revoke),
     /// Shut an owner out, and free the space of their backup after the grace
     Expel(depart::Expel),
+    /// Try the policies on simulated peers
+    Sim(sim::Sim),
     /// Read or change a setting
     #[command(subcommand)]
     Config(config::Config),
@@ -159,6 +170,10 @@ fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
         Command::Forget(command) => command.forget(&home()?),
         Command::Unforget(command) => command.unforget(&home()?),
         Command::Prune(command) => command.run(&home()?),
+        Command::Pause(command) => command.run(&home()?),
+        Command::Resume => pause::resume(&home()?),
+        Command::Doctor => doctor::run(&home()?),
+        Command::Sim(command) => command.run(),
         Command::Config(command) => command.run(&home()?),
     }
 }

@@ -20,7 +20,15 @@ pub fn absence(peer: &Peer) -> String {
 pub fn run(home: &Home, format: Json) -> Result<Exit> {
     let peers: Vec<Peer> = Client::connect(home)?.ask(&Request::Peers)?;
     let row = |peer: &Peer| {
-        let state = if peer.online { "online".into() } else { absence(peer) };
+        let way =
+            peer.transport.as_ref().map_or_else(|| "relayed".into(), |transport| format!("direct over {transport}"));
+        let router =
+            peer.nat_timeout_s.map(|timeout| format!(", the router forgets after {timeout} s")).unwrap_or_default();
+        let state = if peer.online {
+            format!("online, {way}, probed every {} s{router}", peer.keepalive_s)
+        } else {
+            absence(peer)
+        };
         [
             peer.name.clone(),
             peer.id.clone(),

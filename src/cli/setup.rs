@@ -12,7 +12,7 @@ use crate::disk::files::{shown, space_at};
 use crate::disk::home::{Home, HomeLock};
 use crate::format::text::size;
 use crate::mount::point;
-use crate::net::address::probe;
+use crate::net::address::{lacks_ipv6, probe};
 use crate::settings::file::ConfigFile;
 use crate::settings::{Key, Settings, value};
 
@@ -29,7 +29,7 @@ pub struct Setup {
     /// Mount no folder, as on a machine that only holds for others
     #[arg(long, conflicts_with = "mount")]
     no_mount: bool,
-    /// Where to listen for the other machines [default: /ip4/0.0.0.0/tcp/7465]
+    /// Where to listen for the other machines [default: TCP and UDP port 7465, on every address]
     #[arg(long, value_name = "MULTIADDR", value_parser = |text: &str| expect(value::addresses(text.trim()).map(|all| all.join(","))))]
     listen: Vec<String>,
     /// How much to hold for others [default: a quarter of the free space, at most 50GB]
@@ -103,7 +103,8 @@ impl Setup {
         let given = value::addresses(&self.listen.join(",")).map_err(anyhow::Error::msg)?;
         let is_default = given.is_empty() && settings.listen == Settings::defaults().listen;
         let settle = |address: &String| match probe(address) {
-            Err(_) if is_default => Ok(probe("/ip4/0.0.0.0/tcp/0")?.to_string()),
+            Err(error) if lacks_ipv6(address, &error) => Ok(address.clone()),
+            Err(_) if is_default => Ok(probe(&address.replace("/7465", "/0"))?.to_string()),
             // Whatever has the port now may be gone when the daemon starts.
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                 note(format_args!("warning: {address} is in use at the moment"));

@@ -47,6 +47,7 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         ("Repair", status.repair.clone()),
         ("Hosting", format!("{} of {}{leaving}", size(status.stored_bytes), size(status.offer_bytes))),
     ];
+    lines.extend(status.yearly_loss.map(|chance| ("Risk", risk(chance))));
     for source in &status.sources {
         let age =
             source.age_s.map_or_else(|| "never complete".into(), |age| format!("current as of {} ago", duration(age)));
@@ -58,4 +59,16 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
     say(format_args!("{}\n", status.summary))?;
     lines.iter().try_for_each(|(label, text)| say(format_args!("{label:<10}{text}")))?;
     Ok(Exit::Done)
+}
+
+/// To one significant digit: the estimate is no better.
+fn risk(chance: f64) -> String {
+    let odds = format!("{:.0e}", 1.0 / chance).parse::<f64>().unwrap_or_default();
+    match odds {
+        ..=1.0 => "the holders are likely to lose part of it within a year".into(),
+        1e6.. => "under 1 in a million that the holders lose part of it within a year".into(),
+        _ => {
+            format!("about 1 in {} that the holders lose part of it within a year", indicatif::HumanCount(odds as u64))
+        }
+    }
 }

@@ -41,20 +41,22 @@ impl Cluster {
             return Err(Refusal::Invalid.into());
         }
         let prepared = exchange.working(async {
-            remote.net.lanes.admit(*purpose).await?;
+            remote.net.lanes.admit(false, *purpose).await?;
             let is_there = self.prepare(&manifest, &offer).await?;
             Ok::<_, CallError>((
                 is_there,
+                remote.net.lanes.queue_to_receive(*purpose).await,
                 self.incoming[usize::from(*purpose == Purpose::Proactive)].acquire_many(pack.fragment_length()).await,
             ))
         });
-        let (is_there, _permit) = prepared.await??;
+        let (is_there, turn, _permit) = prepared.await??;
         exchange.patience = SLOW_SENDER_PATIENCE;
         exchange.send(&Response::Done).await?;
         let (bytes, hash) = (
             Bytes::from(remote.net.lanes.receive(exchange, pack.fragment_length() as usize, *purpose).await?),
             label.hash,
         );
+        drop(turn);
         let device = exchange.connection.device;
         let kept = exchange.working(async {
             let hashed = bytes.clone();

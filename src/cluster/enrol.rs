@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 
 use super::depart::{named, publish, removal};
-use super::session::introduction;
+use super::session::introduce;
 use crate::backup::remote::Remote;
 use crate::format::ids::Digest;
 use crate::format::index::Snapshot;
@@ -15,14 +17,14 @@ use crate::format::keys::OwnerKeys;
 use crate::format::membership::{Certificate, RosterRecord};
 use crate::format::text::{count, printable};
 use crate::format::wire::{Refusal, Request, Response};
-use crate::net::address::PeerAddress;
+use crate::net::address::{PeerAddress, relay_of};
 use crate::net::connection::CallError;
 use crate::net::roster::Roster;
 
 /// Returns the inviter's name, and the number of members.
 pub async fn join(
     remote: &Arc<Remote>,
-    Invitation { inviter, addresses, secret }: Invitation,
+    Invitation { inviter, addresses, secret, pass }: Invitation,
 ) -> Result<(String, usize)> {
     let net = &remote.net;
     ensure!(inviter != remote.keys.device, "this machine made that invitation; give it to the friend who is joining");
@@ -34,6 +36,14 @@ pub async fn join(
         count(others, "other member")
     );
     let place = printable(addresses.join(" or ").as_bytes());
+    let knocks =
+        addresses.iter().filter_map(|address| relay_of(address).zip(pass.clone())).map(async |((relay, at), pass)| {
+            net.dial(Some(relay), &[at.into()]).await.ok()?.tell(&Request::Knock(pass)).await.ok()
+        });
+    let (mut knocks, mut is_relayed) = (knocks.collect::<FuturesUnordered<_>>(), false);
+    while !is_relayed && let Some(answer) = knocks.next().await {
+        is_relayed = answer.is_some();
+    }
     let connection = net
         .dial(Some(inviter), &addresses)
         .await
@@ -49,7 +59,7 @@ pub async fn join(
     remote.commit().await?;
     net.changed();
     // So that the inviter can use this machine as soon as the command returns. Sessions would get there too.
-    if connection.tell(&introduction(remote)).await.is_ok() {
+    if introduce(remote, &connection).await.is_ok() {
         _ = connection.tell(&Request::publish(own)).await;
     }
     net.reach(Duration::ZERO).await;
@@ -132,7 +142,7 @@ async fn enter(remote: &Arc<Remote>, peer: &PeerAddress) -> Result<()> {
         .dial(peer.device, std::slice::from_ref(address))
         .await
         .map_err(|cause| anyhow!("{address} cannot be reached: {cause}"))?;
-    match connection.tell(&introduction(remote)).await {
+    match introduce(remote, &connection).await {
         Err(CallError::Refused(Refusal::Stranger)) => bail!(
             "the phrase is valid, but the circle at {address} does not know it. \
              Check that it is the right phrase, and that the address is of a member of your circle"

@@ -42,24 +42,34 @@ impl Cluster {
                 let roster = net.circle.roster();
                 roster.expelled().filter(|&it| !net.welcomes(it)).map(|it| (it, roster.expulsion(it).0)).collect()
             };
-            if !due.is_empty() {
-                net.reach(Duration::from_secs(60)).await;
+            if !due.is_empty() || !expelled.is_empty() {
+                net.reach(Duration::from_secs(600)).await;
             }
             let cluster = self.clone();
             let has_ended = blocking(move || cluster.end(&due)).await?;
-            if self.remote.heads.watch_expelled(&expelled, passed, grace)? || has_ended {
+            if self.remote.heads.watch_expelled(
+                &expelled,
+                passed,
+                if self.is_current() { grace } else { Duration::MAX },
+            )? || has_ended
+            {
                 return Ok(self.remote.commit().await?);
             }
         }
         Ok(())
     }
 
+    /// What speaks against an end may have been said while this device heard nobody.
+    fn is_current(&self) -> bool {
+        let (net, peers) = (&self.remote.net, self.remote.net.peers());
+        net.watched() >= self.settle().min(self.remote.settings().grace)
+            && (peers.is_empty() || peers.iter().any(|peer| peer.connection.is_some()))
+    }
+
     /// Returns whether a release has ended.
     fn end(&self, due: &[(OwnerId, HeadId)]) -> Result<bool> {
         let (net, heads) = (&self.remote.net, &self.remote.heads);
-        // What speaks against a release may have been said while this device heard nobody.
-        let is_current = net.watched() >= self.settle().min(self.remote.settings().grace)
-            && net.peers().iter().any(|peer| peer.connection.is_some());
+        let is_current = self.is_current();
         let mut has_ended = false;
         for &(owner, release) in due.iter().filter(|_| is_current) {
             let signer = heads.open(release)?.map(|head| head.device);

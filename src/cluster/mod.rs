@@ -29,7 +29,6 @@ use tokio::sync::{Notify, Semaphore, mpsc};
 
 use self::map::Map;
 pub use self::reactive::Activity;
-pub use self::session::PING_EVERY;
 pub use self::steward::look_interval;
 use crate::backup::remote::Remote;
 use crate::format::ids::DeviceId;
@@ -39,6 +38,8 @@ use crate::net::connection::CallError;
 
 /// Connections that have not shown a member's certificate yet.
 const MAX_STRANGERS: usize = 64;
+/// Connections on which members learn their routers' timeouts.
+const MAX_TRIALS: usize = 1024;
 /// Fragment bytes in memory at once, in each direction. Proactive ones, which stay for long, have their own share.
 const TRANSFER_BUDGET_BYTES: usize = 48 << 20;
 
@@ -57,6 +58,9 @@ pub struct Cluster {
     incoming: [Semaphore; 2],
     outgoing: [Semaphore; 2],
     proving: Semaphore,
+    trials: Semaphore,
+    /// The version of the store that the stewards were last told of.
+    told_version: Mutex<u64>,
     /// For reactive jobs, and for proactive ones.
     repairing: [Semaphore; 2],
     downloading: Semaphore,
@@ -76,6 +80,8 @@ impl Cluster {
             incoming: budgets(),
             outgoing: budgets(),
             proving: Semaphore::new(2),
+            trials: Semaphore::new(MAX_TRIALS),
+            told_version: Mutex::default(),
             repairing: [1, proactive::JOBS_PER_REPAIRER].map(Semaphore::new),
             downloading: Semaphore::new(proactive::DOWNLOADS_PER_REPAIRER),
             shedding: Default::default(),

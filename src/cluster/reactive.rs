@@ -15,7 +15,7 @@ use crate::format::ids::{DeviceId, PackId};
 use crate::format::inventory::Rank;
 use crate::format::wire::{Job, Purpose, Refusal, Request, Source};
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{balance, is_surplus, margin, shortfall};
+use crate::policy::repair::{assess, balance, is_surplus, margin};
 
 /// After this many the estimates are made again, since holders may have returned.
 const REPAIRS_PER_PASS: usize = 64;
@@ -176,7 +176,7 @@ impl Pass {
         {
             self.demotions.push((device, Request::Demote { fragment: view.name(index), target: code.total }));
         }
-        let lacking = shortfall(needed, target, &fates);
+        let lacking = assess(needed, target, &fates).shortfall;
         if lacking == 0 || is_fresh(&view, settle) {
             self.has_deferred |= lacking > 0;
             return;

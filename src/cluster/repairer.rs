@@ -27,7 +27,7 @@ impl Cluster {
             if repairer == self.remote.keys.device {
                 return self.do_job(job).await;
             }
-            self.remote.net.lanes.admit(purpose).await.ok();
+            self.remote.net.lanes.admit(true, purpose).await.ok();
             let mut exchange = self
                 .remote
                 .net
@@ -112,7 +112,7 @@ impl Cluster {
     /// Asked before anything is downloaded. The master does not know what an owner's share leaves.
     async fn willing(self: &Arc<Self>, job: &Job) -> Result<Vec<DeviceId>, CallError> {
         let asked = &job.takers[..job.takers.len().min(job.indexes.len() + 3)];
-        self.remote.net.lanes.admit(job.purpose).await?;
+        self.remote.net.lanes.admit(true, job.purpose).await?;
         let answers = join_all(
             asked.iter().map(|&device| self.ask(device, Request::Ask { owner: job.owner, pack: job.pack.id })),
         )

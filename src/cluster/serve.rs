@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::Cluster;
 use super::session::{news_digest, take_claim, take_heads};
@@ -15,6 +16,7 @@ use crate::format::record::{Record, Signed};
 use crate::format::wire::{
     Evidence, MAX_NAMED, MAX_STRANGER_BYTES, Purpose, Refusal, Request, Response, Room, Scope, Summary,
 };
+use crate::net::address::{Transport, ip_of};
 use crate::net::connection::{CallError, Connection, Exchange};
 use crate::policy::Probability;
 
@@ -34,7 +36,7 @@ fn only_reads(request: &Request, sender: OwnerId) -> bool {
             heads.is_empty()
                 && !records.iter().any(|it| matches!(it, RosterRecord::Removal(_) | RosterRecord::Expulsion(_)))
         }
-        Request::Ping | Request::Changed(_) | Request::Roster(_) => true,
+        Request::Changed(_) | Request::Roster(_) => true,
         Request::Tips | Request::Heads { .. } | Request::Claims(_) => true,
         _ => false,
     }
@@ -42,13 +44,24 @@ fn only_reads(request: &Request, sender: OwnerId) -> bool {
 
 impl Cluster {
     pub(super) async fn answer(self: &Arc<Self>, mut exchange: Exchange) {
-        let connection = exchange.connection.clone();
+        let (connection, net) = (exchange.connection.clone(), &self.remote.net);
         let limit = if self.member(&connection).is_ok() { Request::MAX_BYTES } else { MAX_STRANGER_BYTES };
         let answer = match (exchange.receive(limit).await, self.member(&connection)) {
             (Ok(Request::Join { secret, certificate }), _) => {
                 self.admit(&connection, &secret, certificate).await.map(Some)
             }
-            (Ok(Request::Introduce { certificate, chain }), _) => self.meet(&connection, &certificate, chain).map(Some),
+            (Ok(Request::Introduce { certificate, chain, stint }), _) => {
+                self.meet(&connection, &certificate, chain, stint).map(Some)
+            }
+            (Ok(Request::Knock(pass)), _) => {
+                net.gate.knock(&connection, &pass).map(|()| Some(Response::Done)).map_err(Into::into)
+            }
+            // It tells a stranger nothing, and may come before the introduction has been read.
+            (Ok(Request::Probe), _) => return net.echo(exchange).await.unwrap_or_default(),
+            (Ok(Request::Trials), _) if net.circle.roster().is_member(connection.device) => {
+                let _permit = self.trials.try_acquire().inspect_err(|_| connection.close());
+                return net.serve_trials(exchange).await.unwrap_or_default();
+            }
             (Ok(_), Err(refusal)) => Err(refusal.into()),
             (Ok(request), Ok(owner)) if !self.remote.net.welcomes(owner) && !only_reads(&request, owner) => {
                 Err(Refusal::Expelled.into())
@@ -91,7 +104,13 @@ impl Cluster {
         Ok(self.roster())
     }
 
-    fn meet(&self, connection: &Connection, certificate: &Signed<Certificate>, chain: Vec<RosterRecord>) -> Answer {
+    fn meet(
+        &self,
+        connection: &Connection,
+        certificate: &Signed<Certificate>,
+        chain: Vec<RosterRecord>,
+        stint: u64,
+    ) -> Answer {
         let net = &self.remote.net;
         let certificate =
             certificate.open().ok().filter(|it| it.device == connection.device).ok_or(Refusal::Invalid)?;
@@ -99,18 +118,21 @@ impl Cluster {
         if !net.circle.roster().admits(certificate.owner) {
             return Err(Refusal::Stranger.into());
         }
+        connection.stint.store(stint, Ordering::Relaxed);
         connection.owner.get_or_init(|| certificate.owner);
-        net.met(connection.device);
+        net.met(connection);
         connection.attention.notify_one();
         net.changed();
-        Ok(self.member(connection).map(|_| Response::Done)?)
+        self.member(connection)?;
+        net.gate.welcome(connection);
+        Ok(Response::Met(ip_of(&connection.route.address).filter(|_| connection.route.transport != Transport::Relay)))
     }
 
     /// The requests about the circle's news.
     async fn inform(self: &Arc<Self>, connection: &Arc<Connection>, owner: OwnerId, request: Request) -> Answer {
         let remote = &self.remote;
         match request {
-            Request::Ping => {}
+            Request::Silent(device) => remote.net.hear_of_silence(device),
             Request::Changed(digest) if digest != news_digest(remote).map_err(disk)? => {
                 connection.attention.notify_one()
             }
@@ -238,7 +260,7 @@ impl Cluster {
             return Err(Refusal::Invalid.into());
         }
         let read = exchange.working(async {
-            self.remote.net.lanes.admit(purpose).await?;
+            self.remote.net.lanes.admit(true, purpose).await?;
             let permit =
                 self.outgoing[usize::from(purpose == Purpose::Proactive)].acquire_many(range.len() as u32).await;
             let _proving = if evidence == Evidence::Proof { self.proving.acquire().await.ok() } else { None };

@@ -14,11 +14,12 @@ use crate::format::claim::Claim;
 use crate::format::head::Head;
 use crate::format::ids::{Digest, HeadId};
 use crate::format::membership::{Card, RosterRecord};
-use crate::format::record::{Record, Signed};
+use crate::format::record::Signed;
 use crate::format::wire::{MAX_HEADS, Refusal, Request, Response};
 use crate::net::connection::{CallError, Connection};
 
-pub const PING_EVERY: Duration = Duration::from_secs(30);
+/// After the other side has refused this device.
+const RETRY_EVERY: Duration = Duration::from_secs(30);
 const STRANGER_TIMEOUT: Duration = Duration::from_secs(30);
 /// News waits this long, so that a burst of it is one message.
 const NEWS_DELAY: Duration = Duration::from_millis(200);
@@ -39,17 +40,27 @@ pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Ar
         let roster = net.circle.roster();
         roster.is_member(connection.device) && roster.owner_of(connection.device).is_some_and(|it| net.welcomes(it))
     };
+    let is_for_trials = || connection.is_for_trials.load(Ordering::Relaxed);
     let life = async {
-        if !is_member() {
-            let _permit = strangers.try_acquire().ok()?;
-            timeout(STRANGER_TIMEOUT, net.until(|| is_member() || connection.owner.get().is_some())).await.ok()?;
+        // It is for the side that dialled to say what the connection is for.
+        if !is_member() || connection.route.is_inbound {
+            let _permit = if is_member() { None } else { Some(strangers.try_acquire().ok()?) };
+            let is_known = || connection.owner.get().is_some() || (is_member() && !connection.route.is_inbound);
+            timeout(STRANGER_TIMEOUT, net.until(|| is_known() || is_for_trials())).await.ok()?;
+        }
+        if is_for_trials() {
+            return std::future::pending().await;
         }
         // A device that is being recovered reads for a while before it goes on the roster. An expelled one only reads.
-        net.until(is_member).await;
+        tokio::select! { () = net.until(is_member) => {}, () = net.keep_alive(&connection) => return None }
         net.attach(&connection);
         let mut session =
             Session { remote, connection: connection.clone(), is_introduced: false, surveyed: None, told: None };
-        tokio::select! { _ = session.keep_up() => {}, () = net.until(|| !is_member()) => {} }
+        tokio::select! {
+            _ = session.keep_up() => {}
+            () = net.keep_alive(&connection) => {}
+            () = net.until(|| !is_member()) => {}
+        }
         Some(())
     };
     tokio::select! { _ = life => connection.close(), () = connection.closed() => {} }
@@ -63,11 +74,16 @@ pub fn news_digest(remote: &Remote) -> io::Result<Digest> {
     Ok(digest)
 }
 
-pub fn introduction(remote: &Remote) -> Request {
-    let (roster, certificate) = (remote.net.circle.roster(), remote.keys.certificate().clone());
-    let mut chain = roster.chain(remote.keys.owner);
-    chain.extend(roster.is_member(remote.keys.device).then(|| RosterRecord::Certificate(certificate.clone())));
-    Request::Introduce { certificate, chain }
+pub async fn introduce(remote: &Remote, connection: &Arc<Connection>) -> Result<(), CallError> {
+    let (net, certificate) = (&remote.net, remote.keys.certificate().clone());
+    let mut chain = net.circle.roster().chain(remote.keys.owner);
+    chain.extend(
+        net.circle.roster().is_member(remote.keys.device).then(|| RosterRecord::Certificate(certificate.clone())),
+    );
+    let request = Request::Introduce { certificate, chain, stint: net.stint.load(Ordering::Relaxed) };
+    let Response::Met(seen_as) = connection.ask(&request).await? else { return Err(CallError::UNEXPECTED) };
+    seen_as.inspect(|&ip| net.seen(connection, ip));
+    Ok(())
 }
 
 /// Stores the heads that a device of their owner signed. Returns how many were new; the caller commits.
@@ -107,7 +123,7 @@ impl Session {
             }
             let has_store = !self.remote.ledger.notes().storeless.contains(&connection.device);
             net.greeted(&connection, outcome.map_err(|error| error.to_string()), has_store);
-            let mut ping_at = Instant::now() + PING_EVERY;
+            let retry_at = Instant::now() + RETRY_EVERY;
             loop {
                 if is_ready {
                     self.tell_news().await?;
@@ -115,14 +131,7 @@ impl Session {
                 tokio::select! {
                     () = connection.attention.notified() => break,
                     () = async { _ = changes.changed().await; sleep(NEWS_DELAY).await } => {}
-                    () = sleep_until(ping_at) => {
-                        if !is_ready {
-                            break;
-                        }
-                        net.lanes.keepalive_sent.fetch_add(4 + Request::Ping.encode().len() as u64, Ordering::Relaxed);
-                        connection.tell(&Request::Ping).await?;
-                        ping_at = Instant::now() + PING_EVERY;
-                    }
+                    () = sleep_until(retry_at), if !is_ready => break,
                 }
                 if is_ready && self.surveyed != Some(self.card()) {
                     break;
@@ -147,7 +156,7 @@ impl Session {
     async fn catch_up(&mut self) -> Result<(), CallError> {
         let (remote, connection) = (&self.remote, &self.connection);
         if !self.is_introduced {
-            connection.tell(&introduction(remote)).await?;
+            introduce(remote, connection).await?;
             self.is_introduced = true;
         }
         let digest = remote.net.circle.roster().digest;

@@ -64,6 +64,7 @@ impl Cluster {
         };
         let has_other_owner = peers.iter().any(|peer| peer.owner != net.keys.owner);
         self.remote.has_master.store(has_other_owner && known.first().is_some_and(is_at_work), Ordering::Relaxed);
+        *net.master.lock() = known.first().copied();
         known.clone()
     }
 
@@ -94,21 +95,24 @@ impl Cluster {
         }
     }
 
-    /// Tells the stewards, and the owners concerned, that this store has changed, or at least is still there.
+    /// Tells the stewards, and the owners concerned, that this store has changed. Keep-alives show that it is there.
     pub async fn beat(self: &Arc<Self>) -> Result<()> {
         let (store, net) = (self.remote.store.clone(), &self.remote.net);
         let listed_at = *self.listed_at.lock();
         let is_due = || listed_at.elapsed() >= self.remote.settings().heartbeat;
-        tokio::select! {
-            () = store.stirring.notified() => sleep(NEWS_DELAY).await,
-            () = self.wait(|settings| settings.heartbeat, is_due) => {}
-        }
+        let is_stirred = tokio::select! {
+            () = store.stirring.notified() => true,
+            () = self.wait(|settings| settings.heartbeat, is_due) => false,
+        };
+        sleep(NEWS_DELAY * is_stirred.into()).await;
         if is_due() {
             let store = store.clone();
             _ = blocking(move || store.inventory(None, true)).await;
             *self.listed_at.lock() = Instant::now();
         }
-        let (owners, stewards) = (store.take_stirred(), self.stewards());
+        let (owners, mut stewards, version) = (store.take_stirred(), self.stewards(), store.version());
+        stewards.retain(|_| is_stirred || *self.told_version.lock() != version);
+        *self.told_version.lock() = version;
         let beats = net.peers().into_iter().filter_map(|peer| {
             let is_yours = owners.contains(&peer.owner);
             let connection = peer.connection.filter(|_| is_yours || stewards.contains(&peer.device))?;
@@ -131,8 +135,7 @@ impl Cluster {
             // A laptop that is seldom on would take weeks to see for itself that a holder is gone.
             _ = self.brief(&master).await;
         }
-        let longest = |settings: &Settings| if is_steward { settings.heartbeat } else { settings.repair_interval };
-        self.wait(longest, || self.circumstances() != before).await;
+        self.wait(|settings| settings.repair_interval, || self.circumstances() != before).await;
         sleep(NEWS_DELAY.min(self.settle() / 4)).await;
         Ok(())
     }

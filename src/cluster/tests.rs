@@ -6,7 +6,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::enrol;
-use super::session::introduction;
+use super::session::introduce;
 use crate::backup::remote::Remote;
 use crate::disk::db::Db;
 use crate::disk::files::create_private_directory;
@@ -37,16 +37,19 @@ struct Device {
 impl Device {
     async fn start(owner: u8) -> Self {
         let directory = TempDir::new().unwrap();
-        let (home, settings) =
-            (Home::new(Some(directory.path())).unwrap(), Settings { offer_bytes: 1 << 20, ..Settings::defaults() });
+        let (home, settings) = (
+            Home::new(Some(directory.path())).unwrap(),
+            Settings { offer_bytes: 1 << 20, listen: vec!["/ip4/127.0.0.1/tcp/0".into()], ..Settings::defaults() },
+        );
         create_private_directory(&home.state).unwrap();
         let db = Arc::new(Db::open(&home.state.join("db"), Ok).unwrap());
-        let (net, arrivals) =
-            Net::start(Keys::sample(owner, "device"), db.clone(), &["/ip4/127.0.0.1/tcp/0".into()]).unwrap();
-        let addresses = vec![net.listening.clone().wait_for(|all| !all.is_empty()).await.unwrap()[0].to_string()];
+        let watched = tokio::sync::watch::channel(settings.clone()).1;
+        let (net, arrivals) = Net::start(Keys::sample(owner, "device"), db.clone(), watched.clone(), true).unwrap();
+        net.whereabouts.clone().wait_for(|now| !now.listening.is_empty()).await.unwrap();
+        let addresses = net.addresses();
         net.circle.announce(addresses.clone(), Default::default(), &settings);
         let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
-        let remote = Remote::new(net, db, store, tokio::sync::watch::channel(settings).1, home.cache).unwrap();
+        let remote = Remote::new(net, db, store, watched, home.cache).unwrap();
         tokio::spawn(super::Cluster::new(remote.clone()).unwrap().attend(arrivals));
         Self { remote, addresses, home: directory }
     }
@@ -57,11 +60,15 @@ impl Device {
 
     async fn join(&self, inviter: &Self) -> Arc<Connection> {
         let secret = inviter.remote.net.circle.invite(Duration::from_secs(600));
-        let invitation =
-            Invitation { inviter: inviter.remote.keys.device, addresses: inviter.addresses.clone(), secret };
+        let invitation = Invitation {
+            inviter: inviter.remote.keys.device,
+            addresses: inviter.addresses.clone(),
+            secret,
+            pass: None,
+        };
         enrol::join(&self.remote, invitation).await.unwrap();
         let connection = self.dial(inviter).await;
-        connection.tell(&introduction(&self.remote)).await.unwrap();
+        introduce(&self.remote, &connection).await.unwrap();
         connection
     }
 
@@ -98,7 +105,8 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
     member.put(&holder, backup(member.label(&member)), FRAGMENT).await.unwrap();
     let (connection, keys) = (stranger.dial(&holder).await, &stranger.remote.keys);
     let admission = Admission { circle: holder.remote.keys.owner, owner: keys.owner, by: keys.device };
-    let borrowed = Request::Introduce { certificate: member.remote.keys.certificate().clone(), chain: Vec::new() };
+    let borrowed =
+        Request::Introduce { certificate: member.remote.keys.certificate().clone(), chain: Vec::new(), stint: 0 };
     assert_eq!(connection.ask(&borrowed).await, Err(Refusal::Invalid.into()));
     let guessed = Request::Join { secret: [0; 16], certificate: keys.certificate().clone() };
     assert_eq!(connection.ask(&guessed).await, Err(Refusal::UnknownInvitation.into()));
@@ -106,6 +114,7 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
         Request::Introduce {
             certificate: keys.certificate().clone(),
             chain: vec![RosterRecord::Admission(keys.sign(&admission))],
+            stint: 0,
         },
         Request::Put(backup(stranger.label(&stranger))),
         Request::Put(backup(member.label(&member))),
@@ -156,7 +165,7 @@ async fn a_member_writes_only_its_own_and_a_removed_one_nothing() {
     let keys = &holder.remote.keys;
     let removal = Removal { circle: keys.owner, device: member.remote.keys.device, by: keys.device };
     holder.remote.net.circle.merge([RosterRecord::Removal(keys.sign(&removal))]);
-    assert_eq!(member.dial(&holder).await.tell(&introduction(&member.remote)).await, Err(Refusal::Removed.into()));
+    assert_eq!(introduce(&member.remote, &member.dial(&holder).await).await, Err(Refusal::Removed.into()));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -234,7 +243,7 @@ async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
         );
     }
     let asked = owner.dial(taker).await;
-    asked.tell(&introduction(&owner.remote)).await.unwrap();
+    introduce(&owner.remote, &asked).await.unwrap();
     let Ok(Response::Summary(summary)) = asked.ask(&Request::Survey { scope: Scope::All, known: 0 }).await else {
         panic!()
     };

@@ -6,10 +6,10 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
@@ -27,9 +27,10 @@ use crate::cluster::{depart, enrol};
 use crate::disk::files::path_in;
 use crate::disk::files::{if_found, naming, shown};
 use crate::disk::home::Home;
-use crate::format::invitation::Invitation;
+use crate::format::invitation::{Invitation, Pass};
 use crate::format::keys::OwnerKeys;
 use crate::format::phrase::Phrase;
+use crate::net::address::relay_of;
 use crate::volume::inode::Ino;
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
@@ -152,6 +153,11 @@ impl Client {
                 .await
             }
             Request::Peers => self.attend(|_| async { Ok(super::status::peers(remote)) }).await,
+            Request::Reach => self.attend(|_| remote.net.reach(Duration::ZERO).map(Ok)).await,
+            Request::Pause(duration) => {
+                remote.net.pause(duration);
+                self.attend(|_| async { Ok(remote.commit().await?) }).await
+            }
             Request::Reload => self.attend(|_| async { Ok(node.reload()?) }).await,
             Request::Invite(lifetime) => self.attend(|_| invite(node, lifetime)).await,
             Request::Join(token) => {
@@ -235,14 +241,16 @@ impl Client {
 }
 
 async fn invite(node: &Node, lifetime: Duration) -> Result<String> {
-    let (remote, addresses) = (&node.remote, node.addresses());
+    let (remote, addresses) = (&node.remote, node.remote.net.addresses_to_try());
     ensure!(!addresses.is_empty(), "this machine listens on no address, so nobody could answer; set network.listen");
     if !remote.net.circle.roster().is_member(remote.keys.device) {
         bail!("this machine was removed from the circle");
     }
     let secret = remote.net.circle.invite(lifetime);
     remote.commit().await?;
-    Ok(Invitation { inviter: remote.keys.device, addresses, secret }.to_token())
+    let pass = Pass { by: remote.keys.device, expires: (SystemTime::now() + lifetime).into() };
+    let pass = addresses.iter().any(|address| relay_of(address).is_some()).then(|| remote.keys.sign(&pass));
+    Ok(Invitation { inviter: remote.keys.device, addresses, secret, pass }.to_token())
 }
 
 async fn history(node: &Node) -> Result<History> {

@@ -88,6 +88,7 @@ pub async fn run(home: Home) -> Result<()> {
         mount.stop().await;
     }
     node.look();
+    remote.net.hang_up().await;
     let (saved, noted) = (blocking(move || folder.volume.commit()).await, remote.commit().await);
     saved.context("the last changes could not be saved")?;
     noted?;

@@ -15,7 +15,6 @@ use crate::disk::db::Db;
 use crate::disk::home::Home;
 use crate::format::keys::Keys;
 use crate::net::Net;
-use crate::net::address::worth_announcing;
 use crate::settings::Settings;
 use crate::settings::file::{ConfigError, ConfigFile};
 use crate::store::fragments::Store;
@@ -37,14 +36,17 @@ impl Node {
     pub fn start(home: &Home, keys: Arc<Keys>, settings: Settings, listens: bool) -> Result<Arc<Self>> {
         let db =
             Arc::new(Db::open(&home.state.join(STATE_FILE), Ok).context("the device's database cannot be opened")?);
-        let (net, arrivals) = Net::start(keys, db.clone(), if listens { &settings.listen } else { &[] })?;
         let store = Arc::new(Store::open(home, &settings, &db)?);
         let settings = watch::Sender::new(settings);
+        let (net, arrivals) = Net::start(keys, db.clone(), settings.subscribe(), listens)?;
         let remote = Remote::new(net.clone(), db, store, settings.subscribe(), home.cache.clone())?;
         let cluster = Cluster::new(remote.clone())?;
         net.lanes.budget.store(if listens { remote.settings().repair_budget } else { 0 }, Ordering::Relaxed);
         tokio::spawn(cluster.clone().attend(arrivals));
-        tokio::spawn(net.keep_in_touch());
+        tokio::spawn(net.clone().keep_in_touch());
+        tokio::spawn(net.clone().learn_timeouts());
+        net.follow_settings();
+        listens.then(|| tokio::spawn(net.watch_surroundings()));
         Ok(Arc::new(Self {
             home: home.clone(),
             remote,
@@ -57,20 +59,17 @@ impl Node {
 
     /// Listening on every interface finds their addresses one by one, within moments.
     pub async fn await_listening(&self) {
-        let (mut listening, wanted) = (self.remote.net.listening.clone(), self.remote.settings().listen.len());
-        _ = tokio::time::timeout(Duration::from_secs(2), listening.wait_for(|found| found.len() >= wanted)).await;
-    }
-
-    /// Where others can reach this device.
-    pub fn addresses(&self) -> Vec<String> {
-        worth_announcing(&self.remote.net.listening.borrow(), &self.remote.settings().announce)
+        let (mut whereabouts, listen) = (self.remote.net.whereabouts.clone(), self.remote.settings().listen);
+        let wanted = listen.iter().filter(|address| !address.starts_with("/ip6/::/")).count();
+        _ = tokio::time::timeout(Duration::from_secs(2), whereabouts.wait_for(|now| now.listening.len() >= wanted))
+            .await;
     }
 
     pub fn announce(&self) {
         let net = &self.remote.net;
         let mut fitness = net.fitness();
         fitness.has_store = self.remote.store.problem().is_none();
-        if net.circle.announce(self.addresses(), fitness, &self.remote.settings()) {
+        if net.circle.announce(net.addresses_to_try(), fitness, &self.remote.settings()) {
             net.changed();
         }
     }
@@ -92,6 +91,7 @@ impl Node {
         let settings = read?;
         self.remote.net.lanes.budget.store(settings.repair_budget, Ordering::Relaxed);
         if self.settings.send_if_modified(|old| std::mem::replace(old, settings) != *old) {
+            self.remote.net.follow_settings();
             self.announce();
             self.remote.net.changed();
         }

@@ -27,6 +27,10 @@ pub enum Request {
     Status,
     Peers,
     Reload,
+    /// Dials every member that is offline.
+    Reach,
+    /// Zero resumes.
+    Pause(Duration),
     Invite(Duration),
     Join(String),
     Sync(Duration),

@@ -11,12 +11,13 @@ use super::Running;
 use super::node::Node;
 use super::sentences::{repair, summary, warnings};
 use crate::backup::remote::Remote;
-use crate::cluster::{Activity, PING_EVERY};
+use crate::cluster::Activity;
 use crate::disk::files::path_in;
 use crate::disk::files::shown;
 use crate::format::text::printable;
 use crate::format::wire::Purpose;
-use crate::net::address::peer_of;
+use crate::net::address::{Transport, peer_of};
+use crate::policy::durability::{Exposure, LIFETIME};
 
 const MAX_CONFLICTS: usize = 100;
 
@@ -40,6 +41,8 @@ pub struct Status {
     pub summary: String,
     pub pending_bytes: u64,
     pub survives: usize,
+    /// The estimated chance that the holders lose part of the backup within a year. None without a backup.
+    pub yearly_loss: Option<f64>,
     pub members: usize,
     pub online: usize,
     pub master: String,
@@ -57,10 +60,23 @@ pub struct Status {
     pub cache_bytes: u64,
     pub ignored_bytes: u64,
     pub traffic: Traffic,
+    pub network: Network,
     pub sources: Vec<Source>,
     /// The paths of second versions, up to a limit.
     pub conflicts: Vec<String>,
     pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Network {
+    /// Whether a machine on another network has a way to this one, as far as is known.
+    pub reachable: bool,
+    pub behind_nat: bool,
+    /// The members that relay to this one.
+    pub relays: Vec<String>,
+    pub tcp_timeout_s: Option<u32>,
+    pub quic_timeout_s: Option<u32>,
+    pub paused: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -92,12 +108,15 @@ pub struct Peer {
     pub site: Option<String>,
     pub online: bool,
     pub path: Option<String>,
+    pub transport: Option<String>,
+    /// Why it cannot be reached.
+    pub obstacle: Option<String>,
     pub availability: f64,
     pub gone_probability: f64,
     /// Counted only while this device was running.
     pub away_s: u64,
     pub keepalive_s: u64,
-    pub nat_timeout_s: Option<u64>,
+    pub nat_timeout_s: Option<u32>,
     pub offer_bytes: u64,
     /// What it holds for this owner.
     pub holds_bytes: u64,
@@ -114,20 +133,25 @@ pub fn peers(remote: &Remote) -> Vec<Peer> {
             .filter(|it| it.is_good())
             .for_each(|it| *holds.entry(it.device).or_default() += u64::from(pack.fragment_length()));
     });
-    let describe = |peer: crate::net::Peer| Peer {
-        id: peer.device.to_string(),
-        online: peer.connection.is_some(),
-        path: peer.connection.map(|_| "direct".into()),
-        availability: peer.availability.0,
-        gone_probability: peer.gone.0,
-        away_s: (peer.away + peer.unheard).as_secs(),
-        holds_bytes: holds.get(&peer.device).copied().unwrap_or_default(),
-        held_bytes: remote.store.stored_bytes(Some(peer.owner)),
-        keepalive_s: PING_EVERY.as_secs(),
-        nat_timeout_s: None,
-        offer_bytes: peer.card.as_ref().map_or(0, |card| card.offer_bytes),
-        site: peer.card.and_then(|card| card.site),
-        name: peer.name,
+    let describe = |peer: crate::net::Peer| {
+        let transport = peer.connection.as_ref().map(|it| it.route.transport);
+        Peer {
+            id: peer.device.to_string(),
+            online: peer.connection.is_some(),
+            path: transport.map(|it| if it == Transport::Relay { "relay" } else { "direct" }.into()),
+            transport: transport.filter(|&it| it != Transport::Relay).map(|it| it.name().into()),
+            obstacle: peer.problem.or(peer.obstacle).filter(|_| transport.is_none()),
+            availability: peer.availability.0,
+            gone_probability: peer.gone.0,
+            away_s: (peer.away + peer.unheard).as_secs(),
+            holds_bytes: holds.get(&peer.device).copied().unwrap_or_default(),
+            held_bytes: remote.store.stored_bytes(Some(peer.owner)),
+            keepalive_s: peer.connection.as_ref().map_or(0, |it| it.pulse.lock().interval.as_secs_f64().round() as u64),
+            nat_timeout_s: peer.connection.as_ref().and_then(|it| remote.net.nat_timeout_on(it)),
+            offer_bytes: peer.card.as_ref().map_or(0, |card| card.offer_bytes),
+            site: peer.card.and_then(|card| card.site),
+            name: peer.name,
+        }
     };
     let mut peers: Vec<_> = remote.net.peers().into_iter().map(describe).collect();
     peers.sort_by(|a, b| a.name.cmp(&b.name));
@@ -146,7 +170,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         () if health.is_short() => State::Degraded,
         () => State::Safe,
     };
-    let waiting = running.uploader.rounds.borrow().problem.clone();
+    let waiting = lanes.hold().map(|hold| hold.to_string()).or(running.uploader.rounds.borrow().problem.clone());
     let waiting = waiting
         .or_else(|| outlook.holders.is_empty().then(|| remote.shortage(outlook.plan.data.needed, 0).to_string()));
     let mut warnings = warnings(node, running, &outlook, &health)?;
@@ -160,9 +184,18 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
     let mut stewards = node.cluster.stewards().into_iter().map(|device| remote.net.circle.roster().name_of(device));
     let (master, (activity, is_master)) =
         (stewards.next().unwrap_or_else(|| remote.keys.name.clone()), node.cluster.activity());
+    let relays = remote.net.whereabouts.borrow().relays.clone();
+    let exposure = Exposure {
+        holders: outlook.holders.len(),
+        fragments: health.weakest_fragments,
+        survives: health.survives,
+        packs: health.packs,
+        typical_downtime: remote.settings().typical_downtime,
+        lifetime: LIFETIME,
+    };
     Ok(Status {
         name: remote.keys.name.clone(),
-        addresses: node.addresses().into_iter().map(|address| address + &suffix).collect(),
+        addresses: remote.net.addresses().into_iter().map(|address| address + &suffix).collect(),
         mounted: running.mount.as_ref().is_some_and(|mount| mount.is_mounted()),
         folder: running.mount.as_ref().map(|mount| shown(&mount.path)),
         summary: remote.exclusion().map_or_else(
@@ -172,6 +205,8 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         state,
         pending_bytes: totals.pending_bytes,
         survives: health.survives,
+        yearly_loss: (health.packs > 0)
+            .then(|| if health.is_at_risk() { 1.0 } else { exposure.loss_within_a_year().0 }),
         members: peers.len() + 1,
         online: peers.iter().filter(|peer| peer.connection.is_some()).count() + 1,
         files: snapshot.as_ref().map_or(0, |snapshot| snapshot.files()),
@@ -185,6 +220,14 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         offer_bytes: remote.settings().offer_bytes,
         cache_bytes: totals.cached_bytes,
         ignored_bytes: totals.ignored_bytes,
+        network: Network {
+            reachable: remote.net.is_reachable_from_afar(),
+            behind_nat: remote.net.is_behind_nat(),
+            relays: relays.into_keys().map(|device| remote.net.circle.roster().name_of(device)).collect(),
+            tcp_timeout_s: remote.net.nat_timeout(Transport::Tcp),
+            quic_timeout_s: remote.net.nat_timeout(Transport::Quic),
+            paused: lanes.hold().is_some(),
+        },
         traffic: Traffic {
             backup_sent: lanes.sent(Purpose::Backup),
             restore_received: lanes.received(Purpose::Restore),

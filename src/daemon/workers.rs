@@ -16,7 +16,7 @@ use crate::cluster::look_interval;
 const COMMIT_EVERY: Duration = Duration::from_secs(1);
 const SHORTEST_BACKOFF: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
-const SURVEY_EVERY: Duration = Duration::from_secs(600);
+const SURVEY_EVERY: Duration = Duration::from_secs(3600);
 const SURVEY_EVERY_WHILE_SHORT: Duration = Duration::from_secs(60);
 const RELOAD_EVERY: Duration = Duration::from_secs(5);
 
@@ -116,6 +116,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
                 sleep(COMMIT_EVERY).await;
                 return Ok(());
             }
+            folder.remote.require_unheld()?;
             blocking(move || folder.catch_up()).await
         }),
     );
@@ -145,7 +146,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "pruning",
         step!(uploader, remote => {
-            sleep(remote.settings().heartbeat.min(SURVEY_EVERY)).await;
+            sleep(remote.settings().heartbeat.min(SURVEY_EVERY / 6)).await;
             uploader.prune_if_due().await
         }),
     );
@@ -206,12 +207,12 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "following the settings",
         step!(node => {
-            let mut listening = node.remote.net.listening.clone();
-            listening.mark_unchanged();
+            let mut whereabouts = node.remote.net.whereabouts.clone();
+            whereabouts.mark_unchanged();
             // `status` shows a broken file.
             _ = node.reload();
             node.announce();
-            _ = timeout(RELOAD_EVERY, listening.changed()).await;
+            _ = timeout(RELOAD_EVERY, whereabouts.changed()).await;
             Ok(())
         }),
     );

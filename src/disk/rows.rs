@@ -48,6 +48,8 @@ pub enum Table {
     LastPrune = 49,
     Claim = 50,
     Expelled = 51,
+    NatSearch = 52,
+    Pause = 53,
 
     LedgerTotals = 64,
     Pack = 65,

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::FormatError;
 use super::ids::{DeviceId, Digest};
 use super::membership::are_valid_addresses;
-use super::record::Record;
+use super::record::{Record, Signable, Signed};
+use super::tree::Time;
 
 const PREFIX: &str = "KITH";
 const CHECK_BYTES: usize = 4;
@@ -19,6 +20,26 @@ pub struct Invitation {
     pub inviter: DeviceId,
     pub addresses: Vec<String>,
     pub secret: Secret,
+    /// If some of the addresses are through relays.
+    pub pass: Option<Signed<Pass>>,
+}
+
+/// A member asks the others to relay whoever shows this.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pass {
+    pub by: DeviceId,
+    pub expires: Time,
+}
+
+impl Record for Pass {
+    const KIND: &'static str = "pass";
+    const MAX_BYTES: usize = 64;
+}
+
+impl Signable for Pass {
+    fn signer(&self) -> [u8; 32] {
+        self.by.0
+    }
 }
 
 impl Record for Invitation {
@@ -66,7 +87,7 @@ mod tests {
     #[test]
     fn a_token_survives_mail_and_every_truncation_is_noticed() {
         let addresses = vec!["/ip4/127.0.0.1/tcp/1".to_owned()];
-        let invitation = Invitation { inviter: DeviceId([1; 32]), addresses, secret: [2; 16] };
+        let invitation = Invitation { inviter: DeviceId([1; 32]), addresses, secret: [2; 16], pass: None };
         let token = invitation.to_token();
         let mailed = format!("> \"{}\r\n> {}\".", &token[..40], token[40..].to_uppercase());
         assert!(Invitation::from_token(&mailed) == Ok(invitation));

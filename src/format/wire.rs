@@ -1,5 +1,6 @@
 //! What devices say to each other. A stream carries one request and its answer.
 
+use std::net::IpAddr;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use super::claim::Claim;
 use super::head::Head;
 use super::ids::{DeviceId, Digest, HeadId, OwnerId, PackId};
 use super::inventory::{FragmentName, Item, Rank};
-use super::invitation::Secret;
+use super::invitation::{Pass, Secret};
 use super::manifest::{FragmentLabel, PackRef};
 use super::membership::{Certificate, RosterRecord};
 use super::record::{Record, Signed};
@@ -31,16 +32,17 @@ pub const MAX_FAILED_AUDITS: usize = 16 << 10;
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Request {
     /// Open to anyone. Answered by `Roster`.
-    Join {
-        secret: Secret,
-        certificate: Signed<Certificate>,
-    },
+    Join { secret: Secret, certificate: Signed<Certificate> },
     /// Open to anyone: proves membership, for this connection, to a device whose roster lacks the sender.
+    /// Answered by `Met`.
     Introduce {
         certificate: Signed<Certificate>,
         chain: Vec<RosterRecord>,
+        /// Changes when the sender starts, wakes or moves, and so may have left its older connections dead.
+        stint: u64,
     },
-    Ping,
+    /// No answer. The stream stays open, and every byte on it is sent back.
+    Probe,
     /// The sender's roster or heads have changed to this digest; the receiver pulls if its own differs.
     Changed(Digest),
     /// Answered by `Roster`, or by `Done` if the digest is the receiver's too.
@@ -48,56 +50,27 @@ pub enum Request {
     /// Answered by `Tips`.
     Tips,
     /// These heads and their ancestors, short of `known`. Answered by `Heads`.
-    Heads {
-        wanted: Vec<HeadId>,
-        known: Vec<HeadId>,
-    },
+    Heads { wanted: Vec<HeadId>, known: Vec<HeadId> },
     /// Answered by `Done` once all of it is on disk.
-    Publish {
-        records: Vec<RosterRecord>,
-        heads: Vec<Signed<Head>>,
-        claim: Option<Signed<Claim>>,
-    },
+    Publish { records: Vec<RosterRecord>, heads: Vec<Signed<Head>>, claim: Option<Signed<Claim>> },
     /// Answered by `Summary`. `known` is the root of the digests that the sender has.
-    Survey {
-        scope: Scope,
-        known: u64,
-    },
+    Survey { scope: Scope, known: u64 },
     /// Answered by `Done`. Then the fragment's bytes follow, and a second `Done` once they are on disk.
     Put(Offer),
     /// Answered by `Fragment`, and that many bytes: the range, or its proof.
-    Get {
-        fragment: FragmentName,
-        range: Range<u32>,
-        evidence: Evidence,
-        purpose: Purpose,
-    },
+    Get { fragment: FragmentName, range: Range<u32>, evidence: Evidence, purpose: Purpose },
     /// Answered by `Items`.
-    List {
-        scope: Scope,
-        buckets: Vec<u8>,
-    },
+    List { scope: Scope, buckets: Vec<u8> },
     /// The sender is there, and its store may have changed, perhaps in what it holds for the receiver's owner.
-    Heartbeat {
-        is_yours: bool,
-    },
+    Heartbeat { is_yours: bool },
     /// What the receiver has of a pack. Answered by `Held`.
-    Ask {
-        owner: OwnerId,
-        pack: PackId,
-    },
+    Ask { owner: OwnerId, pack: PackId },
     /// Makes a spare fragment core.
     Promote(FragmentName),
     /// Asks the holder to see for itself whether `target` others make its fragment spare.
-    Demote {
-        fragment: FragmentName,
-        target: u8,
-    },
+    Demote { fragment: FragmentName, target: u8 },
     /// Asks the holder to see for itself whether its fragment is damaged.
-    Doubt {
-        fragment: FragmentName,
-        others: Vec<Source>,
-    },
+    Doubt { fragment: FragmentName, others: Vec<Source> },
     /// Answered by `Repaired`.
     Repair(Job),
     /// Answered by `Briefing`.
@@ -106,6 +79,13 @@ pub enum Request {
     Rate(Vec<(OwnerId, PackId)>),
     /// The claims that the sender has. Answered by `Claims`, with later ones.
     Claims(Vec<(DeviceId, Edition)>),
+    /// A device has not answered the sender's probe.
+    Silent(DeviceId),
+    /// No answer. The connection is only for this: each 4 bytes on the stream are a number of seconds, after which
+    /// the receiver sends one byte.
+    Trials,
+    /// Open to anyone: asks to be relayed, in order to join.
+    Knock(Signed<Pass>),
 }
 
 /// Orders the claims of one device: by counter, and by the start of their hash if a clone has used it too.
@@ -236,6 +216,8 @@ pub enum Response {
     Briefing(Briefing),
     Ratings(Vec<Rating>),
     Claims(Vec<Signed<Claim>>),
+    /// Where the sender's packets come from, unless they are relayed.
+    Met(Option<IpAddr>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -272,6 +254,8 @@ pub enum Refusal {
     Ended,
     #[error("this owner was expelled from the circle")]
     Expelled,
+    #[error("its bulk traffic is paused")]
+    Paused,
 }
 
 impl Request {
@@ -328,7 +312,7 @@ mod tests {
 
     #[test]
     fn messages_keep_their_bytes() {
-        assert_eq!([Request::Ping, Request::Brief].map(|request| request.encode()), [[1, 2], [1, 18]]);
+        assert_eq!([Request::Probe, Request::Brief].map(|request| request.encode()), [[1, 2], [1, 18]]);
         let fragment = FragmentName { owner: OwnerId([7; 32]), pack: PackId([8; 32]), index: 200 };
         let get = Request::Get { fragment, range: 1..300, evidence: Evidence::Proof, purpose: Purpose::Audit };
         assert_eq!(get.encode(), [&[1, 10][..], &[7; 32], &[8; 32], &[200, 1, 0xac, 2, 2, 3]].concat());

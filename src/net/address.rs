@@ -1,7 +1,7 @@
 //! Addresses as people give them, and as libp2p wants them.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 
 use libp2p::identity::{PublicKey, ed25519};
 use libp2p::multiaddr::Protocol;
@@ -34,7 +34,8 @@ impl PeerAddress {
             || "an address as `kithfs status` shows it, such as /ip4/192.0.2.1/tcp/7465, or HOST:PORT".to_owned();
         let text = text.trim().trim_matches(['"', '\'', ',']);
         let (place, device) = match text.split_once("/p2p/") {
-            Some((place, peer)) => (place, Some(peer.parse().ok().and_then(device_of).ok_or_else(wrong)?)),
+            // Of an address through a relay, the relay will do: it is a member too.
+            Some((place, rest)) => (place, Some(first_device(rest).ok_or_else(wrong)?)),
             None => (text, None),
         };
         let place = match (place.parse::<SocketAddr>(), place.rsplit_once(':')) {
@@ -53,45 +54,118 @@ fn multiaddress(socket: SocketAddr) -> Multiaddr {
     Multiaddr::from(socket.ip()).with(Protocol::Tcp(socket.port()))
 }
 
-fn socket_of(address: &Multiaddr) -> Option<SocketAddr> {
-    match address.iter().collect::<Vec<_>>()[..] {
-        [Protocol::Ip4(ip), Protocol::Tcp(port)] => Some((ip, port).into()),
-        [Protocol::Ip6(ip), Protocol::Tcp(port)] => Some((ip, port).into()),
+fn first_device(text: &str) -> Option<DeviceId> {
+    text.split('/').next()?.parse().ok().and_then(device_of)
+}
+
+/// The relay that an address leads through, with the relay's own address.
+pub fn relay_of(address: &str) -> Option<(DeviceId, &str)> {
+    let (place, relay) = address.strip_suffix("/p2p-circuit")?.split_once("/p2p/")?;
+    Some((first_device(relay)?, place))
+}
+
+pub fn through(relay: DeviceId, address: &Multiaddr) -> Multiaddr {
+    let place = address.iter().take_while(|part| !matches!(part, Protocol::P2p(_)));
+    place.chain(peer_of(relay).map(Protocol::P2p)).chain([Protocol::P2pCircuit]).collect()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Transport {
+    Relay,
+    Quic,
+    /// The best: it takes the least processor time, and routers remember it for longest.
+    Tcp,
+}
+
+impl Transport {
+    pub fn of(address: &Multiaddr) -> Self {
+        let kind = |part| match part {
+            Protocol::P2pCircuit => Some(Self::Relay),
+            Protocol::QuicV1 => Some(Self::Quic),
+            _ => None,
+        };
+        address.iter().filter_map(kind).min().unwrap_or(Self::Tcp)
+    }
+
+    pub fn name(self) -> &'static str {
+        ["relay", "quic", "tcp"][self as usize]
+    }
+}
+
+pub fn ip_of(address: &Multiaddr) -> Option<IpAddr> {
+    match address.iter().next()? {
+        Protocol::Ip4(ip) => Some(ip.into()),
+        Protocol::Ip6(ip) => Some(ip.to_canonical()),
         _ => None,
     }
 }
 
-/// Looks up a name, if the address has one. What this release cannot dial is left out.
+/// The same ports on another host.
+pub fn with_ip(address: &Multiaddr, ip: IpAddr) -> Multiaddr {
+    [Protocol::from(ip)].into_iter().chain(address.iter().skip(1)).collect()
+}
+
+/// Whether it leads nowhere from the internet.
+pub fn is_private(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => {
+            let is_shared = ip.octets()[0] == 100 && ip.octets()[1] & 0xc0 == 64;
+            ip.is_loopback() || ip.is_private() || ip.is_link_local() || is_shared
+        }
+        IpAddr::V6(ip) => ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local(),
+    }
+}
+
+pub fn is_own(ip: IpAddr) -> bool {
+    ip.is_loopback() || UdpSocket::bind((ip, 0)).is_ok()
+}
+
+/// Looks up a name, if the address has one.
 pub async fn resolve(address: &str) -> Vec<Multiaddr> {
     let Ok(address) = address.parse::<Multiaddr>() else { return Vec::new() };
-    match &address.iter().collect::<Vec<_>>()[..] {
-        [Protocol::Dns(host) | Protocol::Dns4(host) | Protocol::Dns6(host), Protocol::Tcp(port)] => {
-            let found = tokio::net::lookup_host((host.as_ref(), *port)).await;
-            found.into_iter().flatten().take(MAX_ADDRESSES).map(multiaddress).collect()
-        }
-        _ => socket_of(&address).map(multiaddress).into_iter().collect(),
-    }
+    let (host, is_v4) = match address.iter().next() {
+        Some(Protocol::Dns(host)) => (host.to_string(), None),
+        Some(Protocol::Dns4(host)) => (host.to_string(), Some(true)),
+        Some(Protocol::Dns6(host)) => (host.to_string(), Some(false)),
+        _ => return vec![address],
+    };
+    let found = tokio::net::lookup_host((host, 0)).await.into_iter().flatten().map(|socket| socket.ip());
+    found
+        .filter(|ip| is_v4.is_none_or(|is_v4| ip.is_ipv4() == is_v4))
+        .take(MAX_ADDRESSES)
+        .map(|ip| with_ip(&address, ip))
+        .collect()
 }
 
 /// Checks that an address is free to listen on, and returns it with its port settled. libp2p would share a
 /// taken port without a word.
 pub fn probe(address: &str) -> io::Result<Multiaddr> {
-    let socket = address.parse().ok().as_ref().and_then(socket_of);
-    let socket = socket.ok_or_else(|| io::Error::other("it must be an IP address with a TCP port"))?;
-    Ok(multiaddress(TcpListener::bind(socket)?.local_addr()?))
+    let address = address.parse::<Multiaddr>().map_err(io::Error::other)?;
+    match (ip_of(&address), address.iter().nth(1)) {
+        (Some(ip), Some(Protocol::Tcp(port))) => Ok(multiaddress(TcpListener::bind((ip, port))?.local_addr()?)),
+        (Some(ip), Some(Protocol::Udp(port))) => {
+            let port = UdpSocket::bind((ip, port))?.local_addr()?.port();
+            Ok(Multiaddr::from(ip).with(Protocol::Udp(port)).with(Protocol::QuicV1))
+        }
+        _ => Err(io::Error::other("it must be an IP address with a port")),
+    }
+}
+
+/// Whether a failure to listen there only means that the machine has no IPv6.
+pub fn lacks_ipv6(address: &str, error: &io::Error) -> bool {
+    address.starts_with("/ip6/::/") && error.kind() != io::ErrorKind::AddrInUse
 }
 
 /// The addresses worth telling others. Loopback is one only when there is no other.
 pub fn worth_announcing(listening: &[Multiaddr], announced: &[String]) -> Vec<String> {
-    let ip = |address: &Multiaddr| socket_of(address).map(|socket| socket.ip());
-    let is_local = |address: &&Multiaddr| match ip(address) {
+    let is_local = |address: &&Multiaddr| match ip_of(address) {
         Some(IpAddr::V6(ip)) => ip.is_loopback() || ip.is_unicast_link_local(),
         ip => ip.is_some_and(|ip| ip.is_loopback()),
     };
     let (local, outward): (Vec<_>, Vec<_>) = listening.iter().partition(is_local);
-    let mut found: Vec<_> = if outward.is_empty() { local } else { outward }.iter().map(ToString::to_string).collect();
-    found.sort();
-    found.retain(|address| !announced.contains(address));
+    let mut found = if outward.is_empty() { local } else { outward };
+    found.sort_by_key(|it| (ip_of(it).is_some_and(is_private), std::cmp::Reverse(Transport::of(it)), it.to_string()));
+    let found = found.iter().map(ToString::to_string).filter(|address| !announced.contains(address));
     announced.iter().cloned().chain(found).take(MAX_ADDRESSES).collect()
 }
 
@@ -106,6 +180,9 @@ mod tests {
         let full = format!(" \"/ip4/192.0.2.1/tcp/7/p2p/{}\",", peer_of(device).unwrap());
         let address = "/ip4/192.0.2.1/tcp/7".to_owned();
         assert_eq!(PeerAddress::parse(&full), Ok(PeerAddress { address: address.clone(), device: Some(device) }));
+        let relayed = through(device, &address.parse().unwrap()).to_string();
+        assert_eq!(relay_of(&relayed), Some((device, &address[..])));
+        assert_eq!(PeerAddress::parse(&format!("{relayed}/p2p/{}", PeerId::random())), PeerAddress::parse(&full));
         assert_eq!(PeerAddress::parse("192.0.2.1:7"), Ok(PeerAddress { address, device: None }));
         assert_eq!(PeerAddress::parse("NAS.example:7").unwrap().address, "/dns/nas.example/tcp/7");
         for wrong in ["", "nas", "/ip4/192.0.2.1", "/ip4/192.0.2.1/tcp/7/p2p/12D3"] {

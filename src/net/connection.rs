@@ -1,14 +1,19 @@
 //! One connection to a device, and one request with its answer on it.
 
 use std::io;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures::{AsyncReadExt, AsyncWriteExt};
-use libp2p::Stream;
 use libp2p::swarm::ConnectionId;
+use libp2p::{Multiaddr, Stream};
+use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
+use super::address::{Transport, ip_of, is_private};
+use super::lanes::Sounding;
 use super::streams::Opening;
 use super::swarm::Command;
 use crate::format::ids::{DeviceId, OwnerId};
@@ -44,15 +49,47 @@ impl CallError {
     }
 }
 
+/// Which way a connection goes.
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub address: Multiaddr,
+    pub transport: Transport,
+    pub is_inbound: bool,
+    /// This device dialled it without any help, so the other is reachable from here.
+    pub is_plain: bool,
+}
+
+/// What is known of whether the other side is still there.
+#[derive(Clone, Copy)]
+pub struct Pulse {
+    pub heard_at: Instant,
+    /// A write goes through only as the other side takes the ones before.
+    pub written_bytes: u64,
+    pub exchanges: usize,
+    pub interval: Duration,
+    /// A reason to probe at once: how many probes may then go unanswered.
+    pub doubt: Option<u32>,
+}
+
 pub struct Connection {
     pub id: ConnectionId,
     pub device: DeviceId,
-    pub is_inbound: bool,
+    pub route: Route,
     /// Set once the other side has shown whose device it is.
     pub owner: OnceLock<OwnerId>,
-    /// The other side has news, or has been slow to answer.
+    pub stint: AtomicU64,
+    /// This device's address as the other side sees it, and whether that is one of its own.
+    pub seen_as: OnceLock<(IpAddr, bool)>,
+    /// It is only for finding a router's timeout.
+    pub is_for_trials: AtomicBool,
+    /// The other side has news.
     pub attention: Notify,
     pub requests_in: Arc<Semaphore>,
+    pub pulse: Mutex<Pulse>,
+    pub(super) doubted: Notify,
+    pub(super) sounding: Mutex<Sounding>,
+    /// With the last byte that was sent on it.
+    probes: tokio::sync::Mutex<Option<(Stream, u8)>>,
     openings: mpsc::UnboundedSender<Opening>,
     commands: mpsc::WeakUnboundedSender<Command>,
 }
@@ -61,21 +98,65 @@ impl Connection {
     pub(super) fn new(
         id: ConnectionId,
         device: DeviceId,
-        is_inbound: bool,
+        route: Route,
         openings: mpsc::UnboundedSender<Opening>,
         commands: mpsc::WeakUnboundedSender<Command>,
     ) -> Self {
-        let requests_in = Arc::new(Semaphore::new(MAX_REQUESTS_IN));
+        let (owner, stint, seen_as, is_for_trials, attention, doubted, sounding, probes) = Default::default();
+        let pulse =
+            Pulse { heard_at: Instant::now(), written_bytes: 0, exchanges: 0, interval: Duration::ZERO, doubt: None };
+        let (pulse, requests_in) = (Mutex::new(pulse), Arc::new(Semaphore::new(MAX_REQUESTS_IN)));
         Self {
             id,
             device,
-            is_inbound,
-            owner: OnceLock::new(),
-            attention: Notify::new(),
+            route,
+            owner,
+            stint,
+            seen_as,
+            is_for_trials,
+            attention,
             requests_in,
+            pulse,
+            doubted,
+            sounding,
+            probes,
             openings,
             commands,
         }
+    }
+
+    /// Whether no router that could forget it is in the way.
+    pub fn is_local(&self) -> bool {
+        let is_translated = self.seen_as.get().is_some_and(|(_, is_own)| !is_own);
+        self.route.transport != Transport::Relay && ip_of(&self.route.address).is_some_and(is_private) && !is_translated
+    }
+
+    pub fn hear(&self) {
+        self.pulse.lock().heard_at = Instant::now();
+    }
+
+    /// Has it probed now, and closed after `probes` unanswered ones.
+    pub fn doubt(&self, probes: u32) {
+        let mut pulse = self.pulse.lock();
+        pulse.doubt = Some(pulse.doubt.map_or(probes, |known| known.min(probes)));
+        self.doubted.notify_one();
+    }
+
+    /// Returns the round trip. It waits for as long as its caller does.
+    pub async fn probe(self: &Arc<Self>) -> Result<Duration, CallError> {
+        let mut probes = self.probes.lock().await;
+        let (stream, number) = match &mut *probes {
+            Some(open) => open,
+            none => none.insert((self.open(&Request::Probe, DEFAULT_LONGEST_WORK).await?.stream, 0)),
+        };
+        *number = number.wrapping_add(1);
+        let (sent_at, mut echo) = (Instant::now(), [!*number]);
+        stream.write_all(&[*number]).await.and(stream.flush().await).map_err(|_| CallError::Lost)?;
+        while echo != [*number] {
+            stream.read_exact(&mut echo).await.map_err(|_| CallError::Lost)?;
+            self.hear();
+        }
+        Ok(sent_at.elapsed())
     }
 
     /// Sends a request. `patience` is how long the other side may stay silent.
@@ -108,7 +189,7 @@ impl Connection {
 
     async fn within<T>(&self, patience: Duration, step: impl Future<Output = io::Result<T>>) -> Result<T, CallError> {
         let result = tokio::time::timeout(patience, step).await.map_err(|_| {
-            self.attention.notify_one();
+            self.doubt(1);
             CallError::Silent
         });
         result?.map_err(|_| CallError::Lost)
@@ -120,11 +201,28 @@ pub struct Exchange {
     pub connection: Arc<Connection>,
     pub patience: Duration,
     pub longest_work: Duration,
+    _open: Open,
+}
+
+/// Counts an exchange for as long as it lasts.
+struct Open(Arc<Connection>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.pulse.lock().exchanges -= 1;
+    }
 }
 
 impl Exchange {
     pub(super) fn new(stream: Stream, connection: Arc<Connection>) -> Self {
-        Self { stream, connection, patience: DEFAULT_PATIENCE, longest_work: DEFAULT_LONGEST_WORK }
+        connection.pulse.lock().exchanges += 1;
+        let _open = Open(connection.clone());
+        Self { stream, connection, patience: DEFAULT_PATIENCE, longest_work: DEFAULT_LONGEST_WORK, _open }
+    }
+
+    /// For a stream that stays open.
+    pub(super) fn into_parts(self) -> (Stream, Arc<Connection>) {
+        (self.stream, self.connection)
     }
 
     pub async fn send(&mut self, record: &impl Record) -> Result<(), CallError> {
@@ -176,11 +274,12 @@ impl Exchange {
 
     pub(super) async fn send_bytes(&mut self, bytes: &[u8]) -> Result<(), CallError> {
         self.connection.within(self.patience, self.stream.write_all(bytes)).await?;
+        self.connection.pulse.lock().written_bytes += bytes.len() as u64;
         self.connection.within(self.patience, self.stream.flush()).await
     }
 
     pub(super) async fn receive_bytes(&mut self, bytes: &mut [u8]) -> Result<(), CallError> {
-        self.connection.within(self.patience, self.stream.read_exact(bytes)).await
+        self.connection.within(self.patience, self.stream.read_exact(bytes)).await.inspect(|()| self.connection.hear())
     }
 
     /// Ends the stream in order. Dropping it instead would reset it, and could lose the last bytes.

@@ -3,31 +3,40 @@
 pub mod address;
 pub mod circle;
 pub mod connection;
+mod keepalive;
 pub mod lanes;
 mod peers;
+pub mod reach;
 pub mod roster;
+mod stack;
 mod streams;
+mod surroundings;
 mod swarm;
+mod throttle;
+mod trials;
 mod watching;
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use libp2p::Multiaddr;
-use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 
+use self::address::{lacks_ipv6, probe};
 use self::circle::Circle;
 use self::connection::{Connection, Exchange};
 use self::lanes::Lanes;
 pub use self::peers::Peer;
-use self::swarm::Command;
+use self::reach::{Gate, Whereabouts};
+use self::streams::Streams;
+use self::swarm::{Command, Driver, cannot_listen};
 use crate::disk::db::Db;
 use crate::disk::rows::Rows;
 use crate::format::ids::DeviceId;
 use crate::format::keys::Keys;
+use crate::settings::Settings;
 
 const MAX_WAITING_ARRIVALS: usize = 1024;
 
@@ -38,37 +47,64 @@ pub enum Arrival {
 
 pub struct Net {
     pub keys: Arc<Keys>,
-    pub circle: Circle,
-    pub lanes: Lanes,
-    pub listening: watch::Receiver<Vec<Multiaddr>>,
+    pub circle: Arc<Circle>,
+    pub lanes: Arc<Lanes>,
+    pub gate: Arc<Gate>,
+    pub whereabouts: watch::Receiver<Whereabouts>,
     /// Fires when the roster, a head, a holder's inventory or anyone's presence has changed.
     pub changes: watch::Sender<()>,
+    /// Changes when this device starts, wakes or moves.
+    pub stint: AtomicU64,
+    pub master: Mutex<Option<DeviceId>>,
+    settings: watch::Receiver<Settings>,
     db: Arc<Db<Rows>>,
     commands: mpsc::UnboundedSender<Command>,
     watch: Mutex<watching::Watch>,
     contacts: Mutex<HashMap<DeviceId, peers::Contact>>,
+    searches: Mutex<trials::Searches>,
+    /// Fires when the trials that are under way no longer count.
+    upsets: watch::Sender<()>,
+    is_metered: AtomicBool,
 }
 
 impl Net {
     pub fn start(
         keys: Arc<Keys>,
         db: Arc<Db<Rows>>,
-        listen: &[String],
+        settings: watch::Receiver<Settings>,
+        listens: bool,
     ) -> io::Result<(Arc<Self>, mpsc::Receiver<Arrival>)> {
-        let (arrivals, arrived) = mpsc::channel(MAX_WAITING_ARRIVALS);
-        let (addresses, listening) = watch::channel(Vec::new());
+        let (now, mut listen) = (settings.borrow().clone(), Vec::new());
+        for address in now.listen.iter().filter(|_| listens) {
+            match probe(address) {
+                Err(error) if lacks_ipv6(address, &error) => {}
+                probed => listen.push(probed.map_err(|error| cannot_listen(address, &error))?),
+            }
+        }
+        let ((arrivals, arrived), (commands, inbox)) = (mpsc::channel(MAX_WAITING_ARRIVALS), mpsc::unbounded_channel());
+        let (circle, lanes) = (Arc::new(Circle::open(keys.clone(), db.clone())?), Arc::new(Lanes::new()));
+        let gate = Arc::new(Gate { circle: circle.clone(), guests: Mutex::default() });
+        let streams = Streams { arrivals, commands: commands.downgrade(), established: HashMap::new() };
+        let swarm = stack::build(&keys, &now, &listen, streams, &gate, lanes.clone())?;
         let watching = watching::Watch::load(&db.lock())?;
         let contacts = peers::load(&db.lock())?;
         let net = Self {
-            commands: swarm::start(&keys, listen, arrivals, addresses)?,
-            circle: Circle::open(keys.clone(), db.clone())?,
+            whereabouts: Driver::start(swarm, listen, inbox)?,
             contacts: Mutex::new(contacts),
-            lanes: Lanes::new(),
             watch: Mutex::new(watching),
             changes: watch::Sender::new(()),
-            listening,
+            stint: AtomicU64::new(rand::random()),
+            master: Mutex::default(),
+            searches: Mutex::default(),
+            upsets: watch::Sender::new(()),
+            is_metered: AtomicBool::new(false),
             keys,
-            db: db.clone(),
+            circle,
+            lanes,
+            gate,
+            settings,
+            db,
+            commands,
         };
         Ok((Arc::new(net), arrived))
     }
@@ -81,32 +117,5 @@ impl Net {
     pub async fn until(&self, mut is_met: impl FnMut() -> bool) {
         let mut changes = self.changes.subscribe();
         while !is_met() && changes.changed().await.is_ok() {}
-    }
-
-    /// The error is the cause, in words.
-    pub async fn dial(&self, device: Option<DeviceId>, addresses: &[String]) -> Result<Arc<Connection>, String> {
-        let resolved =
-            futures::future::join_all(addresses.iter().map(|address| address::resolve(address))).await.concat();
-        // A fresh port: two devices that dial each other from their listening ports collide.
-        let attempts: Vec<_> = match device.and_then(address::peer_of) {
-            Some(peer) => {
-                let options = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(resolved);
-                vec![options.allocate_new_port().build()]
-            }
-            None => resolved
-                .into_iter()
-                .map(|it| DialOpts::unknown_peer_id().address(it).allocate_new_port().build())
-                .collect(),
-        };
-        let mut result = Err("its name does not resolve".to_owned());
-        for options in attempts {
-            let (dialled, outcome) = oneshot::channel();
-            _ = self.commands.send(Command::Dial(options, dialled));
-            result = outcome.await.unwrap_or_else(|_| Err("the network has stopped".into()));
-            if result.is_ok() {
-                break;
-            }
-        }
-        result
     }
 }

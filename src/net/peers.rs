@@ -1,15 +1,17 @@
 //! Keeps in touch with every member, and remembers how often each was there.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use super::Net;
-use super::connection::Connection;
+use super::address::Transport;
+use super::connection::{Connection, Route};
 use crate::disk::rows::{Rows, Table, id_in};
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::membership::Card;
@@ -18,7 +20,11 @@ use crate::policy::presence::{Presence, redial_delay};
 
 /// How long a fresh connection may take to become usable.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_CONNECTIONS_PER_DEVICE: usize = 4;
+/// Between requests to be relayed to.
+const RELAY_REST: Duration = Duration::from_secs(2);
+const MAX_CONNECTIONS_PER_DEVICE: usize = 8;
+/// A member that is back this soon after a connection died was there all along.
+const PROMPT_RETURN: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Contact {
@@ -34,11 +40,24 @@ pub(super) struct Contact {
     last_attempt: Option<Instant>,
     retry_at: Option<Instant>,
     problem: Option<String>,
+    /// Where it was last dialled, and why that failed.
+    dialled_at: Vec<String>,
+    obstacle: Option<String>,
+    /// Its stint and this device's, when a connection last died while it was idle.
+    died_idle: Option<([u64; 2], Instant)>,
+    /// Its id is the higher one.
+    is_second: bool,
 }
 
 impl Contact {
+    /// Both ends choose the same one: of its latest stint, the best way, dialled by the first of the two.
     pub fn ready(&self) -> Option<&Arc<Connection>> {
-        self.connections.iter().rev().find(|(_, is_ready)| *is_ready).map(|(connection, _)| connection)
+        let ready = || self.connections.iter().filter(|(_, is_ready)| *is_ready).map(|(connection, _)| connection);
+        let stint = |connection: &Connection| connection.stint.load(Ordering::Relaxed);
+        let latest = stint(ready().next_back()?);
+        ready()
+            .filter(|it| stint(it) == latest)
+            .max_by_key(|it| (it.route.transport, it.route.is_inbound != self.is_second))
     }
 
     fn note_change(&mut self, was_online: bool) {
@@ -78,6 +97,8 @@ pub struct Peer {
     pub connection: Option<Arc<Connection>>,
     /// Why it would not talk to this device.
     pub problem: Option<String>,
+    /// Why it could not be dialled.
+    pub obstacle: Option<String>,
 }
 
 pub(super) fn load(rows: &Rows) -> io::Result<HashMap<DeviceId, Contact>> {
@@ -108,6 +129,7 @@ impl Net {
                 lasted: contact.since.map(|since| since.elapsed()),
                 connection: contact.ready().cloned(),
                 problem: contact.problem.clone(),
+                obstacle: contact.obstacle.clone(),
             }
         });
         peers.collect()
@@ -122,12 +144,57 @@ impl Net {
         self.contacts.lock().get(&device)?.ready().cloned()
     }
 
+    pub(super) fn connections(&self) -> Vec<Arc<Connection>> {
+        self.contacts.lock().values().flat_map(|contact| &contact.connections).map(|(it, _)| it.clone()).collect()
+    }
+
+    /// Tells every member that this device is going. Over QUIC, nothing else would.
+    pub async fn hang_up(&self) {
+        let connections = self.connections();
+        connections.iter().for_each(|connection| connection.close());
+        _ = timeout(Duration::from_secs(1), join_all(connections.iter().map(|connection| connection.closed()))).await;
+    }
+
+    /// The connection that makes this one needless. Of two equal ways, only the first device closes one.
+    pub(super) fn better_than(&self, connection: &Connection) -> Option<Arc<Connection>> {
+        let is_alike =
+            |it: &Arc<Connection>| it.stint.load(Ordering::Relaxed) == connection.stint.load(Ordering::Relaxed);
+        let is_ours_to_say =
+            |it: &Arc<Connection>| it.route.transport > connection.route.transport || self.keys.device < it.device;
+        let has_met = connection.owner.get().is_some();
+        self.connection(connection.device)
+            .filter(|it| has_met && it.id != connection.id && is_alike(it) && is_ours_to_say(it))
+    }
+
+    /// How long each member that is online has been seen to be so, in seconds.
+    pub(super) fn ages(&self) -> BTreeMap<DeviceId, f64> {
+        let contacts = self.contacts.lock();
+        let online = contacts.iter().filter(|(_, contact)| contact.ready().is_some());
+        online.map(|(&device, contact)| (device, contact.presence.session.as_secs_f64())).collect()
+    }
+
+    fn stints(&self, connection: &Connection) -> [u64; 2] {
+        [&connection.stint, &self.stint].map(|stint| stint.load(Ordering::Relaxed))
+    }
+
+    pub(super) fn died_idle(&self, connection: &Connection) {
+        if self.nat_interval(connection).is_finite() {
+            self.contacts.lock().entry(connection.device).or_default().died_idle =
+                Some((self.stints(connection), Instant::now()));
+        }
+    }
+
+    pub(super) fn dial_all_soon(&self) {
+        self.contacts.lock().values_mut().for_each(|contact| (contact.failures, contact.retry_at) = (0, None));
+        self.changed();
+    }
+
     pub fn attach(&self, connection: &Arc<Connection>) {
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(connection.device).or_default();
-        contact.problem = None;
-        // A device that connects again may have restarted, and left the older connections dead.
-        contact.connections.iter().for_each(|(older, _)| older.attention.notify_one());
+        (contact.problem, contact.is_second) = (None, connection.device > self.keys.device);
+        // A device that connects again may have restarted or moved, and left the older connections dead.
+        contact.connections.iter().for_each(|(older, _)| older.doubt(1));
         if contact.connections.len() >= MAX_CONNECTIONS_PER_DEVICE {
             contact.connections.remove(0).0.close();
         }
@@ -135,13 +202,23 @@ impl Net {
     }
 
     /// A device that introduces itself has found its circle, so an earlier refusal no longer says anything.
-    pub fn met(&self, device: DeviceId) {
-        self.contacts.lock().get_mut(&device).map(|contact| contact.problem.take());
+    pub fn met(&self, connection: &Connection) {
+        let stints = self.stints(connection);
+        let died_idle = self.contacts.lock().get_mut(&connection.device).and_then(|contact| {
+            contact.problem = None;
+            contact.died_idle.take()
+        });
+        if died_idle.is_some_and(|(then, at)| then == stints && at.elapsed() < PROMPT_RETURN) {
+            self.distrust_router();
+        }
     }
 
     /// Records how catching up on a connection went. Without its store a holder is as good as away.
     pub fn greeted(&self, connection: &Connection, outcome: Result<(), String>, has_store: bool) {
-        if connection.is_inbound && outcome.is_ok() {
+        // From behind a router, neither the LAN nor a punched hole shows that others can get in.
+        let Route { is_inbound, transport, .. } = connection.route;
+        let is_unaided = transport == Transport::Tcp && !connection.is_local();
+        if is_inbound && outcome.is_ok() && transport != Transport::Relay && (is_unaided || !self.is_behind_nat()) {
             self.watch.lock().note_reachable();
         }
         let mut contacts = self.contacts.lock();
@@ -164,6 +241,7 @@ impl Net {
 
     pub fn detach(&self, connection: &Connection) {
         let is_member = self.circle.roster().is_member(connection.device);
+        self.gate.guests.lock().remove(&connection.id);
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(connection.device).or_default();
         let was_online = contact.ready().is_some();
@@ -177,13 +255,18 @@ impl Net {
 
     /// Dials each member whenever it is due, for ever.
     pub async fn keep_in_touch(self: Arc<Self>) {
-        let mut changes = self.changes.subscribe();
+        let (mut changes, mut relays_kept_at) = (self.changes.subscribe(), None);
         loop {
             let now = Instant::now();
             self.dial_members(|contact| contact.retry_at.is_none_or(|at| at <= now));
+            if relays_kept_at.is_none_or(|at: Instant| at.elapsed() >= RELAY_REST) && self.keep_relays() {
+                relays_kept_at = Some(now);
+            }
             let next =
                 self.contacts.lock().values().filter_map(|contact| contact.retry_at).filter(|&at| at > now).min();
-            _ = tokio::time::timeout_at(next.unwrap_or(now + Duration::from_secs(3600)), changes.changed()).await;
+            let rested_at = relays_kept_at.map(|at| at + RELAY_REST).filter(|&at| at > now);
+            let next = next.into_iter().chain(rested_at).min().unwrap_or(now + Duration::from_secs(3600));
+            _ = tokio::time::timeout_at(next, changes.changed()).await;
         }
     }
 
@@ -197,22 +280,31 @@ impl Net {
 
     fn dial_members(self: &Arc<Self>, is_due: impl Fn(&Contact) -> bool) {
         for Peer { device, card, .. } in self.peers() {
+            let mut addresses = card.map(|card| card.addresses).unwrap_or_default();
+            addresses.extend(self.whereabouts.borrow().nearby.get(&device).into_iter().flatten().cloned());
             let mut contacts = self.contacts.lock();
             let contact = contacts.entry(device).or_default();
-            let Some(card) = card.filter(|_| contact.connections.is_empty() && !contact.is_dialling && is_due(contact))
-            else {
+            let has_moved = addresses.iter().any(|address| !contact.dialled_at.contains(address));
+            if addresses.is_empty()
+                || !contact.connections.is_empty()
+                || contact.is_dialling
+                || !(has_moved || is_due(contact))
+            {
                 continue;
-            };
-            contact.is_dialling = true;
-            let net = self.clone();
+            }
+            (contact.is_dialling, contact.dialled_at) = (true, addresses.clone());
+            let (net, stint) = (self.clone(), self.stint.load(Ordering::Relaxed));
             tokio::spawn(async move {
-                if let Ok(connection) = net.dial(Some(device), &card.addresses).await {
+                let dialled = net.dial(Some(device), &addresses).await;
+                if let Ok(connection) = &dialled {
                     let is_greeted = || net.contacts.lock().get(&device).is_none_or(Contact::was_greeted);
                     tokio::select! { () = net.until(is_greeted) => {}, () = connection.closed() => {} }
                 }
                 let mut contacts = net.contacts.lock();
                 let (contact, now) = (contacts.entry(device).or_default(), Instant::now());
-                contact.retry_at = Some(now + redial_delay(contact.failures, rand::random()));
+                let is_same_network = stint == net.stint.load(Ordering::Relaxed);
+                contact.retry_at = is_same_network.then(|| now + redial_delay(contact.failures, rand::random()));
+                contact.obstacle = dialled.err();
                 contact.failures += u32::from(contact.ready().is_none());
                 (contact.is_dialling, contact.last_attempt) = (false, Some(now));
                 net.changed();

@@ -1,4 +1,4 @@
-//! The one libp2p behaviour: it opens streams on a chosen connection, and hands on those that arrive.
+//! The libp2p behaviour of kithfs itself: it opens streams on a chosen connection, and hands on those that arrive.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -17,8 +17,8 @@ use libp2p::{PeerId, Stream, StreamProtocol};
 use tokio::sync::{mpsc, oneshot};
 
 use super::Arrival;
-use super::address::device_of;
-use super::connection::{Connection, Exchange};
+use super::address::{Transport, device_of};
+use super::connection::{Connection, Exchange, Route};
 use super::swarm::Command;
 use crate::format::wire::PROTOCOL;
 
@@ -37,10 +37,10 @@ pub struct Streams {
 }
 
 impl Streams {
-    fn handler(&mut self, id: ConnectionId, peer: PeerId, is_inbound: bool) -> Result<Handler, ConnectionDenied> {
+    fn handler(&mut self, id: ConnectionId, peer: PeerId, route: Route) -> Result<Handler, ConnectionDenied> {
         let device = device_of(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
         let (sender, openings) = mpsc::unbounded_channel();
-        let connection = Arc::new(Connection::new(id, device, is_inbound, sender, self.commands.clone()));
+        let connection = Arc::new(Connection::new(id, device, route, sender, self.commands.clone()));
         self.established.insert(id, connection.clone());
         Ok(Handler { connection, openings, arrivals: self.arrivals.clone() })
     }
@@ -54,21 +54,26 @@ impl NetworkBehaviour for Streams {
         &mut self,
         id: ConnectionId,
         peer: PeerId,
-        _: &Multiaddr,
-        _: &Multiaddr,
+        local: &Multiaddr,
+        remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(id, peer, true)
+        let transport = Transport::of(local);
+        let address = if transport == Transport::Relay { local } else { remote }.clone();
+        self.handler(id, peer, Route { address, transport, is_inbound: true, is_plain: false })
     }
 
     fn handle_established_outbound_connection(
         &mut self,
         id: ConnectionId,
         peer: PeerId,
-        _: &Multiaddr,
+        address: &Multiaddr,
         _: Endpoint,
-        _: PortUse,
+        port: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(id, peer, false)
+        // Hole punching dials from the listening port, and nothing else does.
+        let (address, transport) = (address.clone(), Transport::of(address));
+        let is_plain = port == PortUse::New && transport != Transport::Relay;
+        self.handler(id, peer, Route { address, transport, is_inbound: false, is_plain })
     }
 
     fn on_swarm_event(&mut self, _: FromSwarm) {}

@@ -12,6 +12,7 @@ use crate::format::tree::Time;
 use crate::policy::Probability;
 use crate::policy::election::Fitness;
 use crate::policy::failure::{HORIZON, Model};
+use crate::policy::keepalive::Weibull;
 use crate::policy::presence::{Presence, is_cut_off};
 
 /// A look that comes this much later than planned means that this process stood still.
@@ -33,12 +34,13 @@ pub(super) struct Watch {
     last_look: Instant,
     /// Since the start, or since this device last slept or was cut off.
     awake_since: Instant,
+    pub uptimes: Weibull,
 }
 
 impl Watch {
     pub fn load(rows: &Rows) -> io::Result<Self> {
         let own = rows.get(&Table::OwnPresence.key(&[]))?.unwrap_or_default();
-        Ok(Self { own, last_look: Instant::now(), awake_since: Instant::now() })
+        Ok(Self { own, last_look: Instant::now(), awake_since: Instant::now(), uptimes: Weibull::PUBLISHED })
     }
 
     pub fn note_reachable(&mut self) {
@@ -93,6 +95,9 @@ impl Net {
             contact.gone =
                 if unheard.unheard.is_zero() { contact.gone_when_heard } else { model.gone_probability(&unheard) };
         }
+        let uptimes = Weibull::fit(contacts.values().flat_map(|contact| contact.presence.uptimes()));
+        drop(contacts);
+        self.watch.lock().uptimes = uptimes;
         self.changed();
     }
 

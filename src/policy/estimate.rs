@@ -3,31 +3,40 @@
 use super::Probability;
 
 /// The chance of each count, from none to all, of independent events (Poisson-binomial).
-pub struct Distribution(Vec<f64>);
+pub struct Distribution {
+    certain: usize,
+    /// Beyond the certain ones.
+    counts: Vec<f64>,
+}
 
 impl Distribution {
     pub fn of(chances: impl IntoIterator<Item = Probability>) -> Self {
-        let mut distribution = Self(vec![1.0]);
+        let mut distribution = Self { certain: 0, counts: Vec::with_capacity(32) };
+        distribution.counts.push(1.0);
         chances.into_iter().for_each(|chance| distribution.add(chance));
         distribution
     }
 
     pub fn add(&mut self, Probability(chance): Probability) {
-        let counts = &mut self.0;
-        counts.push(0.0);
-        for count in (0..counts.len()).rev() {
-            counts[count] =
-                counts[count] * (1.0 - chance) + count.checked_sub(1).map_or(0.0, |less| counts[less] * chance);
+        if chance >= 1.0 {
+            self.certain += 1;
+        } else if chance > 0.0 {
+            let mut carried = 0.0;
+            for count in &mut self.counts {
+                (*count, carried) = (*count * (1.0 - chance) + carried, *count * chance);
+            }
+            self.counts.push(carried);
         }
     }
 
     pub fn at_least(&self, count: usize) -> Probability {
-        Probability(self.0.iter().skip(count).sum::<f64>().clamp(0.0, 1.0))
+        Probability(self.counts.iter().skip(count.saturating_sub(self.certain)).sum::<f64>().clamp(0.0, 1.0))
     }
 
     /// The standard estimate. A tie goes to the lower count.
     pub fn mode(&self) -> usize {
-        (0..self.0.len()).rev().max_by(|&a, &b| self.0[a].total_cmp(&self.0[b])).unwrap_or_default()
+        let likeliest = (0..self.counts.len()).rev().max_by(|&a, &b| self.counts[a].total_cmp(&self.counts[b]));
+        self.certain + likeliest.unwrap_or_default()
     }
 }
 
@@ -46,15 +55,19 @@ mod tests {
 
     use super::*;
 
+    fn each(found: &Distribution) -> impl Iterator<Item = f64> {
+        (0..).map(|count| found.at_least(count).0 - found.at_least(count + 1).0)
+    }
+
     #[test]
     fn the_published_values() {
         let gone = [0.0, 0.0, 0.0, 0.0316, 0.3784, 0.6175, 0.9679].map(Probability);
         let remaining = Distribution::of(gone.map(Probability::opposite));
         let expected = [0.0, 0.0, 0.0, 0.0071, 0.2354, 0.5105, 0.2395, 0.0074];
         assert!(
-            remaining.0.iter().zip(expected).all(|(found, expected)| (found - expected).abs() < 1e-4),
+            each(&remaining).zip(expected).all(|(found, expected)| (found - expected).abs() < 1e-4),
             "{:?}",
-            remaining.0
+            remaining.counts
         );
         assert_eq!((remaining.mode(), approximate(gone), approximate([Probability(0.0); 3])), (5, 5, 3));
     }
@@ -74,7 +87,7 @@ mod tests {
                 sums[subset.count_ones() as usize] += each.product::<f64>();
             }
             let found = Distribution::of(chances.into_iter().map(Probability));
-            assert!(found.0.iter().zip(&sums).all(|(a, b)| (a - b).abs() < 1e-12), "seed {seed}");
+            assert!(each(&found).zip(&sums).all(|(a, b)| (a - b).abs() < 1e-12), "seed {seed}");
             assert!(sums.iter().all(|sum| *sum <= sums[found.mode()] + 1e-12), "seed {seed}");
         }
     }

@@ -4,6 +4,7 @@
 //! typical downtime and is pulled, in turn, towards the whole circle's absences, those that followed a session of
 //! similar length, and the device's own. An absence that is still running counts as far as it has got.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::Probability;
@@ -29,88 +30,85 @@ pub fn gone_probability(Probability(final_share): Probability, down: f64, silent
     Probability(final_share / (final_share + (1.0 - final_share) * (-silent / down).exp()))
 }
 
-fn end_of(span: usize) -> f64 {
-    FIRST_SPAN_S * (HORIZON.as_secs_f64() / FIRST_SPAN_S).powf(span as f64 / (SPANS - 1) as f64)
-}
+static ENDS: LazyLock<[f64; SPANS]> = LazyLock::new(|| {
+    std::array::from_fn(|span| {
+        FIRST_SPAN_S * (HORIZON.as_secs_f64() / FIRST_SPAN_S).powf(span as f64 / (SPANS - 1) as f64)
+    })
+});
 
 fn start_of(span: usize) -> f64 {
-    span.checked_sub(1).map_or(0.0, end_of)
+    span.checked_sub(1).map_or(0.0, |before| ENDS[before])
+}
+
+/// `SPANS` beyond the horizon.
+fn span_of(length: Duration) -> usize {
+    let length = length.as_secs_f64();
+    ENDS.partition_point(|&end| end < length)
 }
 
 fn class_of(session: Duration) -> usize {
     SESSION_CLASSES.iter().filter(|&&bound| session >= bound).count()
 }
 
-/// For each span: the absences that ended in it, and those that reached it.
+/// For each span, and beyond the last: the absences that ended in it, and those that have got no further.
 #[derive(Clone, Copy)]
-struct Counts([(f64, f64); SPANS]);
+struct Counts([[f32; 2]; SPANS + 1]);
 
-impl Counts {
-    const NONE: Self = Self([(0.0, 0.0); SPANS]);
+/// By class of session.
+type Classes = [Counts; SESSION_CLASSES.len() + 1];
 
-    fn add(&mut self, length: Duration, has_ended: bool) {
-        let length = length.as_secs_f64();
-        for (span, (ended, reached)) in self.0.iter_mut().enumerate() {
-            let is_last = length <= end_of(span);
-            *reached += f64::from(has_ended || !is_last);
-            if is_last {
-                *ended += f64::from(has_ended);
-                return;
-            }
-        }
-    }
+const NONE: Classes = [Counts([[0.0; 2]; SPANS + 1]); SESSION_CLASSES.len() + 1];
 
-    /// By class of session.
-    fn of(presence: &Presence) -> [Self; 3] {
-        let mut counts = [Self::NONE; 3];
-        presence.absences.iter().for_each(|absence| counts[class_of(absence.session)].add(absence.length, true));
-        if presence.was_seen {
-            counts[class_of(presence.session)].add(presence.away, false);
-        }
-        counts
-    }
-
-    fn plus(mut self, other: &Self, sign: f64) -> Self {
-        self.0.iter_mut().zip(other.0).for_each(|(sum, more)| *sum = (sum.0 + sign * more.0, sum.1 + sign * more.1));
-        self
-    }
+fn count(classes: &mut Classes, presence: &Presence) {
+    presence.absences.iter().for_each(|it| classes[class_of(it.session)].0[span_of(it.length)][0] += 1.0);
+    classes[class_of(presence.session)].0[span_of(presence.away)][1] += f32::from(presence.was_seen);
 }
 
 pub struct Model {
+    /// F at the start of each span and at the horizon, before there is history.
+    prior: [f64; SPANS + 1],
     typical_s: f64,
-    classes: [Counts; 3],
+    classes: Classes,
+}
+
+fn prior(typical_s: f64, silent: f64) -> f64 {
+    gone_probability(final_share(1.0, 1.0, PRIOR_LIFETIME), typical_s, silent).0
 }
 
 impl Model {
     pub fn fit<'a>(circle: impl IntoIterator<Item = &'a Presence>, typical_downtime: Duration) -> Self {
-        let add =
-            |sums: [Counts; 3], more: [Counts; 3]| std::array::from_fn(|class| sums[class].plus(&more[class], 1.0));
-        Self {
-            typical_s: typical_downtime.as_secs_f64(),
-            classes: circle.into_iter().map(Counts::of).fold([Counts::NONE; 3], add),
-        }
+        let (typical_s, mut classes) = (typical_downtime.as_secs_f64(), NONE);
+        circle.into_iter().for_each(|presence| count(&mut classes, presence));
+        Self { prior: std::array::from_fn(|span| prior(typical_s, start_of(span))), typical_s, classes }
     }
 
     /// For one of the devices that the model was fitted to.
     pub fn gone_probability(&self, presence: &Presence) -> Probability {
-        if presence.away.is_zero() {
-            return Probability(0.0);
+        let (silent, first) = (presence.away.as_secs_f64(), span_of(presence.away));
+        if presence.away.is_zero() || first == SPANS {
+            return Probability(if first == SPANS { prior(self.typical_s, silent) } else { 0.0 });
         }
-        let (own, class) = (Counts::of(presence), class_of(presence.session));
-        let sum = |counts: &[Counts; 3]| counts[0].plus(&counts[1], 1.0).plus(&counts[2], 1.0);
-        let alike = self.classes[class].plus(&own[class], -1.0);
-        let unlike = sum(&self.classes).plus(&sum(&own), -1.0).plus(&alike, -1.0);
-        let levels = [unlike, alike, sum(&own)];
-        let prior = |silent: f64| gone_probability(final_share(1.0, 1.0, PRIOR_LIFETIME), self.typical_s, silent).0;
-        let (silent, mut stays_away) = (presence.away.as_secs_f64(), 1.0);
-        for span in (0..SPANS).filter(|&span| end_of(span) > silent) {
-            let (start, end) = (start_of(span), end_of(span));
-            let pull =
-                |believed: f64, counts: &Counts| (counts.0[span].0 + WEIGHT * believed) / (counts.0[span].1 + WEIGHT);
-            let returns = levels.iter().fold(1.0 - prior(start) / prior(end), pull);
-            stays_away *= (1.0 - returns).powf((end - silent.max(start)) / (end - start));
+        let (mut own, class) = (NONE, class_of(presence.session));
+        count(&mut own, presence);
+        // Of the unlike, the alike and its own: the absences that outlasted the span at hand.
+        let (mut outlasted, mut stays_away) = ([0.0; 3], 1.0);
+        for span in (first..=SPANS).rev() {
+            let level = |kind: usize| {
+                let sum = |classes: &Classes| classes.iter().map(|counts| counts.0[span][kind]).sum::<f32>();
+                let alike = self.classes[class].0[span][kind] - own[class].0[span][kind];
+                [sum(&self.classes) - sum(&own) - alike, alike, sum(&own)].map(f64::from)
+            };
+            let (ended, running) = (level(0), level(1));
+            if span < SPANS {
+                let pull =
+                    |believed: f64, at: usize| (ended[at] + WEIGHT * believed) / (ended[at] + outlasted[at] + WEIGHT);
+                let stays = 1.0 - (0..3).fold(1.0 - self.prior[span] / self.prior[span + 1], pull);
+                let (start, end) = (start_of(span), ENDS[span]);
+                stays_away *= if span == first { stays.powf((end - silent) / (end - start)) } else { stays };
+            }
+            (0..3).for_each(|at| outlasted[at] += ended[at] + running[at]);
         }
-        Probability(stays_away * prior(HORIZON.as_secs_f64().max(silent)))
+        Probability(stays_away * self.prior[SPANS])
     }
 }
 

@@ -2,10 +2,15 @@
 
 pub mod bucket;
 pub mod cadence;
+pub mod delay;
+pub mod durability;
 pub mod election;
 pub mod estimate;
 pub mod failure;
+pub mod keepalive;
+pub mod limit;
 pub mod lottery;
+pub mod nat;
 pub mod placement;
 pub mod presence;
 pub mod redundancy;

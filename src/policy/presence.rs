@@ -56,6 +56,12 @@ impl Presence {
         }
     }
 
+    /// In seconds, each with whether it has ended.
+    pub fn uptimes(&self) -> impl Iterator<Item = (f64, bool)> {
+        let (past, last) = (self.absences.iter().map(|it| (it.session, true)), (self.session, !self.away.is_zero()));
+        past.chain(self.was_seen.then_some(last)).map(|(length, has_ended)| (length.as_secs_f64(), has_ended))
+    }
+
     pub fn availability(&self) -> Probability {
         let online = self.online.min(self.observed).as_secs_f64() + PRIOR_AVAILABILITY * PRIOR_WEIGHT.as_secs_f64();
         Probability(online / self.observed.saturating_add(PRIOR_WEIGHT).as_secs_f64())
@@ -77,7 +83,7 @@ impl Presence {
 
 /// The wait before dialling again. `jitter` is random, from 0 to 1.
 pub fn redial_delay(failures: u32, jitter: f64) -> Duration {
-    Duration::from_millis(500 << failures.min(7)).mul_f64(0.5 + jitter / 2.0)
+    Duration::from_millis(500 << failures.min(10)).mul_f64(0.5 + jitter / 2.0)
 }
 
 /// Whether the silence of everyone is more likely the observer's own. Then it is nobody's downtime.

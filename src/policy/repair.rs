@@ -9,6 +9,10 @@ use super::redundancy::{Code, MAX_EXPANSION};
 /// A small circle has little to average over, so it repairs once a pack is this likely to be on its last legs.
 const EARLY_RISK: Probability = Probability(0.05);
 
+/// A pack that is this available, silent holders and all, can wait for them while they are this likely to return.
+const COMFORT: Probability = Probability(0.9999);
+const HOPE: Probability = Probability(0.05);
+
 /// What is believed about the holder of one fragment.
 #[derive(Clone, Copy, Debug)]
 pub struct Fate {
@@ -54,12 +58,23 @@ pub fn target(code: Code, fates: &[Fate], typical: Probability, wanted: Probabil
     (1..most).find(suffices).unwrap_or(most)
 }
 
-/// How many fragments reactive repair adds.
-pub fn shortfall(needed: u8, target: usize, fates: &[Fate]) -> usize {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    /// How many fragments are likely to remain.
+    pub estimate: usize,
+    /// How many reactive repair adds.
+    pub shortfall: usize,
+}
+
+pub fn assess(needed: u8, target: usize, fates: &[Fate]) -> Verdict {
     let (remaining, doubtful) = (remaining(fates), fates.iter().filter(|fate| fate.gone.0 > 0.0).count());
-    let sturdy = (usize::from(needed) + 1).min(target);
+    let (estimate, sturdy) = (remaining.mode(), (usize::from(needed) + 1).min(target));
     let is_risky = |added: &usize| remaining.at_least(sturdy.saturating_sub(*added)).opposite() > EARLY_RISK;
-    target.saturating_sub(remaining.mode()).max((0..doubtful).take_while(is_risky).count())
+    let mut counted = estimate;
+    if estimate < target && availability(needed, fates) >= COMFORT {
+        counted = (estimate..target).find(|&count| remaining.at_least(count + 1) < HOPE).unwrap_or(target);
+    }
+    Verdict { estimate, shortfall: target.saturating_sub(counted).max((0..doubtful).take_while(is_risky).count()) }
 }
 
 /// Proactive repair stops here.
@@ -102,16 +117,26 @@ mod tests {
 
     #[test]
     fn repair_follows_the_estimate_and_comes_early_when_little_is_left() {
-        assert_eq!(shortfall(4, 6, &fates([0.0; 6])), 0);
-        assert_eq!(shortfall(4, 6, &fates([0.0; 4])), 2);
-        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.0, 0.4])), 0);
-        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.0, 0.6])), 1);
-        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.2, 0.2])), 0);
-        assert_eq!(shortfall(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.25, 0.25])), 1);
-        assert_eq!(shortfall(1, 2, &fates([0.0, 0.1])), 1);
-        assert_eq!(shortfall(1, 1, &fates([0.0])), 0);
+        assert_eq!(assess(4, 6, &fates([0.0; 6])).shortfall, 0);
+        assert_eq!(assess(4, 6, &fates([0.0; 4])).shortfall, 2);
+        assert_eq!(assess(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.0, 0.4])).shortfall, 0);
+        assert_eq!(assess(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.0, 0.6])).shortfall, 1);
+        assert_eq!(assess(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.2, 0.2])).shortfall, 0);
+        assert_eq!(assess(4, 6, &fates([0.0, 0.0, 0.0, 0.0, 0.25, 0.25])).shortfall, 1);
+        assert_eq!(assess(1, 2, &fates([0.0, 0.1])).shortfall, 1);
+        assert_eq!(assess(1, 1, &fates([0.0])).shortfall, 0);
         let hour = Duration::from_secs(3600);
-        assert_eq!(shortfall(1, 2, &[Fate::new(hour, Probability(0.99), Probability(0.9), hour); 2]), 0);
+        assert_eq!(assess(1, 2, &[Fate::new(hour, Probability(0.99), Probability(0.9), hour); 2]).shortfall, 0);
+    }
+
+    #[test]
+    fn a_pack_with_much_to_spare_waits_until_a_loss_is_nearly_certain() {
+        let with = |gone: f64, availability| {
+            let mut fates = [Fate { gone: Probability(0.0), availability: Probability(availability) }; 12];
+            fates[0].gone = Probability(gone);
+            assess(6, 12, &fates).shortfall
+        };
+        assert_eq!([with(0.9, 0.99), with(0.96, 0.99), with(0.6, 0.7)], [0, 1, 1]);
     }
 
     #[test]

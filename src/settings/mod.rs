@@ -10,6 +10,8 @@ use value::{Parsed, addresses, duration, label, number, path, positive_duration,
 
 use crate::format::erasure::MAX_NEEDED;
 use crate::policy::Probability;
+use crate::policy::keepalive::Schedule;
+use crate::policy::limit::Limit;
 use crate::policy::redundancy::Wish;
 use crate::policy::retention::Retention;
 
@@ -37,6 +39,15 @@ pub struct Settings {
     pub audit_interval: Duration,
     pub listen: Vec<String>,
     pub announce: Vec<String>,
+    pub uses_mdns: bool,
+    pub uses_upnp: bool,
+    pub uses_metered: bool,
+    pub upload_limit: Limit,
+    pub download_limit: Limit,
+    pub schedule: Schedule,
+    pub keepalive_min: Duration,
+    pub keepalive_max: Duration,
+    pub keepalive_budget: u64,
 }
 
 impl Settings {
@@ -105,7 +116,14 @@ pub const KEYS: &[Key] = &[
     key!("store.offer" = "0", AtOnce, offer_bytes: size),
     key!("store.per_owner" = "none", AtOnce, per_owner_bytes: |text| unless("none", text, size)),
     key!("repair.typical_downtime" = "12h", AtOnce, typical_downtime: positive_duration),
-    key!("network.listen" = "/ip4/0.0.0.0/tcp/7465", AtRestart, listen: addresses),
+    key!(
+        "network.listen" = "/ip4/0.0.0.0/tcp/7465, /ip4/0.0.0.0/udp/7465/quic-v1, /ip6/::/tcp/7465, /ip6/::/udp/7465/quic-v1",
+        AtRestart,
+        listen: addresses
+    ),
+    key!("network.mdns" = "true", AtRestart, uses_mdns: switch),
+    key!("network.upnp" = "true", AtRestart, uses_upnp: switch),
+    key!("network.use_metered" = "false", AtOnce, uses_metered: switch),
     key!("network.announce" = "", AtOnce, announce: addresses),
     key!("retention.all" = "1d", AtOnce, retention.all: duration),
     key!("retention.hourly" = "48", AtOnce, retention.hourly: snapshots),
@@ -118,11 +136,12 @@ pub const KEYS: &[Key] = &[
     key!("repair.interval" = "1h", AtOnce, repair_interval: positive_duration),
     key!("repair.budget" = "32KiB/s", AtOnce, repair_budget: rate),
     key!("audit.interval" = "1h", AtOnce, audit_interval: positive_duration),
-    key!("keepalive.min" = "15s", Reserved, positive_duration),
-    key!("keepalive.max" = "30m", Reserved, positive_duration),
-    key!("keepalive.budget" = "20B/s", Reserved, rate),
-    key!("network.upload_limit" = "none", Reserved, |text| unless("none", text, rate)),
-    key!("network.download_limit" = "none", Reserved, |text| unless("none", text, rate)),
+    key!("keepalive.schedule" = "balanced", AtOnce, schedule: value::schedule),
+    key!("keepalive.min" = "15s", AtOnce, keepalive_min: positive_duration),
+    key!("keepalive.max" = "30m", AtOnce, keepalive_max: positive_duration),
+    key!("keepalive.budget" = "20B/s", AtOnce, keepalive_budget: rate),
+    key!("network.upload_limit" = "none", AtOnce, upload_limit: value::limit),
+    key!("network.download_limit" = "none", AtOnce, download_limit: value::limit),
 ];
 
 impl Key {

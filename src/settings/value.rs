@@ -5,7 +5,12 @@ use std::time::Duration;
 
 use crate::format::membership::{MAX_ADDRESSES, MAX_NAME_CHARS, is_valid_name};
 use crate::policy::Probability;
+use crate::policy::keepalive::Schedule;
+use crate::policy::limit::Limit;
 
+/// Below this, transfers would be taken for dead.
+const LOWEST_LIMIT: u64 = 16_000;
+const MAX_RULES: usize = 24;
 const LONGEST_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// What a value should have looked like.
@@ -19,6 +24,36 @@ pub fn size(text: &str) -> Parsed<u64> {
 pub fn rate(text: &str) -> Parsed<u64> {
     let text = text.to_lowercase().replace(' ', "");
     size(text.strip_suffix("/s").unwrap_or(&text)).map_err(|_| "a rate, such as 2MiB/s".into())
+}
+
+/// Rules separated by commas, each a rate or `none`, perhaps with its hours.
+pub fn limit(text: &str) -> Parsed<Limit> {
+    let minute = |text: &str| {
+        let (hour, minute) = text.trim().split_once(':')?;
+        let (hour, minute) = (hour.parse::<u8>().ok()?, minute.parse::<u8>().ok().filter(|&it| it < 60)?);
+        Some(u16::from(hour) * 60 + u16::from(minute)).filter(|&it| it <= 24 * 60)
+    };
+    let rule = |text: &str| {
+        let start = text.find(':').map(|colon| text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len());
+        let (cap, hours) = text.split_at(start.unwrap_or(text.len()));
+        let hours = match hours.split_once(['-', '–']) {
+            None if hours.is_empty() => None,
+            parts => Some((minute(parts?.0)?, minute(parts?.1)?)),
+        };
+        let cap = unless("none", cap.trim(), rate).ok().filter(|cap| cap.is_none_or(|rate| rate >= LOWEST_LIMIT))?;
+        Some((cap, hours))
+    };
+    let rules = text.split(',').map(rule).collect::<Option<Vec<_>>>().filter(|rules| rules.len() <= MAX_RULES);
+    rules
+        .map(Limit)
+        .ok_or_else(|| "none, a rate of 16kB/s or more, or rules such as \"500KiB/s 08:00-23:00, 5MiB/s\"".into())
+}
+
+pub fn schedule(text: &str) -> Parsed<Schedule> {
+    let found = Schedule::NAMED.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+    found
+        .map(|(_, schedule)| *schedule)
+        .ok_or_else(|| format!("one of {}", Schedule::NAMED.map(|(name, _)| name).join(", ")))
 }
 
 pub fn duration(text: &str) -> Parsed<Duration> {
@@ -74,14 +109,16 @@ pub fn addresses(text: &str) -> Parsed<Vec<String>> {
     let one = |address: &str| {
         let address = address.to_lowercase();
         let is_sound = match address.split('/').collect::<Vec<_>>()[..] {
-            ["", "ip4" | "ip6" | "dns" | "dns4" | "dns6", host, "tcp", _] => host.len() < 254,
+            ["", "ip4" | "ip6" | "dns" | "dns4" | "dns6", host, "tcp", _]
+            | ["", "ip4" | "ip6" | "dns" | "dns4" | "dns6", host, "udp", _, "quic-v1"] => host.len() < 254,
             _ => false,
         };
         address.parse::<libp2p::Multiaddr>().ok().filter(|_| is_sound).map(|address| address.to_string())
     };
     let all: Option<Vec<_>> = text.split([',', ' ']).filter(|address| !address.is_empty()).map(one).collect();
-    all.filter(|all| all.len() <= MAX_ADDRESSES)
-        .ok_or_else(|| format!("up to {MAX_ADDRESSES} TCP multiaddresses, such as /ip4/0.0.0.0/tcp/7465"))
+    all.filter(|all| all.len() <= MAX_ADDRESSES).ok_or_else(|| {
+        format!("up to {MAX_ADDRESSES} multiaddresses, such as /ip4/0.0.0.0/tcp/7465 or /ip4/0.0.0.0/udp/7465/quic-v1")
+    })
 }
 
 /// Lets one word stand for "not set".
@@ -95,6 +132,17 @@ pub fn unless<T>(word: &str, text: &str, parse: impl FnOnce(&str) -> Parsed<T>) 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_limit_follows_the_time_of_day() {
+        let rules = limit("100 kB/s 8:00-17:30,NONE 23:00 - 06:00, 2MB/s").unwrap();
+        let at = [479, 480, 1049, 1050, 1380, 0, 359, 360].map(|minute| rules.at(minute).map(|rate| rate / 1000));
+        assert_eq!(at, [Some(2000), Some(100), Some(100), Some(2000), None, None, None, Some(2000)]);
+        assert_eq!((limit("none").unwrap().at(0), limit("1MB/s 0:00-1:00").unwrap().at(60)), (None, None));
+        for text in ["", "0", "1MB/s 8:00", "1MB/s 8:00-25:00", "1MB/s 8:61-9:00", "8:00-9:00", "1MB/s,"] {
+            assert!(limit(text).is_err(), "{text}");
+        }
+    }
 
     #[test]
     fn sizes_and_durations_read_as_people_write_them() {

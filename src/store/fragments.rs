@@ -121,6 +121,11 @@ impl Store {
         space_at(&self.site.root).is_ok_and(|space| space.is_tight())
     }
 
+    /// Changes whenever its inventory does. Zero while the store is not there.
+    pub fn version(&self) -> u64 {
+        self.with_catalog(false, |catalog| catalog.version).unwrap_or_default()
+    }
+
     /// With its version. `looks` checks it against the disk first.
     pub fn inventory(&self, owner: Option<OwnerId>, looks: bool) -> Result<(u64, Vec<Item>), Refusal> {
         self.with_catalog(looks, |catalog| (catalog.version, catalog.items(owner)))

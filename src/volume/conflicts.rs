@@ -31,7 +31,7 @@ pub fn conflict_names<'a>(name: &'a [u8], device: &'a str, time: Time) -> impl I
     })
 }
 
-pub(super) fn is_conflict_name(name: &[u8]) -> bool {
+pub fn is_conflict_name(name: &[u8]) -> bool {
     let digits =
         |part: &[u8]| part.iter().map(|&byte| if byte.is_ascii_digit() { b'0' } else { byte }).collect::<Vec<_>>();
     let after = name.windows(MARK.len()).position(|part| part == MARK.as_bytes()).map(|at| digits(&name[at..]));

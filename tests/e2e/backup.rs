@@ -254,9 +254,9 @@ fn an_old_copy_of_the_state_overwrites_no_newer_snapshot() {
     owner.stop();
     sh(&owner.home, "rm -r state && mv last-week state");
     owner.start();
-    owner.await_warning(&newer);
     owner.write("stale", "3");
     owner.sync();
+    assert_eq!(sh(&owner.mount, "cat old newer stale"), "123");
     let (heir, target) = (scratch.recover("heir", &owner, &holders[0]), scratch.path("restored"));
     heir.ok(&["restore", "--snapshot", &newer, "--to", text(&target)]);
     assert_eq!((sh(&target, "cat old newer"), heir.snapshots().len()), ("12".into(), 3));

@@ -207,3 +207,52 @@ fn a_device_that_hears_too_few_holders_releases_nothing() {
     owner.await_online(2);
     owner.run(&["prune"]).expect(1).says("more than half of the 2 holders must be online");
 }
+
+#[test]
+fn a_snapshot_that_crossed_a_prune_takes_back_the_packs_that_it_needs() {
+    let scratch = Scratch::with(&[("cluster.heartbeat", "1s"), ("redundancy.needed", "1"), ("redundancy.total", "3")]);
+    let (mut desk, mut holders) = scratch.circle(3, &[("store.offer", "0")]);
+    desk.write("old", noise(1, 5 * MIB));
+    desk.sync();
+    let mut laptop = scratch.sibling("laptop", &desk, &holders[0]);
+    sh(&desk.mount, "rm old && touch kept");
+    converge(&[&desk, &laptop]);
+    laptop.stop();
+    holders[0].stop();
+    keep_only_the_newest(&desk);
+    desk.run(&["prune"]).expect(0).says("5.2 MB less");
+    holders[1..].iter_mut().chain([&mut desk]).for_each(Device::stop);
+    [&mut holders[0], &mut laptop].into_iter().for_each(Device::start);
+    laptop.write("again", noise(1, 5 * MIB));
+    laptop.run(&["sync"]).expect(3);
+    assert!(laptop.number("/traffic/backup_sent") < MIB);
+    laptop.run(&["evict", "again"]).expect(0).says("Evicted 0 B");
+    laptop.destroy();
+
+    holders[1..].iter_mut().chain([&mut desk]).for_each(Device::start);
+    wait_for("the merge", || desk.at("again").exists());
+    desk.ok(&["remove", "laptop"]);
+    desk.await_online(4);
+    desk.sync();
+    let before = stored_bytes(&holders);
+    holders.iter().for_each(|holder| holder.set("store.grace", "0"));
+    wait_for("the release to end", || holders.iter().all(|it| it.number("/stored_bytes") < before / 3));
+    assert!(fs::read(scratch.restored("heir", &desk, &holders[0]).join("again")).unwrap() == noise(1, 5 * MIB));
+}
+
+#[test]
+fn a_circle_that_is_full_can_be_pruned() {
+    let scratch = Scratch::with(SHORT_GRACE);
+    let (owner, holders) = scratch.circle(1, &[]);
+    owner.write("old", noise(1, 5 * MIB));
+    owner.sync();
+    sh(&owner.mount, "rm old");
+    owner.sync();
+    holders[0].set("store.offer", &stored_bytes(&holders).to_string());
+    owner.write("new", noise(2, 2 * MIB));
+    owner.run(&["sync", "--timeout", "2s"]).expect(1).says("out of room");
+    keep_only_the_newest(&owner);
+    owner.run(&["prune"]).expect(0).says("Forgot 1 snapshot");
+    wait_for("room", || stored_bytes(&holders) < 3 * MIB);
+    owner.sync();
+}

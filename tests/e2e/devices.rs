@@ -55,8 +55,9 @@ fn offline_edits_merge_and_both_versions_of_a_conflict_stay() {
     let mut laptop = scratch.sibling("laptop", &desk, &holders[0]);
     assert_same(&desk.mount, &laptop.mount);
     laptop.stop();
-    sh(&desk.mount, "echo desk | tee both.txt shape linked > mode && echo 1 > same && rm -r edited d");
+    sh(&desk.mount, "echo desk | tee both.txt linked > mode && echo file > shape && echo 1 > same && rm -r edited d");
     desk.sync();
+    let inode = sh(&desk.mount, "stat -c %i both.txt");
     desk.stop();
     holders[0].stop();
     laptop.start();
@@ -71,9 +72,10 @@ fn offline_edits_merge_and_both_versions_of_a_conflict_stay() {
         contents(&desk.mount),
         "both (conflict owner).txt:desk\nboth.txt:laptop\nd/kept:laptop\nedited:laptop\n\
          linked (conflict owner):desk\nlinked:laptop\nmode:desk\nother (conflict owner):desk\nother:laptop\n\
-         same:1\nshape (conflict owner):desk\nshape/f:laptop\n"
+         same:1\nshape (conflict owner):file\nshape/f:laptop\n"
     );
     assert_eq!(sh(&desk.mount, "stat -c %a mode"), "600\n");
+    assert_eq!(sh(&desk.mount, "stat -c %i both?\\(*"), inode, "the local copy of the losing version was dropped");
     assert_eq!(desk.status()["conflicts"].as_array().unwrap().len(), 4);
     laptop.run(&["status"]).expect(0).says("Conflict  both (conflict owner 2");
     sh(&desk.mount, "rm *conflict*");

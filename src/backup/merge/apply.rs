@@ -12,7 +12,7 @@ use crate::backup::{BackupError, Result};
 use crate::format::ids::Digest;
 use crate::format::record::append;
 use crate::format::tree::{Attributes, Content, Directory, LinkId, Node, Target};
-use crate::volume::conflicts::conflict_names;
+use crate::volume::conflicts::{conflict_names, is_conflict_name};
 use crate::volume::graft::{Occupant, Scion};
 use crate::volume::inode::{Body, Ino, Inode, portable};
 use crate::volume::names::HISTORY_NAME;
@@ -43,6 +43,8 @@ struct Leaf {
 }
 
 type Live = (Ino, Inode);
+/// A directory, a name in it, and what has the name.
+type Source = (Ino, Vec<u8>, Ino);
 type Place<'a> = (Ino, &'a [u8]);
 
 pub struct Applier<'a> {
@@ -55,8 +57,11 @@ pub struct Applier<'a> {
     /// They changed a file whose bytes here are in no snapshot, and may be the very same.
     pub is_contested: bool,
     /// What they removed, by content.
-    leaving: HashMap<Digest, (Ino, Vec<u8>, Ino)>,
+    leaving: HashMap<Digest, Source>,
     moved: HashSet<Ino>,
+    /// What they replaced, and the second versions that they added. This folder may have the only copy.
+    replaced: HashMap<Digest, Source>,
+    losers: Vec<(Ino, Vec<u8>, Digest)>,
 }
 
 /// None if it has changed since the holders got it.
@@ -88,12 +93,28 @@ impl Leaf {
 
 impl<'a> Applier<'a> {
     pub fn new(folder: &'a Folder, overlay: &'a Overlay<'a>, sides: [Side<'a>; 2], their_name: &'a str) -> Self {
-        let (leaving, moved) = Default::default();
-        Self { folder, overlay, sides, their_name, pass: Pass::Survey, is_contested: false, leaving, moved }
+        let (leaving, moved, replaced, losers) = Default::default();
+        Self {
+            folder,
+            overlay,
+            sides,
+            their_name,
+            pass: Pass::Survey,
+            is_contested: false,
+            leaving,
+            moved,
+            replaced,
+            losers,
+        }
     }
 
     pub fn run(&mut self, pass: Pass) -> Result<()> {
         self.pass = pass;
+        for (directory, name, content) in std::mem::take(&mut self.losers) {
+            if let Some((from, old_name, ino)) = self.replaced.remove(&content) {
+                self.shift(ino, (from, &old_name), (directory, &name))?;
+            }
+        }
         self.directory(Ino::ROOT, self.sides.each_ref().map(|side| side.root), 0)?;
         if pass == Pass::Add { Ok(()) } else { self.linked_files() }
     }
@@ -144,6 +165,7 @@ impl<'a> Applier<'a> {
                 self.add_directory(place, live.as_ref(), unchanged.is_some(), (directories[0], theirs), depth)
             }
             (Pass::Survey, Some(theirs), _) => {
+                self.note_replaced(place, unchanged, base.as_ref(), Some(theirs));
                 let is_unsaved =
                     live.is_some_and(|(_, it)| it.file().is_some() && it.is_dirty() && !it.is_local_only());
                 self.is_contested |= is_unsaved && !theirs.is_version_of(base.as_ref());
@@ -152,6 +174,10 @@ impl<'a> Applier<'a> {
             // A file that takes the place of a directory waits until that is empty.
             (pass, Some(theirs), _) if (pass == Pass::Remove) == directories[0].is_some() => {
                 self.add_leaf(place, live.as_ref(), base.as_ref(), theirs)
+            }
+            (Pass::Survey, None, Some(_)) => {
+                self.note_replaced(place, unchanged, base.as_ref(), None);
+                Ok(())
             }
             (Pass::Survey, None, None) => {
                 unchanged
@@ -331,6 +357,25 @@ impl<'a> Applier<'a> {
         if self.pass == Pass::Survey && inode.link.is_none() && self.leaving.len() < MAX_MOVES {
             self.leaving
                 .extend(base.filter(is_worth_moving).map(|it| (digest(&it.content), (directory, name.into(), ino))));
+        }
+    }
+
+    fn note_replaced(
+        &mut self,
+        (directory, name): Place,
+        live: Option<&Live>,
+        base: Option<&Leaf>,
+        theirs: Option<&Leaf>,
+    ) {
+        match (live, base, theirs) {
+            _ if self.replaced.len().max(self.losers.len()) >= MAX_MOVES => {}
+            (Some((ino, _)), Some(base), _) if base.link.is_none() && !base.is_version_of(theirs) => {
+                self.replaced.insert(digest(&base.node.content), (directory, name.into(), *ino));
+            }
+            (_, None, Some(theirs)) if theirs.link.is_none() && is_conflict_name(name) => {
+                self.losers.push((directory, name.into(), digest(&theirs.node.content)));
+            }
+            _ => {}
         }
     }
 

@@ -52,9 +52,12 @@ impl Uploader {
             }
             let is_complete = || remote.heads.is_complete(remote.keys.owner).unwrap_or(true);
             _ = tokio::time::timeout(ANCESTORS_WITHIN, remote.net.until(is_complete)).await;
-            let (tips, uploader) = (remote.tips()?, self.clone());
+            // Half of a merge would pass for this folder's own changes, so it is finished first.
+            let (unfinished, uploader) = (remote.ledger.notes().merging, self.clone());
+            let (is_resumed, tips) = (unfinished.is_some(), unfinished.map_or_else(|| remote.tips(), Ok)?);
             let read = remote.read_indexes().await;
-            match blocking(move || uploader.take_in(&tips, attempt > 0)).await {
+            match blocking(move || uploader.take_in(&tips, attempt > 0 || is_resumed)).await {
+                Ok(true) if is_resumed => {}
                 Ok(true) => return Ok(()),
                 // With both versions in snapshots, equal ones make no conflict, and every device names them alike.
                 Ok(false) => _ = self.take_round(Purpose::Snapshot).await,
@@ -91,6 +94,7 @@ impl Uploader {
         }
         // From here on the folder may be made of parts of any of them.
         remote.claim(|reliance| reliance.keep_heads(&(&bases | tips), usize::MAX))?;
+        remote.ledger.note(|notes| notes.merging = Some(tips.clone()));
         remote.ledger.db.commit()?;
         remote.runtime.block_on(remote.push_claim())?;
         [Pass::Add, Pass::Remove].into_iter().try_for_each(|pass| applier.run(pass))?;
@@ -98,10 +102,13 @@ impl Uploader {
             volume.stir()?;
         }
         volume.commit()?;
-        let (is_clean, has_releases) = (is_clean(), remote.heads.fork(&bases, tips)?.has_releases);
+        let (is_clean, mut has_releases) = (is_clean(), remote.heads.fork(&bases, tips)?.has_releases);
+        for one in tips.iter().map(|&tip| BTreeSet::from([tip])).filter(|_| tips.len() > 1) {
+            has_releases |= remote.heads.fork(&one, &(tips - &one))?.has_releases;
+        }
         remote.ledger.note(|notes| {
             notes.needs_audit |= has_releases && !(is_clean && tips.len() == 1);
-            notes.bases = tips.clone();
+            (notes.bases, notes.merging) = (tips.clone(), None);
         });
         remote.claim(|reliance| reliance.heads.retain(|_| !is_clean))?;
         remote.ledger.db.commit()?;

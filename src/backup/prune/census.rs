@@ -18,8 +18,10 @@ use crate::format::pack::Position;
 pub struct Counted {
     pub pack: PackRef,
     pub is_released: bool,
-    pub is_readable: bool,
+    pub is_lost: bool,
     pub has_trees: bool,
+    /// Whether or not it is the pack that keeps them.
+    pub has_marked: bool,
     /// For each chunk of its table, whether this is the pack that keeps it.
     pub keeps: Vec<bool>,
     pub live_bytes: u64,
@@ -82,7 +84,9 @@ impl Remote {
                 }
             }
             let live_bytes = (u128::from(pack.length) * u128::from(live) / u128::from(all.max(1))) as u64;
-            census.push(Counted { pack, is_released: !is_in_use, is_readable, has_trees, keeps, live_bytes });
+            let has_marked = table.positions().any(|(id, _)| marks.get(id).is_some());
+            let is_lost = outlook.condition(pack, &self.ledger.pack(id)) == Condition::Lost;
+            census.push(Counted { pack, is_released: !is_in_use, is_lost, has_trees, has_marked, keeps, live_bytes });
         }
         Ok(census)
     }
@@ -107,10 +111,16 @@ impl Remote {
         let is_read = snapshots.iter().filter(|snapshot| marks.add(self, snapshot).is_err()).count() == 0;
         marks.is_vital = false;
         self.snapshots(false)?.iter().for_each(|(_, snapshot)| is_certain &= marks.add(self, snapshot).is_ok());
-        let census = self.census(&self.outlook(), &mut marks, &BTreeSet::new())?;
-        let is_wanted =
-            |it: &&Counted| it.is_released && it.is_readable && (it.is_needed() || !(is_certain && is_read));
+        let outlook = self.outlook();
+        let census = self.census(&outlook, &mut marks, &BTreeSet::new())?;
+        let is_wanted = |it: &&Counted| it.is_released && !it.is_lost && (it.is_needed() || !(is_certain && is_read));
         revived.extend(census.iter().filter(is_wanted).map(|it| it.pack.id));
+        // What is missing may be with a holder that has not answered, in any pack that is still in its grace.
+        if outlook.unsurveyed > 0 && !(is_certain && is_read && marks.each().all(|mark| mark.has_home)) {
+            for (_, release, _) in self.heads.releases()?.into_iter().filter(|(owner, ..)| *owner == self.keys.owner) {
+                revived.extend(self.heads.open(release)?.into_iter().flat_map(|head| head.pruning.released));
+            }
+        }
         let is_intact = is_read && marks.each().all(|mark| mark.has_home || !mark.is_vital);
         Ok((revived.into_iter().collect(), is_intact))
     }

@@ -15,6 +15,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 use tokio::sync::MutexGuard;
 
+use self::census::Counted;
 use self::marks::Marks;
 use self::plan::Plan;
 use super::history::Listed;
@@ -62,6 +63,7 @@ impl Uploader {
         if remote.tips()?.is_empty() {
             return Ok(Pruned::default());
         }
+        remote.require_unheld()?;
         report(&meter, "asking the holders", 0, 0);
         remote.net.reach(Duration::ZERO).await;
         remote.require_quorum()?;
@@ -100,11 +102,14 @@ impl Uploader {
         let (turn, remote) = (self.turn.lock().await, &self.folder.remote);
         remote.exclusion().map_or(Ok(()), |why| Err(BackupError::Waiting(why.into())))?;
         self.merge_in_turn().await?;
+        let mut round = Ok(());
         // A merge leaves this device claiming its old bases until the next round.
         if remote.common_snapshot(&remote.ledger.notes().bases)?.is_none() || !remote.reliance()?.heads.is_empty() {
-            self.take_round(Purpose::Snapshot).await?;
+            // It may fail for lack of the very room that a prune makes.
+            round = self.take_round(Purpose::Snapshot).await;
         }
         let snapshot = remote.common_snapshot(&remote.ledger.notes().bases)?;
+        snapshot.is_none().then_some(round).transpose()?;
         Ok((turn, snapshot.ok_or_else(|| BackupError::Waiting("this machine is in the middle of an upload".into()))?))
     }
 
@@ -168,7 +173,8 @@ impl Remote {
         written: &BTreeSet<PackId>,
         repacked_packs: usize,
     ) -> Result<Pruned> {
-        let plan = self.plan(marks, &(written | &self.ledger.listed_in(Table::Unindexed)?))?;
+        let unindexed = self.ledger.listed_in(Table::Unindexed)?;
+        let plan = self.plan(marks, &(written | &unindexed))?;
         let pruned = self.summary(&plan, written, if written.is_empty() { 0 } else { repacked_packs });
         let mut pruning = Pruning {
             released: plan.released.iter().copied().collect(),
@@ -192,6 +198,14 @@ impl Remote {
                 Some((Err(BackupError::Waiting(_)), _)) | None => self.extend_index(listing)?,
                 Some((Err(error), _)) => return Err(error),
             };
+            // A pack that no index names cannot stand in for one that is released.
+            let is_unlisted =
+                |it: &Counted| it.is_needed() && unindexed.contains(&it.pack.id) && !index.packs.contains(&it.pack.id);
+            if plan.census.iter().any(is_unlisted) {
+                let replaced: BTreeSet<_> =
+                    plan.census.iter().filter(|it| it.has_marked).map(|it| it.pack.id).collect();
+                pruning.released.retain(|id| !replaced.contains(id));
+            }
             self.write_heads(snapshot, None, index, pruning)?;
         }
         self.sweep_ledger(&plan)?;
@@ -211,14 +225,23 @@ impl Remote {
         })
     }
 
-    /// Writes nothing if there is nothing to add, so that a circle that is full can be pruned.
+    /// Does without a new file if it can, so that a circle that is full can be pruned.
     fn extend_index(self: &Arc<Self>, listing: Listing) -> Result<Written> {
-        let notes = self.ledger.notes();
-        match self.snapshots_of(&notes.bases)?.as_deref() {
-            Some([(_, base, _)]) if listing.packs.is_empty() && listing.snapshots.is_empty() => {
-                Ok(Written { link: base.index, files: Vec::new(), recent: notes.recent_indexes, packs: listing.packs })
-            }
-            _ => self.write_index(listing),
+        let (notes, unindexed) = (self.ledger.notes(), self.ledger.listed_in(Table::Unindexed)?);
+        let can_wait = listing.snapshots.is_empty() && listing.packs.is_subset(&unindexed);
+        let Some([(_, base, _)]) =
+            &self.snapshots_of(&notes.bases)?.filter(|_| can_wait).and_then(|all| <[_; 1]>::try_from(all).ok())
+        else {
+            return self.write_index(listing);
+        };
+        match (!listing.packs.is_empty()).then(|| self.write_index(listing)) {
+            None | Some(Err(BackupError::Waiting(_))) => Ok(Written {
+                link: base.index,
+                files: Vec::new(),
+                recent: notes.recent_indexes,
+                packs: BTreeSet::new(),
+            }),
+            Some(written) => written,
         }
     }
 

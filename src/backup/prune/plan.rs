@@ -40,7 +40,7 @@ impl Remote {
         let mut released: BTreeSet<_> = census.iter().filter(|it| !is_kept(it)).map(|it| it.pack.id).collect();
         released.retain(|&id| !is_released(id, &self.ledger.pack(id)));
         let revived =
-            census.iter().filter(|it| it.is_released && it.is_readable && is_kept(it)).map(|it| it.pack.id).collect();
+            census.iter().filter(|it| it.is_released && !it.is_lost && is_kept(it)).map(|it| it.pack.id).collect();
 
         // A chunk that no index lists may be in any pack whose contents are not known.
         let is_all_listed = marks.each().all(|mark| mark.is_counted) && self.unread_indexes()?.is_empty();
@@ -60,10 +60,13 @@ impl Remote {
         Ok(Plan { roots, census, released, revived, old_indexes, repacked })
     }
 
-    /// Holders keep what a removed device released, until another device releases it.
+    /// Holders keep what a removed device released, until another device releases it. That waits for one grace, in
+    /// which `revoke` and `unforget` can take it back.
     fn is_release_void(&self, id: PackId, state: &PackState) -> bool {
         let fate = self.heads.fate(self.keys.owner, id.0).ok().flatten().filter(|_| !state.holdings.is_empty());
-        fate.is_some_and(|fate| self.net.circle.roster().is_removed(fate.device))
+        let has_waited =
+            |release| self.heads.releases().is_ok_and(|open| open.iter().all(|(_, head, _)| *head != release));
+        fate.is_some_and(|fate| self.net.circle.roster().is_removed(fate.device) && has_waited(fate.head))
     }
 
     /// Whether a pack that no index names comes from an upload that will never be published.

@@ -115,6 +115,12 @@ impl Device {
         self.json(&["snapshots"]).as_array().unwrap().iter().map(|row| row["id"].as_str().unwrap().into()).collect()
     }
 
+    /// What `peers` says of another device.
+    pub fn peer(&self, other: &Self) -> Value {
+        let peers = self.json(&["peers"]);
+        peers.as_array().unwrap().iter().find(|peer| peer["name"] == *other.name).cloned().unwrap_or_default()
+    }
+
     pub fn set(&self, key: &str, value: &str) {
         self.ok(&["config", "set", key, value]);
     }

@@ -2,6 +2,7 @@
 
 mod device;
 mod disk;
+mod internet;
 mod network;
 mod tree;
 
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use device::Device;
 pub use disk::Disk;
+pub use internet::{Internet, Namespace};
 pub use network::{Link, socket_bytes};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};

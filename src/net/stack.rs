@@ -1,0 +1,93 @@
+//! The transports and behaviours of libp2p, with every timer of their own switched off or made rare.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::upgrade::Version;
+use libp2p::identity::Keypair;
+use libp2p::swarm::behaviour::toggle::Toggle;
+use libp2p::swarm::{Config, NetworkBehaviour};
+use libp2p::{Multiaddr, Swarm, Transport, dcutr, mdns, noise, quic, relay, tcp, upnp, yamux};
+
+use super::address::{device_of, ip_of};
+use super::lanes::Lanes;
+use super::reach::Gate;
+use super::streams::Streams;
+use super::throttle::Throttled;
+use crate::format::keys::Keys;
+use crate::settings::Settings;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const DAY: Duration = Duration::from_secs(86_400);
+const MAX_CIRCUITS: usize = 4096;
+
+#[derive(NetworkBehaviour)]
+pub struct Stack {
+    pub streams: Streams,
+    relay: relay::Behaviour,
+    relayed: relay::client::Behaviour,
+    pub punching: dcutr::Behaviour,
+    mdns: Toggle<mdns::tokio::Behaviour>,
+    upnp: Toggle<upnp::tokio::Behaviour>,
+}
+
+pub fn build(
+    keys: &Keys,
+    settings: &Settings,
+    listen: &[Multiaddr],
+    streams: Streams,
+    gate: &Arc<Gate>,
+    lanes: Arc<Lanes>,
+) -> io::Result<Swarm<Stack>> {
+    let keypair = Keypair::ed25519_from_bytes(keys.device_secret()).map_err(io::Error::other)?;
+    let peer = keypair.public().to_peer_id();
+    let (circuits, relayed) = relay::client::new(peer);
+    let streamed = circuits
+        .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise::Config::new(&keypair).map_err(io::Error::other)?)
+        .multiplex(yamux::Config::default())
+        .timeout(HANDSHAKE_TIMEOUT)
+        .boxed();
+    let mut config = quic::Config::new(&keypair);
+    (config.keep_alive_interval, config.max_idle_timeout) = (DAY, 2 * DAY.as_millis() as u32);
+    (config.max_concurrent_stream_limit, config.max_stream_data) = (MAX_CIRCUITS as u32, 2 << 20);
+    let datagrams = quic::tokio::Transport::new(config).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let transport = streamed.or_transport(datagrams).map(move |either, _| {
+        let (peer, muxer) = either.into_inner();
+        (peer, StreamMuxerBox::new(Throttled { muxer, lanes }))
+    });
+    // Whoever names the address to listen on gets no other socket.
+    let is_open = listen.iter().any(|address| ip_of(address).is_some_and(|ip| ip.is_ipv4() && ip.is_unspecified()));
+    let discovery = mdns::Config { ttl: DAY, query_interval: DAY / 24, enable_ipv6: false };
+    let stack = Stack {
+        streams,
+        relay: relay::Behaviour::new(peer, relay_config(gate)),
+        relayed,
+        punching: dcutr::Behaviour::new(peer),
+        mdns: (is_open && settings.uses_mdns).then(|| mdns::Behaviour::new(discovery, peer).ok()).flatten().into(),
+        upnp: (is_open && settings.uses_upnp).then(upnp::tokio::Behaviour::default).into(),
+    };
+    let config = Config::with_tokio_executor().with_substream_upgrade_protocol_override(Version::V1Lazy);
+    Ok(Swarm::new(transport.boxed(), stack, peer, config))
+}
+
+fn relay_config(gate: &Arc<Gate>) -> relay::Config {
+    let guard = |admits: fn(&Gate, _) -> bool| -> Vec<Box<dyn relay::RateLimiter>> {
+        let gate = gate.clone();
+        vec![Box::new(move |peer, _: &Multiaddr, _| device_of(peer).is_some_and(|device| admits(&gate, device)))]
+    };
+    relay::Config {
+        max_reservations: MAX_CIRCUITS,
+        max_reservations_per_peer: 8,
+        reservation_duration: DAY,
+        reservation_rate_limiters: guard(Gate::is_member),
+        max_circuits: MAX_CIRCUITS,
+        max_circuits_per_peer: MAX_CIRCUITS / 8,
+        max_circuit_duration: 365 * DAY,
+        max_circuit_bytes: u64::MAX,
+        circuit_src_rate_limiters: guard(Gate::admits),
+    }
+}

@@ -1,0 +1,88 @@
+//! Finds how long a router remembers an idle connection: by doubling, then by bisection. Times are in seconds.
+
+use serde::{Deserialize, Serialize};
+
+/// Assumed to be safe until the first trial, which is twice as long.
+const FIRST_GUESS: u32 = 2;
+const MARGIN: f64 = 0.95;
+/// The search ends within this share of the result.
+const PRECISION: u32 = 32;
+/// A router that has become more forgetful may only cost reachability, which the live connection does not show.
+const RECHECK_AFTER_INTERVALS: f64 = 100.0;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Search {
+    /// The longest silence that a connection has survived.
+    survived: u32,
+    /// The shortest that one has not.
+    failed: Option<u32>,
+}
+
+impl Search {
+    /// The next silence to try. None once it has settled; there is no need to know more than `longest`.
+    pub fn trial(&self, longest: u32) -> Option<u32> {
+        let enough = (f64::from(longest) / MARGIN).ceil() as u32;
+        match self.failed {
+            _ if self.survived >= enough => None,
+            None => Some((2 * self.survived.max(FIRST_GUESS)).min(enough)),
+            Some(failed) => {
+                (failed - self.survived > (self.survived / PRECISION).max(1)).then_some(self.survived.midpoint(failed))
+            }
+        }
+    }
+
+    /// Once it has settled: how long to wait, and the silence to try again then.
+    pub fn recheck(&self) -> (f64, u32) {
+        (RECHECK_AFTER_INTERVALS * self.interval(), (self.interval() as u32).max(1))
+    }
+
+    pub fn record(&mut self, silence: u32, has_survived: bool) {
+        if has_survived {
+            self.survived = self.survived.max(silence);
+            self.failed.take_if(|failed| *failed <= silence);
+        } else {
+            self.survived *= u32::from(self.survived < silence);
+            self.failed = Some(silence);
+        }
+    }
+
+    /// The longest that a live connection may be silent.
+    pub fn interval(&self) -> f64 {
+        let guess = || FIRST_GUESS.min(self.failed.unwrap_or(u32::MAX) / 2).max(1);
+        let known = f64::from(if self.survived > 0 { self.survived } else { guess() });
+        // A late timer or a lost packet costs the same however short the timeout is.
+        (known * MARGIN).min(known - 1.0).max(known / 2.0)
+    }
+
+    /// Never above the true one.
+    pub fn timeout(&self, longest: u32) -> Option<u32> {
+        self.trial(longest).is_none().then_some(self.survived)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_timeout_is_found_from_below_within_the_bound_on_trials() {
+        for timeout in 2..4000u32 {
+            let (mut search, mut trials) = (Search::default(), 0);
+            while let Some(silence) = search.trial(1800) {
+                assert!(search.interval() < f64::from(timeout));
+                search.record(silence, silence <= timeout);
+                trials += 1;
+            }
+            let found = search.timeout(1800).unwrap();
+            assert!(found <= timeout && f64::from(found) >= f64::from(timeout.min(1800)) * 0.96, "{timeout}: {found}");
+            assert!(trials <= 2 * timeout.next_power_of_two().ilog2().max(2), "{timeout}: {trials}");
+        }
+    }
+
+    #[test]
+    fn a_failed_recheck_starts_again_from_below() {
+        let mut search = Search { survived: 60, failed: Some(61) };
+        search.record(search.recheck().1, false);
+        assert!(search.interval() <= 2.0 && search.trial(1800) == Some(28));
+    }
+}
