@@ -8,6 +8,9 @@ mod cluster;
 mod daemon;
 mod disk;
 mod format;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod mount;
 mod net;
 mod policy;

@@ -5,8 +5,9 @@ use std::io;
 
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
-use super::remote::Remote;
+use super::remote::{PATIENCE, Remote};
 use crate::disk::rows::Table;
 use crate::format::claim::{Claim, MAX_CLAIMED};
 use crate::format::head::MAX_PARENTS;
@@ -61,7 +62,7 @@ impl Remote {
             packs: (!reliance.is_open).then_some(reliance.packs),
         };
         let is_empty = claim.heads.is_empty() && claim.packs.as_ref().is_some_and(BTreeSet::is_empty);
-        if known.map_or(is_empty, |known| known == claim) {
+        if !self.knows_bases() || known.map_or(is_empty, |known| known == claim) {
             return Ok(false);
         }
         claim.counter = claim.counter.saturating_add(1);
@@ -74,10 +75,11 @@ impl Remote {
         if self.net.circle.roster().has_sibling(self.keys.device) {
             let (claim, holders) = (self.heads.signed_claim(self.keys.device)?, self.outlook().holders);
             let request = Request::Publish { records: self.credentials(), heads: Vec::new(), claim };
-            let answers =
-                join_all(holders.iter().filter_map(|peer| Some(peer.connection.as_ref()?.tell(&request)))).await;
+            let prompt = holders.iter().filter(|peer| !self.is_stalling(peer.device));
+            let tell = prompt.filter_map(|peer| Some(timeout(PATIENCE, peer.connection.as_ref()?.tell(&request))));
+            let answers = join_all(tell.collect::<Vec<_>>()).await;
             // A prune hears more than half of them.
-            is_unheard = 2 * answers.iter().flatten().count() < holders.len();
+            is_unheard = 2 * answers.iter().flatten().flatten().count() < holders.len();
         }
         let has_changed =
             self.ledger.note(|notes| std::mem::replace(&mut notes.is_claim_unheard, is_unheard)) != is_unheard;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 
 use super::blocking;
-use super::remote::Remote;
+use super::remote::{PATIENCE, Remote};
 use crate::format::ids::{Digest, OwnerId};
 use crate::format::inventory::FragmentName;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
@@ -216,6 +216,6 @@ impl Examiner<'_> {
                 None => {}
             }
         });
-        join_all(doubts).await;
+        _ = tokio::time::timeout(PATIENCE, join_all(doubts)).await;
     }
 }

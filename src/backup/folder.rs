@@ -42,7 +42,9 @@ impl Folder {
         if volume.is_blank()?
             && let Some(((signed, head), snapshot)) = remote.newest_head()?.zip(remote.newest_snapshot()?)
         {
-            remote.ledger.note(|notes| (notes.bases, notes.recent_indexes) = ([signed.id()].into(), vec![head.index]));
+            remote.ledger.note(|notes| {
+                (notes.bases, notes.recent_indexes, notes.merging) = ([signed.id()].into(), vec![head.index], None)
+            });
             remote.claim(|_| {})?;
             remote.ledger.db.commit()?;
             volume.adopt(&snapshot)?;

@@ -41,7 +41,7 @@ impl Remote {
     }
 
     /// The whole pack, checked against its id.
-    pub(super) async fn whole_pack(self: &Arc<Self>, pack: PackRef, purpose: Purpose) -> Result<Bytes, ReadError> {
+    pub async fn whole_pack(self: &Arc<Self>, pack: PackRef, purpose: Purpose) -> Result<Bytes, ReadError> {
         let bytes = self.pack_range(Fetch { pack, purpose }, 0..pack.length).await?;
         let hashed = bytes.clone();
         if blocking(move || Digest::of(&hashed)).await.0 == pack.id.0 {
@@ -54,7 +54,7 @@ impl Remote {
     /// The whole pack, after some holder has sent wrong bytes. It finds out which.
     pub(super) async fn sift(&self, pack: PackRef, purpose: Purpose) -> Result<Bytes, ReadError> {
         let mut holdings = self.sources(pack, None);
-        holdings.sort_by_key(|holding| (!holding.is_good(), holding.index));
+        holdings.sort_by_cached_key(|it| (!it.is_good(), self.is_stalling(it.device), it.index));
         let sources: Vec<_> = holdings.iter().map(Holding::source).collect();
         let (rebuilt, findings) = self.examiner(pack, purpose).rebuild(&sources, false).await;
         let found =

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::relearn::Relearning;
 use super::transfer::Changes;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
@@ -86,6 +87,7 @@ pub struct Notes {
     pub missing_files: u64,
     /// Packs were lost with chunks that could not be uploaded again, and that older snapshots may need.
     pub has_lost_history: bool,
+    pub relearning: Option<Relearning>,
 }
 
 struct Book {
@@ -111,6 +113,11 @@ impl Ledger {
             stored.map(|(id, state)| (id, PackState { is_released: ledger.is_released(id), ..state })).collect();
         ledger.book.lock().packs = packs;
         Ok(ledger)
+    }
+
+    /// For a database that begins again. The caller commits.
+    pub fn begin_relearning(db: &Db<Rows>) {
+        db.lock().put(Table::LedgerTotals.key(&[]), &Notes { relearning: Some(Relearning::Base), ..Notes::default() });
     }
 
     fn is_released(&self, id: PackId) -> bool {

@@ -44,6 +44,7 @@ pub struct Health {
     pub unconfirmed_packs: usize,
     pub lost_packs: usize,
     pub missing_files: u64,
+    pub is_relearning: bool,
     /// On how many other devices the newest head is, and should be. None before the first snapshot.
     pub head_copies: Option<(usize, usize)>,
     pub survives: usize,
@@ -58,7 +59,7 @@ pub struct Health {
 
 impl Health {
     pub fn is_at_risk(&self) -> bool {
-        self.lost_packs + self.unconfirmed_packs > 0 || self.missing_files > 0
+        self.lost_packs + self.unconfirmed_packs > 0 || self.missing_files > 0 || self.is_relearning
     }
 
     pub fn is_head_stored(&self) -> bool {
@@ -122,7 +123,8 @@ impl Outlook {
 
 impl Remote {
     pub fn outlook(&self) -> Outlook {
-        let (settings, Notes { surveyed, storeless, is_claim_unheard, .. }) = (self.settings(), self.ledger.notes());
+        let (settings, Notes { surveyed, storeless, is_claim_unheard, relearning, .. }) =
+            (self.settings(), self.ledger.notes());
         let mut present = self.net.peers();
         present.retain(|peer| {
             peer.connection.is_some()
@@ -139,7 +141,7 @@ impl Remote {
             unsurveyed: present.iter().filter(|peer| !surveyed.contains(&peer.device)).count(),
             holders: present,
             counted,
-            is_claim_unheard,
+            is_claim_unheard: is_claim_unheard || relearning.is_some(),
             abandoned: HashSet::new(),
             this_device: self.keys.device,
         }
@@ -149,6 +151,7 @@ impl Remote {
         let (notes, code) = (self.ledger.notes(), outlook.plan.data);
         let losses = usize::from(code.total - code.needed);
         let mut health = Health { missing_files: notes.missing_files, survives: usize::MAX, ..Health::default() };
+        health.is_relearning = notes.relearning.is_some();
         let mut holders = HashSet::new();
         self.ledger.each_pack(|pack, state| {
             match outlook.condition(pack, state) {

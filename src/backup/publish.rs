@@ -17,6 +17,7 @@ use crate::format::ids::{HeadId, SnapshotId};
 use crate::format::index::Snapshot;
 use crate::format::membership::RosterRecord;
 use crate::format::wire::Request;
+use crate::net::connection::Connection;
 
 impl Remote {
     /// The snapshots that some heads name, the last made last. None if one of them is not known.
@@ -139,23 +140,26 @@ impl Remote {
     }
 
     /// Gives the tips, with this device's claim, to every online member that is not known to have them.
-    pub async fn push_heads(&self) -> io::Result<()> {
+    pub async fn push_heads(self: &Arc<Self>) -> io::Result<()> {
         let tips = self.heads.tips(self.keys.owner)?;
         let (digest, known) =
             (tips_digest(&tips.iter().map(|(signed, _)| signed.id()).collect()), self.ledger.notes().head_holders);
         let (records, claim) = (self.credentials(), self.heads.signed_claim(self.keys.device)?);
         let publish =
             |(signed, _)| Request::Publish { records: records.clone(), heads: vec![signed], claim: claim.clone() };
-        let requests: &Vec<_> = &tips.into_iter().map(publish).collect();
+        let requests: Arc<[_]> = tips.into_iter().map(publish).collect();
         let lacks = |device| !requests.is_empty() && known.get(&device) != Some(&digest);
         let lacking = self.net.peers().into_iter().filter(|peer| lacks(peer.device));
-        let pushes = lacking.filter_map(|peer| peer.connection).map(|connection| async move {
-            if join_all(requests.iter().map(|request| connection.tell(request))).await.iter().all(|it| it.is_ok()) {
-                self.ledger.note(|notes| notes.head_holders.insert(connection.device, digest));
-                self.net.changed();
+        let push = |connection: Arc<Connection>| {
+            let (remote, requests) = (self.clone(), requests.clone());
+            async move {
+                if join_all(requests.iter().map(|request| connection.tell(request))).await.iter().all(|it| it.is_ok()) {
+                    remote.ledger.note(|notes| notes.head_holders.insert(connection.device, digest));
+                    remote.net.changed();
+                }
             }
-        });
-        join_all(pushes).await;
+        };
+        self.canvass(lacking.filter_map(|peer| peer.connection).collect::<Vec<_>>(), push).await;
         self.commit().await
     }
 }

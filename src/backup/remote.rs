@@ -5,7 +5,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -32,6 +32,9 @@ use crate::settings::Settings;
 use crate::store::fragments::Store;
 use crate::store::heads::Heads;
 
+/// How long work that concerns all holders waits for the slowest.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
 /// What this run has learned about one holder.
 #[derive(Clone, Copy, Default)]
 pub struct Standing {
@@ -39,6 +42,8 @@ pub struct Standing {
     pub free_bytes: u64,
     /// It was slow or wrong, so it is asked last for a while.
     pub shunned_at: Option<Instant>,
+    /// The calls to it that have outlasted their patience, and still run.
+    overdue: u32,
 }
 
 pub struct Remote {
@@ -175,12 +180,42 @@ impl Remote {
     }
 
     /// Surveys every holder that is online, and this device's own store, which other devices may have written to.
-    pub async fn survey_all(&self) {
+    pub async fn survey_all(self: &Arc<Self>) {
         let (store, owner, asked) = (self.store.clone(), self.keys.owner, self.ledger.tick());
         if let Ok((_, items)) = blocking(move || store.inventory(Some(owner), false)).await {
             self.ledger.reconcile(self.keys.device, by_bucket(&(0..=u8::MAX).collect::<Vec<_>>(), &items), asked);
         }
-        let online: Vec<_> = self.net.peers().into_iter().filter_map(|peer| peer.connection).collect();
-        join_all(online.iter().map(|connection| self.survey(connection))).await;
+        let survey = |connection| {
+            let remote = self.clone();
+            async move { _ = remote.survey(&connection).await }
+        };
+        self.canvass(self.net.peers().into_iter().filter_map(|peer| peer.connection), survey).await;
+    }
+
+    /// Makes a call to each, and waits for those that answer in time. The others go on alone, and their members are
+    /// left out until they end, so one that stalls holds nothing up twice.
+    pub async fn canvass<F: Future<Output = ()> + Send + 'static>(
+        self: &Arc<Self>,
+        connections: impl IntoIterator<Item = Arc<Connection>>,
+        call: impl Fn(Arc<Connection>) -> F,
+    ) {
+        let prompt: Vec<_> = connections.into_iter().filter(|it| !self.is_stalling(it.device)).collect();
+        let calls = prompt.into_iter().map(|connection| {
+            let (remote, device, mut call) = (self.clone(), connection.device, Box::pin(call(connection)));
+            async move {
+                if tokio::time::timeout(PATIENCE, &mut call).await.is_err() {
+                    remote.change_standing(device, |standing| standing.overdue += 1);
+                    tokio::spawn(async move {
+                        call.await;
+                        remote.change_standing(device, |standing| standing.overdue -= 1);
+                    });
+                }
+            }
+        });
+        join_all(calls.collect::<Vec<_>>()).await;
+    }
+
+    pub(super) fn is_stalling(&self, device: DeviceId) -> bool {
+        self.standing(device).overdue > 0
     }
 }

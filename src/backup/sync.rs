@@ -75,8 +75,9 @@ impl Uploader {
         loop {
             let (health, totals, now) =
                 (remote.health(&remote.outlook())?, volume.totals(), rounds.borrow_and_update().clone());
-            let is_rechecking =
-                health.lost_packs > 0 || (health.missing_files > 0 && (now.is_running || !self.is_count_current()));
+            let is_rechecking = health.lost_packs > 0
+                || health.is_relearning
+                || (health.missing_files > 0 && (now.is_running || !self.is_count_current()));
             if totals.published >= wanted && !is_rechecking && !(self.is_hurrying() && totals.pending_bytes == 0) {
                 report(meter, "adding the fragments that are missing", 0, 0);
                 remote.top_up(true).await?;

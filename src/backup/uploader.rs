@@ -12,6 +12,7 @@ use super::claim::Reliance;
 use super::folder::Folder;
 use super::ledger::PackState;
 use super::outlook::{Condition, Outlook};
+use super::relearn::Relearning;
 use super::walk::{Purpose, walk};
 use super::{Result, blocking};
 use crate::policy::cadence::{Pace, checkpoint_interval, snapshot_due_in};
@@ -124,6 +125,7 @@ impl Uploader {
             None => Duration::from_secs(3600),
         };
         let may_be_found = health.missing_files > 0 && (wait.is_zero() || !self.is_count_current());
+        let may_be_found = may_be_found || remote.ledger.notes().relearning == Some(Relearning::Files);
         let is_crowded = totals.pending_bytes >= DRAIN_BYTES && volume.space()?.is_tight();
         Ok(match () {
             () if (health.lost_packs > 0 || may_be_found) && !volume.is_blank()? => Ok(Purpose::Recheck),
@@ -150,7 +152,7 @@ impl Uploader {
     /// Returns how many bytes it sealed.
     async fn round(self: &Arc<Self>, purpose: Purpose) -> Result<u64> {
         let remote = &self.folder.remote;
-        remote.require_unheld()?;
+        remote.require_unheld().and_then(|()| remote.require_bases())?;
         let is_enough =
             |outlook: &Outlook, wanted: u8| remote.takers(outlook, &PackState::default(), 0).len() >= wanted.into();
         // Nothing is given up for lost before its holders were tried again.
@@ -235,7 +237,7 @@ impl Uploader {
             }
             remote.ledger.note(|notes| notes.has_lost_history |= has_lost_history);
             // In this order, so that at no moment does the backup look safer than it is.
-            remote.ledger.note(|notes| notes.missing_files = walked.missing_files);
+            remote.ledger.note(|notes| (notes.missing_files, notes.relearning) = (walked.missing_files, None));
             lost.iter().for_each(|&id| remote.ledger.change_pack(id, |state| state.is_written_off = true));
             let now = self.circumstances();
             *self.counted_under.lock() = Some(now);

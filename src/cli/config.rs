@@ -34,10 +34,7 @@ impl Config {
         match self {
             Self::Get { key } => say(file.get(Key::named(&key).map_err(Error::msg)?)?)?,
             Self::List => {
-                let rows = KEYS
-                    .iter()
-                    .filter(|key| key.effect != Effect::Reserved)
-                    .map(|key| Ok([key.name.into(), file.get(key)?]));
+                let rows = KEYS.iter().map(|key| Ok([key.name.into(), file.get(key)?]));
                 say_table(["KEY", "VALUE"], rows.collect::<Result<Vec<_>>>()?)?;
             }
             Self::Set { key, value } => {
@@ -45,9 +42,6 @@ impl Config {
                 file.set(key, &value.join(" "))?;
                 file.save()?;
                 match (key.effect, Client::try_connect(home)?) {
-                    (Effect::Reserved, _) => {
-                        note(format_args!("note: {} is kept, but has no effect in this release", key.name))
-                    }
                     (Effect::AtRestart, Some(_)) => note("note: this takes effect when the daemon is restarted"),
                     (Effect::AtOnce, Some(client)) => {
                         client.ask::<()>(&Request::Reload)?;

@@ -10,6 +10,7 @@ use super::setup::{Claim, Setup};
 use crate::daemon::node::STATE_FILE;
 use crate::disk::files::{Existing, if_found, shown, write_durably};
 use crate::disk::home::Home;
+use crate::disk::salvage::ESSENTIALS_FILE;
 use crate::format::keys::{Identity, Keys};
 use crate::format::kit;
 use crate::format::phrase::Phrase;
@@ -42,7 +43,9 @@ impl Init {
                 .context("the recovery kit cannot be written")?;
         }
         // An interrupted `recover` can leave this behind.
-        if_found(std::fs::remove_file(home.state.join(STATE_FILE)))?;
+        for name in [STATE_FILE, ESSENTIALS_FILE] {
+            if_found(std::fs::remove_file(home.state.join(name)))?;
+        }
         config.save()?;
         home.write_keys(&*Keys::new(Identity::new(&phrase, name))?)?;
 

@@ -58,7 +58,7 @@ fn set_path(config: &mut ConfigFile, name: &str, path: &Path) -> Result<()> {
 impl Setup {
     /// The settings that the options come to, checked and not yet saved.
     pub fn configure(&self, home: &Home, store: Option<&Path>) -> Result<(ConfigFile, Settings)> {
-        let taken = [home.identity(), home.state.join("volume.redb")].into_iter().find(|path| path.exists());
+        let taken = [home.identity(), home.state.join(crate::volume::DATABASE)].into_iter().find(|path| path.exists());
         if let Some(taken) = taken {
             bail!(
                 "this machine is already set up ({} exists), and was left as it is. For a second device here, pass --home DIR",

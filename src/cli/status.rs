@@ -32,6 +32,10 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
     } else {
         String::new()
     };
+    let wider = match status.clusters {
+        1 => String::new(),
+        clusters => format!(" in this cluster, one of {clusters} with {} machines in all", status.members),
+    };
     let mut lines = vec![
         ("Folder", format!("{folder}, {}, {}", count(status.files, "file"), size(status.bytes))),
         (
@@ -43,7 +47,7 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
                 size(status.ignored_bytes)
             ),
         ),
-        ("Circle", format!("{} of {} online{}", status.online, status.members, away.collect::<String>())),
+        ("Circle", format!("{} of {} online{wider}{}", status.online, status.cluster_size, away.collect::<String>())),
         ("Repair", status.repair.clone()),
         ("Hosting", format!("{} of {}{leaving}", size(status.stored_bytes), size(status.offer_bytes))),
     ];

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use rand::seq::SliceRandom;
 
 use super::Cluster;
+use super::news::is_ward;
 use crate::backup::blocking;
 use crate::backup::examine::Examiner;
 use crate::format::ids::{Digest, OwnerId, PackId};
@@ -37,19 +38,21 @@ impl Cluster {
         // Anyone may repair, but only the owner brings a new pack.
         let is_allowed = matches!(purpose, Purpose::Repair | Purpose::Proactive)
             || (*purpose == Purpose::Backup && sender == owner && label.is_listed_in(&manifest));
-        if !is_allowed {
+        if !is_allowed || !is_ward(remote, owner) {
             return Err(Refusal::Invalid.into());
         }
+        let (allowance, lane) = (self.allowance(&exchange.connection), usize::from(*purpose == Purpose::Proactive));
         let prepared = exchange.working(async {
             remote.net.lanes.admit(false, *purpose).await?;
             let is_there = self.prepare(&manifest, &offer).await?;
             Ok::<_, CallError>((
                 is_there,
                 remote.net.lanes.queue_to_receive(*purpose).await,
-                self.incoming[usize::from(*purpose == Purpose::Proactive)].acquire_many(pack.fragment_length()).await,
+                allowance.incoming[lane].acquire_many(pack.fragment_length()).await,
+                self.incoming[lane].acquire_many(pack.fragment_length()).await,
             ))
         });
-        let (is_there, turn, _permit) = prepared.await??;
+        let (is_there, turn, _share, _permit) = prepared.await??;
         exchange.patience = SLOW_SENDER_PATIENCE;
         exchange.send(&Response::Done).await?;
         let (bytes, hash) = (
@@ -111,13 +114,16 @@ impl Cluster {
         if self.has_ended(owner, pack) {
             return Err(Refusal::Ended);
         }
+        let proving = self.proving.acquire().await;
         let in_the_way = blocking(move || {
             let held = store.held(owner, pack)?.filter(|(_, held)| *held == Rank::Core || *held == rank);
             Ok(held
                 .and_then(|(index, _)| store.check(FragmentName { owner, pack, index }).ok())
                 .map(|(label, _)| (label.index, label.hash)))
         });
-        match in_the_way.await? {
+        let in_the_way = in_the_way.await?;
+        drop(proving);
+        match in_the_way {
             Some(held) if held == (label.index, label.hash) => Ok(true),
             Some(_) => Err(Refusal::Occupied),
             None => {

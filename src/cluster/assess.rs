@@ -18,6 +18,8 @@ const OVERHEAD_BYTES: u64 = 8 << 10;
 
 pub struct Member {
     owner: OwnerId,
+    /// The clusters that it holds in.
+    posts: Vec<OwnerId>,
     pub fate: Fate,
     /// With a store that works.
     pub is_online: bool,
@@ -34,6 +36,12 @@ enum Unreported {
     Between(Instant, Instant),
 }
 
+impl Member {
+    fn holds_in(&self, homes: &[OwnerId]) -> bool {
+        homes.iter().any(|home| self.posts.contains(home))
+    }
+}
+
 /// What one owner's packs are held to.
 struct Standard {
     plans: Vec<(Wish, Plan)>,
@@ -46,12 +54,15 @@ pub struct Assessment {
     /// Not to be trusted with a repair.
     pub accused: BTreeSet<DeviceId>,
     standards: HashMap<OwnerId, Standard>,
+    homes: HashMap<OwnerId, Vec<OwnerId>>,
+    /// The members with an `unreported` time.
+    silent: Vec<DeviceId>,
 }
 
 impl Cluster {
     pub(super) fn assess(&self) -> Assessment {
         let (remote, settings, now) = (&self.remote, self.remote.settings(), Instant::now());
-        let (peers, notes, slack) = (remote.net.peers(), remote.ledger.notes(), 2 * self.settle());
+        let (peers, notes, slack) = (remote.net.acquaintances(), remote.ledger.notes(), 2 * self.settle());
         let own_card = remote.net.circle.roster().card(remote.keys.device).cloned();
         let own = (
             remote.keys.device,
@@ -68,6 +79,9 @@ impl Cluster {
             )
         });
         let (own_is_online, accused) = (remote.store.problem().is_none(), self.accused());
+        let clusters = remote.net.circle.roster().clusters.clone();
+        let wards = clusters.residents(clusters.posts(remote.keys.owner));
+        let homes: HashMap<_, Vec<_>> = wards.into_iter().map(|it| (it, clusters.homes(it).collect())).collect();
         let map = self.map.lock();
         let (mut members, mut wishes) = (HashMap::new(), HashMap::<OwnerId, Vec<Wish>>::new());
         for (device, owner, card, fate) in others.chain([own]) {
@@ -93,6 +107,7 @@ impl Cluster {
                 device,
                 Member {
                     owner,
+                    posts: clusters.posts(owner).collect(),
                     fate,
                     is_online,
                     offers,
@@ -103,9 +118,15 @@ impl Cluster {
                 },
             );
         }
+        drop(map);
+        wishes.retain(|owner, _| homes.contains_key(owner));
         let standard = |(owner, wishes): (OwnerId, Vec<Wish>)| {
-            let is_holder =
-                |member: &&Member| member.offers && member.owner != owner && member.fate.gone <= Probability(0.5);
+            let is_holder = |member: &&Member| {
+                member.offers
+                    && member.owner != owner
+                    && member.fate.gone <= Probability(0.5)
+                    && member.holds_in(&homes[&owner])
+            };
             let holders: Vec<_> = members.values().filter(is_holder).map(|member| member.fate.availability).collect();
             let typical = Probability(holders.iter().map(|it| it.0).sum::<f64>() / holders.len().max(1) as f64);
             (
@@ -118,14 +139,20 @@ impl Cluster {
             )
         };
         let standards = wishes.into_iter().map(standard).collect();
-        Assessment { accused, members, standards }
+        let silent = members.iter().filter(|(_, it)| it.unreported.is_some()).map(|(&device, _)| device).collect();
+        Assessment { accused, members, standards, homes, silent }
     }
 
-    /// Visits every pack of a member, a bucket at a time.
-    pub(super) fn each_pack(&self, assessment: &Assessment, with_failed: bool, mut visit: impl FnMut(PackView)) {
+    /// Visits every pack of some owners, a bucket at a time.
+    pub(super) fn each_pack(
+        &self,
+        assessment: &Assessment,
+        wards: &BTreeSet<OwnerId>,
+        mut visit: impl FnMut(PackView),
+    ) {
         for bucket in 0..=u8::MAX {
-            let packs = self.map.lock().packs(bucket, with_failed);
-            for mut view in packs {
+            let packs = self.map.lock().packs(bucket, false);
+            for mut view in packs.into_iter().filter(|view| wards.contains(&view.owner)) {
                 view.holdings.retain(|(source, _)| assessment.members.contains_key(&source.device));
                 (!view.holdings.is_empty() && !self.has_ended(view.owner, view.pack.id)).then(|| visit(view));
             }
@@ -136,6 +163,10 @@ impl Cluster {
 impl Assessment {
     pub fn is_online(&self, device: DeviceId) -> bool {
         self.members.get(&device).is_some_and(|member| member.is_online)
+    }
+
+    fn homes(&self, owner: OwnerId) -> &[OwnerId] {
+        self.homes.get(&owner).map_or(&[], Vec::as_slice)
     }
 
     /// One for each distinct fragment among the holdings that `counts`. Whole copies are all distinct.
@@ -160,11 +191,14 @@ impl Assessment {
             });
             is_unreported
                 && member.owner != view.owner
+                && member.holds_in(self.homes(view.owner))
                 && view.holdings.iter().all(|(source, _)| source.device != **device)
         };
-        let mut possible: Vec<_> = self.members.iter().filter(may_have).map(|(_, member)| member.fate).collect();
+        let lacking = usize::from(view.pack.total).saturating_sub(fates.len());
+        let silent = self.silent.iter().filter(|_| lacking > 0).map(|device| (device, &self.members[device]));
+        let mut possible: Vec<_> = silent.filter(may_have).map(|(_, member)| member.fate).collect();
         possible.sort_by(|a, b| b.gone.0.total_cmp(&a.gone.0));
-        fates.extend(possible.into_iter().take(usize::from(view.pack.total).saturating_sub(fates.len())));
+        fates.extend(possible.into_iter().take(lacking));
         fates
     }
 
@@ -220,11 +254,11 @@ impl Assessment {
         has_one: impl Fn(Rank) -> bool,
         room: impl Fn(DeviceId, &Member) -> u64,
     ) -> Vec<DeviceId> {
-        let (mut candidates, mut used_sites) = (Vec::new(), Vec::new());
+        let (mut candidates, mut used_sites, homes) = (Vec::new(), Vec::new(), self.homes(view.owner));
         for (&id, member) in &self.members {
             if view.holdings.iter().any(|&(source, rank)| source.device == id && has_one(rank)) {
                 used_sites.extend(member.site.clone().filter(|_| member.fate.gone == Probability(0.0)));
-            } else if member.is_online && member.offers && member.owner != view.owner {
+            } else if member.is_online && member.offers && member.owner != view.owner && member.holds_in(homes) {
                 candidates.push(Candidate { id, site: member.site.clone(), free_bytes: room(id, member) });
             }
         }

@@ -44,7 +44,7 @@ impl Cluster {
     /// Packs at random, until every holder that is online has a fragment in some of them.
     fn sample(&self) -> Vec<PackView> {
         let (assessment, mut lowest) = (self.assess(), HashMap::<DeviceId, Vec<(u64, PackView)>>::new());
-        self.each_pack(&assessment, false, |view| {
+        self.each_pack(&assessment, &self.wards_at(|_| true), |view| {
             let ticket = rand::random();
             for (source, _) in view.holdings.iter().filter(|(source, _)| assessment.is_online(source.device)) {
                 let drawn = lowest.entry(source.device).or_default();

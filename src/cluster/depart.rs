@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::Cluster;
 use crate::backup::Meter;
-use crate::backup::remote::Remote;
+use crate::backup::remote::{PATIENCE, Remote};
 use crate::format::ids::DeviceId;
 use crate::format::keys::{MAX_EPOCH, OwnerKeys};
 use crate::format::membership::{Certificate, Expulsion, Removal, RosterRecord};
@@ -45,10 +45,11 @@ pub fn removal(remote: &Remote, device: DeviceId) -> RosterRecord {
 
 /// Gives records to every member that is online, and returns how many took them.
 pub async fn publish(remote: &Remote, records: Vec<RosterRecord>) -> usize {
-    let (request, peers) = (Request::publish(records), remote.net.peers());
-    join_all(peers.iter().filter_map(|peer| Some(peer.connection.as_ref()?.tell(&request))))
+    let (request, peers) = (Request::publish(records), remote.net.acquaintances());
+    join_all(peers.iter().filter_map(|peer| Some(timeout(PATIENCE, peer.connection.as_ref()?.tell(&request)))))
         .await
         .iter()
+        .flatten()
         .flatten()
         .count()
 }
@@ -131,7 +132,7 @@ impl Cluster {
     pub async fn leave(self: &Arc<Self>, insists: bool, meter: &Meter) -> Result<u64> {
         let remote = &self.remote;
         ensure!(
-            !remote.net.peers().is_empty() && remote.net.circle.roster().is_member(remote.keys.device),
+            remote.net.member_count() > 1 && remote.net.circle.roster().is_member(remote.keys.device),
             "this machine is in no circle"
         );
         remote.net.reach(Duration::ZERO).await;
@@ -146,7 +147,7 @@ impl Cluster {
             size(left)
         );
         let record = removal(remote, remote.keys.device);
-        let is_in_touch = remote.net.peers().iter().any(|peer| peer.connection.is_some());
+        let is_in_touch = remote.net.acquaintances().iter().any(|peer| peer.connection.is_some());
         // A member shuts this device out as soon as it hears, which can cut off its own answer.
         let shut_out = async || timeout(SHUT_OUT_WITHIN, remote.net.until(|| remote.is_refused())).await.is_ok();
         let is_heard = is_in_touch && (publish(remote, vec![record.clone()]).await > 0 || shut_out().await);

@@ -7,18 +7,19 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
+use super::borrow::borrow;
 use super::depart::{named, publish, removal};
+use super::news::pull_roster;
 use super::session::introduce;
 use crate::backup::remote::Remote;
-use crate::format::ids::Digest;
 use crate::format::index::Snapshot;
 use crate::format::invitation::Invitation;
 use crate::format::keys::OwnerKeys;
 use crate::format::membership::{Certificate, RosterRecord};
 use crate::format::text::{count, printable};
-use crate::format::wire::{Refusal, Request, Response};
+use crate::format::wire::{Refusal, Request};
 use crate::net::address::{PeerAddress, relay_of};
-use crate::net::connection::CallError;
+use crate::net::connection::{CallError, Connection};
 use crate::net::roster::Roster;
 
 /// Returns the inviter's name, and the number of members.
@@ -29,7 +30,7 @@ pub async fn join(
     let net = &remote.net;
     ensure!(inviter != remote.keys.device, "this machine made that invitation; give it to the friend who is joining");
     remote.exclusion().map_or(Ok(()), |why| Err(anyhow!(why)))?;
-    let others = net.peers().len();
+    let others = net.member_count() - 1;
     ensure!(
         others == 0,
         "this machine is already in a circle with {}, and can be in only one",
@@ -48,19 +49,19 @@ pub async fn join(
         .dial(Some(inviter), &addresses)
         .await
         .map_err(|cause| anyhow!("the inviter cannot be reached at {place}: {cause}"))?;
-    let (circle, records) =
-        match connection.ask(&Request::Join { secret, certificate: remote.keys.certificate().clone() }).await {
-            Ok(Response::Roster { circle, records }) => (circle, records),
-            Err(CallError::Refused(refusal)) => bail!("the inviter refused: {refusal}. Ask for a new invitation"),
-            other => bail!("the inviter failed: {}", other.err().unwrap_or(CallError::UNEXPECTED)),
-        };
+    match connection.tell(&Request::Join { secret, consent: remote.keys.consent(inviter) }).await {
+        Err(CallError::Refused(refusal)) => bail!("the inviter refused: {refusal}. Ask for a new invitation"),
+        other => other.context("the inviter failed")?,
+    }
     let own = net.circle.roster().records();
-    ensure!(net.circle.adopt(circle, records)?, "the inviter's roster does not admit this machine");
+    introduce(remote, &connection).await.context("the inviter failed")?;
+    ensure!(adopt(remote, &connection).await?, "the inviter's roster does not admit this machine");
     remote.commit().await?;
-    net.changed();
     // So that the inviter can use this machine as soon as the command returns. Sessions would get there too.
-    if introduce(remote, &connection).await.is_ok() {
-        _ = connection.tell(&Request::publish(own)).await;
+    _ = connection.tell(&Request::publish(own)).await;
+    let home = net.circle.roster().clusters.homes(remote.keys.owner).next();
+    if let Some(home) = home.filter(|&home| home == remote.keys.owner) {
+        borrow(remote, home).await?;
     }
     net.reach(Duration::ZERO).await;
     let roster = net.circle.roster();
@@ -149,17 +150,20 @@ async fn enter(remote: &Arc<Remote>, peer: &PeerAddress) -> Result<()> {
         ),
         other => other.with_context(|| address.clone())?,
     }
-    let Response::Roster { circle, records } =
-        connection.ask(&Request::Roster(Digest::default())).await.with_context(|| address.clone())?
-    else {
-        bail!("{address}: {}", CallError::UNEXPECTED);
-    };
-    ensure!(net.circle.adopt(circle, records)?, "the roster at {address} does not have this owner");
-    net.changed();
+    let is_adopted = adopt(remote, &connection).await.with_context(|| address.clone())?;
+    ensure!(is_adopted, "the roster at {address} does not have this owner");
     _ = tokio::time::timeout(
         Duration::from_secs(60),
         net.until(|| net.connection(connection.device).is_some() || !net.circle.roster().is_member(connection.device)),
     )
     .await;
     Ok(())
+}
+
+/// Moves to the other side's circle, if its roster admits this owner.
+async fn adopt(remote: &Remote, connection: &Arc<Connection>) -> Result<bool> {
+    let Some((circle, records)) = pull_roster(remote, connection).await? else { return Ok(true) };
+    let is_adopted = remote.net.circle.adopt(circle, records)?;
+    remote.net.changed();
+    Ok(is_adopted)
 }

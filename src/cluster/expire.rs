@@ -7,6 +7,7 @@ use super::Cluster;
 use crate::backup::{Result, blocking};
 use crate::format::ids::{HeadId, OwnerId, PackId};
 use crate::format::inventory::Rank;
+use crate::net::Peer;
 use crate::settings::Settings;
 
 /// Catches fragments that arrived while their pack ended, or that a crash left.
@@ -50,7 +51,7 @@ impl Cluster {
             if self.remote.heads.watch_expelled(
                 &expelled,
                 passed,
-                if self.is_current() { grace } else { Duration::MAX },
+                if self.is_current(self.remote.net.acquaintances()) { grace } else { Duration::MAX },
             )? || has_ended
             {
                 return Ok(self.remote.commit().await?);
@@ -60,22 +61,20 @@ impl Cluster {
     }
 
     /// What speaks against an end may have been said while this device heard nobody.
-    fn is_current(&self) -> bool {
-        let (net, peers) = (&self.remote.net, self.remote.net.peers());
-        net.watched() >= self.settle().min(self.remote.settings().grace)
+    fn is_current(&self, peers: Vec<Peer>) -> bool {
+        self.remote.net.watched() >= self.settle().min(self.remote.settings().grace)
             && (peers.is_empty() || peers.iter().any(|peer| peer.connection.is_some()))
     }
 
     /// Returns whether a release has ended.
     fn end(&self, due: &[(OwnerId, HeadId)]) -> Result<bool> {
         let (net, heads) = (&self.remote.net, &self.remote.heads);
-        let is_current = self.is_current();
         let mut has_ended = false;
-        for &(owner, release) in due.iter().filter(|_| is_current) {
+        for &(owner, release) in due.iter().filter(|(owner, _)| self.is_current(net.holders_of(*owner))) {
             let signer = heads.open(release)?.map(|head| head.device);
             let (is_void, devices) = {
                 let roster = net.circle.roster();
-                let devices: Vec<_> = roster.members().filter(|it| it.owner == owner).map(|it| it.device).collect();
+                let devices: Vec<_> = roster.members_of(owner).map(|it| it.device).collect();
                 (signer.is_none_or(|signer| roster.is_removed(signer)), devices)
             };
             if is_void || heads.is_unopposed(owner, release, &devices)? {

@@ -1,6 +1,6 @@
 //! The fragment map: a copy of every holder's inventory. Nothing depends on it that the holders could not tell again.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,9 +9,12 @@ use crate::backup::transfer::Changes;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
 use crate::format::ids::{DeviceId, OwnerId, PackId};
-use crate::format::inventory::{Digests, FragmentName, Item, Rank};
+use crate::format::inventory::{Digests, FragmentName, Item, MAX_BUCKET_ITEMS, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::wire::{MAX_FAILED_AUDITS, Room, Source};
+
+/// A failed audit has this many more of its holder's fragments challenged, so a holder that has none is found out.
+const SUSPECTS_PER_FAILURE: usize = 4;
 
 /// One holder's inventory.
 #[derive(Default)]
@@ -43,6 +46,7 @@ pub struct Map {
     /// Failed in another steward's audit, and so to be challenged.
     pub suspects: BTreeSet<(DeviceId, FragmentName)>,
     first_seen: HashMap<PackId, Option<Instant>>,
+    tidied_packs: usize,
 }
 
 impl PackView {
@@ -63,7 +67,14 @@ impl Map {
             first_seen.extend(items.iter().map(|item| (item.name.pack, None)));
             report.buckets.insert(key.last().copied().unwrap_or_default(), items);
         }
-        Ok(Self { db, reports, failed_audits: BTreeSet::new(), suspects: BTreeSet::new(), first_seen })
+        Ok(Self {
+            db,
+            reports,
+            failed_audits: BTreeSet::new(),
+            suspects: BTreeSet::new(),
+            tidied_packs: first_seen.len(),
+            first_seen,
+        })
     }
 
     pub fn digests(&self, device: DeviceId) -> Digests {
@@ -93,6 +104,7 @@ impl Map {
             self.db.lock().put(Table::MapBucket.key(&[&device.0, &[bucket]]), &items);
             report.buckets.insert(bucket, items);
         }
+        self.tidy();
         has_lost
     }
 
@@ -115,7 +127,26 @@ impl Map {
         if !has_failed {
             self.failed_audits.remove(&(device, name));
         }
-        has_failed && self.failed_audits.len() < MAX_FAILED_AUDITS && self.failed_audits.insert((device, name))
+        let is_news =
+            has_failed && self.failed_audits.len() < MAX_FAILED_AUDITS && self.failed_audits.insert((device, name));
+        if let Some(report) = self.reports.get(&device).filter(|_| is_news) {
+            let others = report.buckets.values().flatten().filter(|item| item.rank != Rank::Damaged);
+            let is_trusted = |it: &_| !self.failed_audits.contains(it) && !self.suspects.contains(it);
+            let more: Vec<_> =
+                others.map(|it| (device, it.name)).filter(is_trusted).take(SUSPECTS_PER_FAILURE).collect();
+            self.suspects.extend(more);
+        }
+        is_news
+    }
+
+    /// Forgets the packs that no holder lists any more, once they may be most of those that it remembers.
+    fn tidy(&mut self) {
+        let items = || self.reports.values().flat_map(|report| report.buckets.values());
+        if self.first_seen.len() > 2 * self.tidied_packs + MAX_BUCKET_ITEMS {
+            let listed: HashSet<_> = items().flatten().map(|item| item.name.pack).collect();
+            self.first_seen.retain(|pack, _| listed.contains(pack));
+            self.tidied_packs = self.first_seen.len();
+        }
     }
 
     pub fn forget(&mut self, device: DeviceId) {

@@ -4,15 +4,19 @@
 //! of the other work. `docs/repair.md` says how the parts fit.
 
 mod accept;
+mod allowance;
 mod assess;
 mod audit;
+mod borrow;
 pub mod depart;
 pub mod enrol;
 mod expire;
 mod map;
+mod news;
 mod proactive;
 mod reactive;
 mod repairer;
+mod roles;
 mod serve;
 mod session;
 mod shed;
@@ -20,34 +24,36 @@ mod steward;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc};
 
+use self::allowance::Allowances;
 use self::map::Map;
 pub use self::reactive::Activity;
 pub use self::steward::look_interval;
 use crate::backup::remote::Remote;
-use crate::format::ids::DeviceId;
+use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::wire::{Request, Response};
 use crate::net::Arrival;
-use crate::net::connection::CallError;
+use crate::net::connection::{CallError, Connection};
 
 /// Connections that have not shown a member's certificate yet.
 const MAX_STRANGERS: usize = 64;
 /// Connections on which members learn their routers' timeouts.
 const MAX_TRIALS: usize = 1024;
 /// Fragment bytes in memory at once, in each direction. Proactive ones, which stay for long, have their own share.
-const TRANSFER_BUDGET_BYTES: usize = 48 << 20;
+const TRANSFER_BUDGET_BYTES: usize = 64 << 20;
 
 pub struct Cluster {
     pub remote: Arc<Remote>,
     map: Mutex<Map>,
-    /// The master, then its successors.
-    stewards: Mutex<Vec<DeviceId>>,
+    /// The master of each cluster that this device holds in.
+    masters: Mutex<BTreeMap<OwnerId, DeviceId>>,
+    allowances: Allowances,
     /// A loss is certain, so repair should not wait for its interval.
     news: Notify,
     /// The devices that offered this one a wrong fragment.
@@ -72,7 +78,8 @@ impl Cluster {
         let budgets = || [0; 2].map(|_| Semaphore::new(TRANSFER_BUDGET_BYTES));
         Ok(Arc::new(Self {
             map: Mutex::new(Map::load(remote.ledger.db.clone())?),
-            stewards: Mutex::default(),
+            masters: Mutex::default(),
+            allowances: Allowances::default(),
             news: Notify::new(),
             accused: Mutex::default(),
             activity: Mutex::default(),
@@ -97,13 +104,19 @@ impl Cluster {
                     _ = tokio::spawn(session::run(self.remote.clone(), connection, strangers.clone()))
                 }
                 Arrival::Request(exchange) => {
-                    if let Ok(permit) = exchange.connection.requests_in.clone().try_acquire_owned() {
-                        let cluster = self.clone();
-                        tokio::spawn(async move { (cluster.answer(exchange).await, permit) });
+                    let (cluster, allowance) = (self.clone(), self.allowance(&exchange.connection));
+                    let permits = [&exchange.connection.requests_in, &allowance.requests];
+                    if let permits @ [Ok(_), Ok(_)] = permits.map(|it| it.clone().try_acquire_owned()) {
+                        tokio::spawn(async move { (cluster.answer(exchange, &allowance).await, permits) });
                     }
                 }
             }
         }
+    }
+
+    fn allowance(&self, connection: &Connection) -> Arc<allowance::Allowance> {
+        let listed = self.remote.net.circle.roster().owner_of(connection.device);
+        self.allowances.of(listed.or(connection.owner.get().copied()))
     }
 
     /// By this device, or by any that it has heard from as a steward.

@@ -74,7 +74,7 @@ impl Cluster {
             queue.truncate(QUEUE_LENGTH);
         };
         if assessment.members.values().filter(|member| member.is_online && member.budget > 0).count() >= 2 {
-            self.each_pack(assessment, false, |view| {
+            self.each_pack(assessment, &self.wards_at(|place| place == 0), |view| {
                 let need = spare_need(view.pack.code(), &assessment.fates(&view, |_, _| true));
                 // A pack with fewer than it was written with is reactive repair's, or its owner's.
                 let is_ready = !is_fresh(&view, settle) && view.holdings.len() >= view.pack.total.into();

@@ -1,6 +1,6 @@
 //! The master's reactive repair: packs whose estimate is below their target get fragments, the most endangered first.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,16 +11,19 @@ use super::Cluster;
 use super::assess::{Assessment, is_fresh};
 use super::map::PackView;
 use crate::backup::{Result, blocking};
-use crate::format::ids::{DeviceId, PackId};
+use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::Rank;
 use crate::format::wire::{Job, Purpose, Refusal, Request, Source};
+use crate::policy::election::STEWARDS;
 use crate::policy::redundancy::Code;
 use crate::policy::repair::{assess, balance, is_surplus, margin};
+use crate::settings::Settings;
 
 /// After this many the estimates are made again, since holders may have returned.
 const REPAIRS_PER_PASS: usize = 64;
 const REPAIRS_AT_ONCE: usize = 3;
 const DEMOTIONS_PER_PASS: usize = 4096;
+const LEAST_PATIENCE: Duration = Duration::from_secs(30);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// What the master found in its last pass over the whole cluster, and what this device is doing.
@@ -41,7 +44,7 @@ pub struct Activity {
     pub rebuilding: u64,
 }
 
-struct Repair {
+pub(super) struct Repair {
     margin: isize,
     view: PackView,
     promotions: Vec<Source>,
@@ -52,10 +55,12 @@ struct Repair {
 type Failed = HashMap<PackId, bool>;
 
 #[derive(Default)]
-struct Pass {
+pub(super) struct Pass {
     failed: Failed,
-    found: Activity,
-    repairs: Vec<Repair>,
+    pub found: Activity,
+    pub repairs: Vec<Repair>,
+    /// Once there are enough repairs, the margin of the least urgent.
+    bar: Option<isize>,
     demotions: Vec<(DeviceId, Request)>,
     has_deferred: bool,
 }
@@ -63,7 +68,7 @@ struct Pass {
 impl Cluster {
     /// With the master's findings, if this device is the master.
     pub fn activity(&self) -> (Activity, bool) {
-        let is_master = self.is_acting_master();
+        let is_master = self.is_acting_master() && self.stewards().first() == Some(&self.remote.keys.device);
         let activity = *self.activity.lock();
         (
             if is_master { activity } else { Activity { rebuilding: activity.rebuilding, ..Activity::default() } },
@@ -74,21 +79,8 @@ impl Cluster {
     /// Passes over the map for as long as there is something to try, and then waits for the next occasion.
     pub async fn repair(self: &Arc<Self>) -> Result<()> {
         self.wait(|_| Duration::MAX, || self.is_acting_master()).await;
-        let (before, mut failed) = (self.circumstances(), Failed::new());
-        let has_deferred = loop {
-            let (assessment, mut pass) = self.pass(failed).await;
-            failed = std::mem::take(&mut pass.failed);
-            for (device, request) in std::mem::take(&mut pass.demotions).into_iter().filter(|_| pass.repairs.is_empty())
-            {
-                _ = self.ask(device, request).await;
-            }
-            tokio::time::sleep(SHORTEST_PAUSE).await;
-            if pass.repairs.is_empty() || !self.is_acting_master() {
-                break pass.has_deferred;
-            }
-            let repairs = futures::stream::iter(pass.repairs).map(|repair| self.carry_out(&assessment, repair));
-            failed.extend(repairs.buffer_unordered(REPAIRS_AT_ONCE).collect::<Vec<_>>().await.into_iter().flatten());
-        };
+        let before = self.circumstances();
+        let has_deferred = self.mend(0).await;
         let longest = if has_deferred { self.settle() } else { Duration::MAX };
         tokio::select! {
             () = self.news.notified() => {}
@@ -97,19 +89,60 @@ impl Cluster {
         Ok(())
     }
 
-    async fn pass(self: &Arc<Self>, failed: Failed) -> (Assessment, Pass) {
-        self.refresh().await;
-        self.challenge_suspects().await;
+    /// A successor's watch over its master: it repairs what has been left for too long.
+    pub async fn oversee(self: &Arc<Self>) -> Result<()> {
+        let place = || (1..STEWARDS).find(|&place| self.is_acting_at(place));
+        self.wait(|_| Duration::MAX, || place().is_some()).await;
+        let mut neglected = None;
+        while let Some(place) = place() {
+            let pass = self.judge(place, Failed::new()).await.1;
+            let short = Some(pass.found.short_packs).filter(|_| !pass.repairs.is_empty());
+            if std::mem::replace(&mut neglected, short).zip(short).is_some_and(|(before, now)| now >= before) {
+                tracing::warn!("the master is not repairing, so this machine does");
+                self.mend(place).await;
+                neglected = None;
+            }
+            let patience = |it: &Settings| {
+                it.heartbeat.saturating_mul(4).max(it.repair_interval.saturating_mul(2)).max(LEAST_PATIENCE)
+            };
+            self.wait(|settings| patience(settings).saturating_mul(place as u32), || false).await;
+        }
+        Ok(())
+    }
+
+    /// For the clusters in whose line this device has `place`. Returns whether packs were too new to be judged.
+    async fn mend(self: &Arc<Self>, place: usize) -> bool {
+        let mut failed = Failed::new();
+        loop {
+            self.refresh().await;
+            self.challenge_suspects().await;
+            let (assessment, mut pass) = self.judge(place, failed).await;
+            if place == 0 {
+                let mut activity = self.activity.lock();
+                *activity = Activity { passes: activity.passes + 1, rebuilding: activity.rebuilding, ..pass.found };
+            }
+            failed = std::mem::take(&mut pass.failed);
+            for (device, request) in std::mem::take(&mut pass.demotions).into_iter().filter(|_| pass.repairs.is_empty())
+            {
+                _ = self.ask(device, request).await;
+            }
+            tokio::time::sleep(SHORTEST_PAUSE).await;
+            if pass.repairs.is_empty() || !self.is_acting_at(place) {
+                return pass.has_deferred;
+            }
+            let repairs = futures::stream::iter(pass.repairs).map(|repair| self.carry_out(&assessment, repair, place));
+            failed.extend(repairs.buffer_unordered(REPAIRS_AT_ONCE).collect::<Vec<_>>().await.into_iter().flatten());
+        }
+    }
+
+    async fn judge(self: &Arc<Self>, place: usize, failed: Failed) -> (Assessment, Pass) {
         let cluster = self.clone();
         let (assessment, mut pass) = blocking(move || {
-            let (assessment, mut pass) = (cluster.assess(), Pass { failed, ..Pass::default() });
-            cluster.each_pack(&assessment, false, |view| pass.consider(&assessment, view, cluster.settle()));
+            let assessment = cluster.assess();
+            let pass = cluster.pass(&assessment, &cluster.wards_at(|it| it == place), failed);
             (assessment, pass)
         })
         .await;
-        let mut activity = self.activity.lock();
-        *activity = Activity { passes: activity.passes + 1, rebuilding: activity.rebuilding, ..pass.found };
-        pass.keep_most_endangered();
         let mut loads = HashMap::<DeviceId, u64>::new();
         for job in pass.repairs.iter_mut().filter_map(|repair| repair.job.as_mut()) {
             balance(&mut job.sources, job.pack.needed, job.pack.fragment_length().into(), |source, more| {
@@ -119,18 +152,26 @@ impl Cluster {
         (assessment, pass)
     }
 
+    pub(super) fn pass(&self, assessment: &Assessment, wards: &BTreeSet<OwnerId>, failed: Failed) -> Pass {
+        let (mut pass, settle) = (Pass { failed, ..Pass::default() }, self.settle());
+        self.each_pack(assessment, wards, |view| pass.consider(assessment, view, settle));
+        pass.keep_most_endangered();
+        pass
+    }
+
     /// Returns the pack if it gained nothing, with whether that was for lack of room.
     async fn carry_out(
         self: &Arc<Self>,
         assessment: &Assessment,
         Repair { view, promotions, job, .. }: Repair,
+        place: usize,
     ) -> Option<(PackId, bool)> {
         let (mut gained, mut repairer, mut is_crowded) = (Vec::new(), None, false);
         for source in promotions {
             gained
                 .extend(self.ask(source.device, Request::Promote(view.name(source.index))).await.ok().map(|_| source));
         }
-        if let Some(job) = job.filter(|_| self.is_acting_master()) {
+        if let Some(job) = job.filter(|_| self.is_acting_at(place)) {
             // Best is a taker, which then need not be sent its fragment.
             let mut candidates = job.takers.iter().copied().chain(job.sources.iter().map(|source| source.device));
             let chosen =
@@ -186,6 +227,12 @@ impl Pass {
             self.found.crowded_packs += u64::from(is_crowded);
             return;
         }
+        // Choosing holders is the dearest part, and its turn will not come in this pass.
+        let margin = margin(needed, &fates);
+        if self.bar.is_some_and(|bar| margin >= bar) {
+            self.found.waiting_packs += u64::from(assessment.sources(&view, |_| true).is_none());
+            return;
+        }
         let mut taken: Vec<_> =
             view.holdings.iter().filter(|(_, rank)| *rank == Rank::Core).map(|(source, _)| source.index).collect();
         let is_new =
@@ -208,7 +255,7 @@ impl Pass {
             takers,
         });
         if job.is_some() || !promotions.is_empty() {
-            self.repairs.push(Repair { margin: margin(needed, &fates), view, promotions, job });
+            self.repairs.push(Repair { margin, view, promotions, job });
         }
         if self.repairs.len() >= 16 * REPAIRS_PER_PASS {
             self.keep_most_endangered();
@@ -218,5 +265,6 @@ impl Pass {
     fn keep_most_endangered(&mut self) {
         self.repairs.sort_by_key(|repair| repair.margin);
         self.repairs.truncate(REPAIRS_PER_PASS);
+        self.bar = self.repairs.get(REPAIRS_PER_PASS - 1).map(|repair| repair.margin);
     }
 }

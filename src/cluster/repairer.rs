@@ -12,7 +12,7 @@ use crate::format::ids::{DeviceId, Digest};
 use crate::format::inventory::{FragmentName, Item, Rank};
 use crate::format::manifest::FragmentLabel;
 use crate::format::rebuild::mint;
-use crate::format::wire::{Job, Offer, Purpose, Refusal, Request, Response, Source};
+use crate::format::wire::{Job, MAX_FAILED_AUDITS, Offer, Purpose, Refusal, Request, Response, Source};
 use crate::net::connection::CallError;
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -53,7 +53,8 @@ impl Cluster {
         placed.iter().for_each(|source| {
             map.add(source.device, Item { name: name(source), rank: purpose.rank(), pack: Some(pack) })
         });
-        map.suspects.extend(wrong.iter().map(|source| (source.device, name(source))));
+        let room = MAX_FAILED_AUDITS.saturating_sub(map.suspects.len());
+        map.suspects.extend(wrong.iter().map(|source| (source.device, name(source))).take(room));
         if !wrong.is_empty() {
             self.news.notify_one();
         }

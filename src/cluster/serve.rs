@@ -4,13 +4,17 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use futures::future::OptionFuture;
+use tokio::sync::Semaphore;
+
 use super::Cluster;
-use super::session::{news_digest, take_claim, take_heads};
+use super::allowance::Allowance;
+use super::news::{Shared, take_claim, take_heads};
 use crate::backup::blocking;
 use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::{Digests, FragmentName, Item, Rank};
 use crate::format::invitation::Secret;
-use crate::format::membership::{Certificate, RosterRecord};
+use crate::format::membership::{Certificate, Consent, RosterRecord};
 use crate::format::pack::MAX_PACK;
 use crate::format::record::{Record, Signed};
 use crate::format::wire::{
@@ -36,20 +40,47 @@ fn only_reads(request: &Request, sender: OwnerId) -> bool {
             heads.is_empty()
                 && !records.iter().any(|it| matches!(it, RosterRecord::Removal(_) | RosterRecord::Expulsion(_)))
         }
-        Request::Changed(_) | Request::Roster(_) => true,
+        Request::Changed(_) | Request::Roster(_) | Request::Records(_) => true,
         Request::Tips | Request::Heads { .. } | Request::Claims(_) => true,
         _ => false,
     }
 }
 
+/// What a request waits for before it is answered.
+fn queue<'a>(request: &Request, allowance: &'a Allowance) -> Option<&'a Semaphore> {
+    match request {
+        Request::Survey { .. } | Request::List { .. } | Request::Records(_) | Request::Brief | Request::Rate(_) => {
+            Some(&allowance.listings)
+        }
+        Request::Tips | Request::Heads { .. } | Request::Claims(_) => Some(&allowance.listings),
+        Request::Promote(_) | Request::Demote { .. } | Request::Doubt { .. } => Some(&allowance.checks),
+        Request::Heartbeat { .. } => Some(&allowance.heartbeats),
+        _ => None,
+    }
+}
+
 impl Cluster {
-    pub(super) async fn answer(self: &Arc<Self>, mut exchange: Exchange) {
+    pub(super) async fn answer(self: &Arc<Self>, mut exchange: Exchange, allowance: &Allowance) {
+        let limit = if self.member(&exchange.connection).is_ok() { Request::MAX_BYTES } else { MAX_STRANGER_BYTES };
+        let length = exchange.receive_length::<Request>(limit).await;
+        let large = length.as_ref().map_or(0, |&length| if length > MAX_STRANGER_BYTES { length } else { 0 });
+        let _memory = allowance.request_bytes.acquire_many(large as u32).await;
+        let request = async { exchange.receive_body(length?).await }.await;
+        self.respond(exchange, request, allowance).await;
+    }
+
+    pub(super) async fn respond(
+        self: &Arc<Self>,
+        mut exchange: Exchange,
+        request: Result<Request, CallError>,
+        allowance: &Allowance,
+    ) {
         let (connection, net) = (exchange.connection.clone(), &self.remote.net);
-        let limit = if self.member(&connection).is_ok() { Request::MAX_BYTES } else { MAX_STRANGER_BYTES };
-        let answer = match (exchange.receive(limit).await, self.member(&connection)) {
-            (Ok(Request::Join { secret, certificate }), _) => {
-                self.admit(&connection, &secret, certificate).await.map(Some)
-            }
+        let queue = request.as_ref().ok().and_then(|request| queue(request, allowance));
+        // Held until the answer is out, since it takes memory for as long as its reader dawdles.
+        let Ok(_turn) = exchange.working(OptionFuture::from(queue.map(Semaphore::acquire))).await else { return };
+        let answer = match (request, self.member(&connection)) {
+            (Ok(Request::Join { secret, consent }), _) => self.admit(&connection, &secret, consent).await.map(Some),
             (Ok(Request::Introduce { certificate, chain, stint }), _) => {
                 self.meet(&connection, &certificate, chain, stint).map(Some)
             }
@@ -92,16 +123,12 @@ impl Cluster {
         if self.remote.net.circle.roster().is_removed(connection.device) { Err(Refusal::Removed) } else { Ok(owner) }
     }
 
-    fn roster(&self) -> Response {
-        let roster = self.remote.net.circle.roster();
-        Response::Roster { circle: roster.circle, records: roster.records() }
-    }
-
-    async fn admit(&self, connection: &Connection, secret: &Secret, certificate: Signed<Certificate>) -> Answer {
-        self.remote.net.circle.admit(secret, certificate, connection.device)?;
+    async fn admit(&self, connection: &Connection, secret: &Secret, consent: Signed<Consent>) -> Answer {
+        let max_size = self.remote.settings().max_cluster_size as usize;
+        self.remote.net.circle.admit(secret, consent, connection.device, max_size)?;
         self.remote.commit().await.map_err(disk)?;
         self.remote.net.changed();
-        Ok(self.roster())
+        Ok(Response::Done)
     }
 
     fn meet(
@@ -130,20 +157,26 @@ impl Cluster {
 
     /// The requests about the circle's news.
     async fn inform(self: &Arc<Self>, connection: &Arc<Connection>, owner: OwnerId, request: Request) -> Answer {
-        let remote = &self.remote;
+        let (remote, shared) = (&self.remote, || Shared::with(&self.remote, owner));
         match request {
             Request::Silent(device) => remote.net.hear_of_silence(device),
-            Request::Changed(digest) if digest != news_digest(remote).map_err(disk)? => {
+            Request::Changed(digest) if digest != shared().digest(remote).map_err(disk)? => {
                 connection.attention.notify_one()
             }
             Request::Changed(_) => {}
             Request::Roster(digest) if digest == remote.net.circle.roster().digest => {}
-            Request::Roster(_) => return Ok(self.roster()),
-            Request::Tips => return Ok(Response::Tips(remote.heads.all_tips().map_err(disk)?)),
+            Request::Roster(_) => {
+                let roster = remote.net.circle.roster();
+                return Ok(Response::Shelves { circle: roster.circle, digests: roster.shelves.listed() });
+            }
+            Request::Records(shelves) => return Ok(Response::Records(remote.net.circle.roster().records_on(&shelves))),
+            Request::Tips => return Ok(Response::Tips(remote.heads.tips_of(&shared().owners).map_err(disk)?)),
             Request::Heads { wanted, known } => {
                 return Ok(Response::Heads(remote.heads.ancestry(&wanted, &known).map_err(disk)?));
             }
-            Request::Claims(known) => return Ok(Response::Claims(remote.heads.later_claims(known).map_err(disk)?)),
+            Request::Claims(known) => {
+                return Ok(Response::Claims(remote.heads.later_claims(&shared().devices, known).map_err(disk)?));
+            }
             Request::Publish { records, heads, claim } => {
                 remote.net.circle.merge(records);
                 claim.map(|claim| take_claim(remote, &claim)).transpose()?;
@@ -198,14 +231,19 @@ impl Cluster {
     }
 
     fn items(&self, sender: OwnerId, scope: Scope, looks: bool) -> Result<(u64, Vec<Item>), Refusal> {
-        let Scope::Copy(device) = scope else {
-            return self.remote.store.inventory((scope == Scope::Mine).then_some(sender), looks);
+        let (version, mut items) = match scope {
+            Scope::Mine => return self.remote.store.inventory(Some(sender), looks),
+            Scope::All => self.remote.store.inventory(None, looks)?,
+            Scope::Copy(device) => {
+                let map = self.map.lock();
+                let report = map.reports.get(&device).ok_or(Refusal::Missing)?;
+                (report.version, report.buckets.values().flatten().copied().collect())
+            }
         };
-        let map = self.map.lock();
-        map.reports
-            .get(&device)
-            .map(|report| (report.version, report.buckets.values().flatten().copied().collect()))
-            .ok_or(Refusal::Missing)
+        let holder = if let Scope::Copy(device) = scope { device } else { self.remote.keys.device };
+        let shared = self.remote.net.circle.roster().shared(sender, holder);
+        items.retain(|item| shared.contains(&item.name.owner));
+        Ok((version, items))
     }
 
     /// An owner is about to call its backup safe, so for an owner the disk itself is asked.
@@ -259,10 +297,12 @@ impl Cluster {
         if range.is_empty() || range.end as usize > MAX_PACK {
             return Err(Refusal::Invalid.into());
         }
+        let (allowance, lane) = (self.allowance(&exchange.connection), usize::from(purpose == Purpose::Proactive));
         let read = exchange.working(async {
             self.remote.net.lanes.admit(true, purpose).await?;
+            let bytes = range.len() as u32;
             let permit =
-                self.outgoing[usize::from(purpose == Purpose::Proactive)].acquire_many(range.len() as u32).await;
+                (allowance.outgoing[lane].acquire_many(bytes).await, self.outgoing[lane].acquire_many(bytes).await);
             let _proving = if evidence == Evidence::Proof { self.proving.acquire().await.ok() } else { None };
             let store = self.remote.store.clone();
             Ok::<_, CallError>((permit, blocking(move || store.get(name, &range, evidence)).await?))

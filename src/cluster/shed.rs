@@ -4,11 +4,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::future::join_all;
+use tokio::time::timeout;
 
 use super::Cluster;
+use crate::backup::examine::{Examiner, Finding};
+use crate::backup::remote::PATIENCE;
 use crate::backup::{Meter, Result, blocking, report};
-use crate::format::ids::{DeviceId, OwnerId, PackId};
+use crate::format::ids::DeviceId;
 use crate::format::inventory::{FragmentName, Item, Rank};
+use crate::format::manifest::PackRef;
 use crate::format::wire::{Offer, Purpose, Refusal, Request, Response, Room, Source};
 use crate::net::Peer;
 use crate::net::connection::CallError;
@@ -25,18 +29,37 @@ struct Holder {
 }
 
 impl Holder {
+    fn source(&self) -> Option<Source> {
+        self.fragment.map(|(index, _)| Source { device: self.peer.device, index })
+    }
+
     fn with(&self, wanted: Rank) -> Option<(u8, DeviceId)> {
         self.fragment.filter(|(_, rank)| *rank == wanted && self.is_staying).map(|(index, _)| (index, self.peer.device))
     }
 }
 
 impl Cluster {
-    async fn holders(self: &Arc<Self>, owner: OwnerId, pack: PackId) -> Vec<Holder> {
-        let ask = async |peer: Peer| match self.ask(peer.device, Request::Ask { owner, pack }).await {
-            Ok(Response::Held { fragment, room, is_staying }) => Some(Holder { peer, fragment, room, is_staying }),
+    /// A fragment that its holder cannot prove counts as damaged.
+    async fn holders(self: &Arc<Self>, own: FragmentName, pack: PackRef) -> Vec<Holder> {
+        let request = Request::Ask { owner: own.owner, pack: pack.id };
+        let ask = async |peer: Peer| match timeout(PATIENCE, self.ask(peer.device, request.clone())).await {
+            Ok(Ok(Response::Held { fragment, room, is_staying })) => Some(Holder { peer, fragment, room, is_staying }),
             _ => None,
         };
-        join_all(self.remote.net.peers().into_iter().map(ask)).await.into_iter().flatten().collect()
+        let asked = join_all(self.remote.net.holders_of(own.owner).into_iter().map(ask)).await;
+        let mut holders: Vec<_> = asked.into_iter().flatten().collect();
+        let proven = self.proven(own, pack, holders.iter().filter_map(Holder::source).collect()).await;
+        for holder in holders.iter_mut().filter(|it| it.source().is_some_and(|source| !proven.contains(&source))) {
+            holder.fragment = holder.fragment.map(|(index, _)| (index, Rank::Damaged));
+        }
+        holders
+    }
+
+    async fn proven(&self, own: FragmentName, pack: PackRef, mut others: Vec<Source>) -> Vec<Source> {
+        others.push(Source { device: self.remote.keys.device, index: own.index });
+        let findings =
+            Examiner { remote: &self.remote, owner: own.owner, pack, purpose: Purpose::Audit }.challenge(&others).await;
+        findings.into_iter().filter(|(_, finding)| *finding == Finding::Good).map(|(source, _)| source).collect()
     }
 
     pub(super) async fn rerank(
@@ -59,7 +82,7 @@ impl Cluster {
         let pack =
             blocking(move || store.check(name)).await?.0.manifest.open_trusted().map_err(|_| Refusal::Damaged)?.pack;
         let cores: Vec<_> =
-            self.holders(name.owner, name.pack).await.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
+            self.holders(name, pack).await.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
         if !is_surplus(
             (name.index, self.remote.keys.device),
             &cores,
@@ -119,12 +142,11 @@ impl Cluster {
 
     /// Returns once another holder has this fragment, or one as good, as core.
     async fn hand_over(self: &Arc<Self>, name: FragmentName) -> std::result::Result<(), CallError> {
-        let (store, mut holders) = (self.remote.store.clone(), self.holders(name.owner, name.pack).await);
+        let store = self.remote.store.clone();
         let (label, bytes) = blocking(move || store.check(name)).await?;
-        let (pack, cores): (_, Vec<_>) = (
-            label.manifest.open_trusted()?.pack,
-            holders.iter().filter_map(|holder| holder.with(Rank::Core)).collect(),
-        );
+        let pack = label.manifest.open_trusted()?.pack;
+        let mut holders = self.holders(name, pack).await;
+        let cores: Vec<_> = holders.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
         let indexes: BTreeSet<_> = cores.iter().map(|(index, _)| *index).collect();
         if if pack.needed == 1 { cores.len() } else { indexes.len() } >= pack.total.into() {
             return Ok(());
@@ -136,9 +158,7 @@ impl Cluster {
                 return Ok(());
             }
         }
-        let others = holders
-            .iter()
-            .filter_map(|holder| holder.fragment.map(|(index, _)| Source { device: holder.peer.device, index }));
+        let others = holders.iter().filter_map(Holder::source);
         let witnesses =
             others.take(255).chain([Source { device: self.remote.keys.device, index: name.index }]).collect();
         let site = |holder: &Holder| holder.peer.card.as_ref().and_then(|card| card.site.clone());
@@ -154,7 +174,10 @@ impl Cluster {
         let takers = rank(candidates, used_sites, bytes.len() as u64, &mut rand::rng());
         let offer = Offer { label, purpose: Purpose::Repair, witnesses };
         for device in takers {
-            if self.remote.offer(device, offer.clone(), &bytes).await.is_ok() {
+            let taken = Source { device, index: name.index };
+            if self.remote.offer(device, offer.clone(), &bytes).await.is_ok()
+                && self.proven(name, pack, vec![taken]).await.contains(&taken)
+            {
                 return Ok(());
             }
         }

@@ -1,25 +1,25 @@
-//! The master and its successors: who they are, the heartbeats that they take, and what they copy from each other.
+//! The master and its successors: the heartbeats that they take, and what they copy from each other.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::Cluster;
+use crate::backup::remote::PATIENCE;
 use crate::backup::transfer::{by_bucket, pull};
 use crate::backup::{Result, blocking};
-use crate::format::ids::DeviceId;
 use crate::format::inventory::Digests;
 use crate::format::wire::{Briefing, MAX_FAILED_AUDITS, Refusal, Request, Response, Scope};
 use crate::net::connection::{CallError, Connection};
-use crate::policy::election::{Candidate, Contact, STEWARDS, stewards};
+use crate::policy::election::STEWARDS;
 use crate::policy::failure::HORIZON;
 use crate::settings::Settings;
 
-const LONGEST_SETTLE: Duration = Duration::from_secs(60);
+/// Inventories that are in memory twice at once.
+const HEARD_AT_ONCE: usize = 16;
 /// Changes to the store within this time make one heartbeat.
 const NEWS_DELAY: Duration = Duration::from_millis(500);
 
@@ -29,62 +29,12 @@ pub fn look_interval(settings: &Settings) -> Duration {
 }
 
 impl Cluster {
-    /// How long a change in who is online must last before the master changes.
-    pub(super) fn settle(&self) -> Duration {
-        self.remote.settings.borrow().heartbeat.min(LONGEST_SETTLE)
-    }
-
-    /// The master, then its successors, as this device sees them now.
-    pub fn stewards(&self) -> Vec<DeviceId> {
-        let (net, settle) = (&self.remote.net, self.settle());
-        let (peers, watched, me) = (net.peers(), net.watched(), net.keys.device);
-        let mut candidates: Vec<_> = peers
-            .iter()
-            .filter_map(|peer| {
-                let lasted = peer.lasted.unwrap_or(Duration::MAX);
-                let contact =
-                    if peer.connection.is_some() { Contact::OnlineFor(lasted) } else { Contact::AwayFor(lasted) };
-                Some(Candidate { id: peer.device, fitness: peer.card.as_ref()?.fitness, contact })
-            })
-            .collect();
-        let own_fitness =
-            net.circle.roster().card(me).map(|card| card.fitness).filter(|_| net.circle.roster().is_member(me));
-        candidates.extend(own_fitness.map(|fitness| Candidate {
-            id: me,
-            fitness,
-            contact: Contact::OnlineFor(watched),
-        }));
-        let mut known = self.stewards.lock();
-        // A device that has only just woken has no incumbent worth keeping.
-        *known = stewards(&candidates, known.first().copied().filter(|_| watched >= settle), settle);
-        let is_at_work = |master: &DeviceId| {
-            candidates
-                .iter()
-                .any(|it| it.id == *master && matches!(it.contact, Contact::OnlineFor(time) if time >= settle))
-        };
-        let has_other_owner = peers.iter().any(|peer| peer.owner != net.keys.owner);
-        self.remote.has_master.store(has_other_owner && known.first().is_some_and(is_at_work), Ordering::Relaxed);
-        *net.master.lock() = known.first().copied();
-        known.clone()
-    }
-
-    pub(super) fn is_steward(&self) -> bool {
-        self.stewards().contains(&self.remote.keys.device)
-    }
-
-    /// A master that has just started or woken first looks around.
-    pub(super) fn is_acting_master(&self) -> bool {
-        let net = &self.remote.net;
-        let is_awake = net.watched() >= self.settle() && !net.is_drowsy(look_interval(&self.remote.settings()));
-        self.stewards().first() == Some(&net.keys.device) && is_awake
-    }
-
-    /// Changes when the roster does, or who is online.
+    /// Changes when the members of this device's clusters do, or their cards, or who of them is online.
     pub(super) fn circumstances(&self) -> impl PartialEq + use<> {
-        let online: Vec<_> =
-            self.remote.net.peers().into_iter().filter_map(|peer| peer.connection.map(|it| it.id)).collect();
-        let digest = self.remote.net.circle.roster().digest;
-        (digest, online, self.stewards())
+        let others = self.remote.net.acquaintances().into_iter();
+        let others = others.map(|it| (it.device, it.card.map(|card| card.counter), it.connection.map(|it| it.id)));
+        let own = self.remote.net.circle.roster().card(self.remote.keys.device).map(|card| card.counter);
+        (others.collect::<Vec<_>>(), own, self.elect())
     }
 
     /// Returns after `longest`, or once `is_due` holds. It is asked after every change, and as the cluster settles.
@@ -110,15 +60,16 @@ impl Cluster {
             _ = blocking(move || store.inventory(None, true)).await;
             *self.listed_at.lock() = Instant::now();
         }
-        let (owners, mut stewards, version) = (store.take_stirred(), self.stewards(), store.version());
+        let (owners, version) = (store.take_stirred(), store.version());
+        let mut stewards: Vec<_> = self.elect().into_values().flatten().collect();
         stewards.retain(|_| is_stirred || *self.told_version.lock() != version);
         *self.told_version.lock() = version;
-        let beats = net.peers().into_iter().filter_map(|peer| {
+        let beats = net.acquaintances().into_iter().filter_map(|peer| {
             let is_yours = owners.contains(&peer.owner);
             let connection = peer.connection.filter(|_| is_yours || stewards.contains(&peer.device))?;
             Some(async move { connection.tell(&Request::Heartbeat { is_yours }).await })
         });
-        join_all(beats).await;
+        _ = timeout(PATIENCE, join_all(beats)).await;
         if stewards.contains(&net.keys.device) {
             self.hear_self().await;
         }
@@ -133,7 +84,7 @@ impl Cluster {
             self.remote.commit().await?;
         } else if let Some(master) = self.stewards().first().and_then(|&master| self.remote.net.connection(master)) {
             // A laptop that is seldom on would take weeks to see for itself that a holder is gone.
-            _ = self.brief(&master).await;
+            _ = timeout(PATIENCE, self.brief(&master)).await;
         }
         self.wait(|settings| settings.repair_interval, || self.circumstances() != before).await;
         sleep(NEWS_DELAY.min(self.settle() / 4)).await;
@@ -143,17 +94,30 @@ impl Cluster {
     /// Hears every holder that is online, and learns of the others from the other stewards.
     pub(super) async fn refresh(self: &Arc<Self>) {
         let (net, me) = (&self.remote.net, self.remote.keys.device);
-        let mut peers = net.peers();
-        join_all(peers.iter().filter_map(|peer| peer.connection.as_ref()).map(|connection| self.hear(connection)))
-            .await;
-        self.hear_self().await;
-        // The fittest others: one of them stood in while this device was away.
+        let posts = self.posts_at(|_| true);
+        let mut peers = net.devices_of(|clusters| clusters.holders(posts.into_iter()));
+        // The fittest others first: one of them stood in while this device was away.
         peers.sort_by_key(|peer| std::cmp::Reverse((peer.card.as_ref().map(|card| card.fitness), peer.device)));
-        for connection in peers.iter().filter_map(|peer| peer.connection.as_ref()).take(STEWARDS) {
-            _ = self.copy_from(connection).await;
+        let online: Vec<_> = peers.iter().filter_map(|peer| peer.connection.clone()).collect();
+        for group in online.chunks(HEARD_AT_ONCE) {
+            let hear = |connection| {
+                let cluster = self.clone();
+                async move { cluster.hear(&connection).await }
+            };
+            self.remote.canvass(group.iter().cloned(), hear).await;
+            // A full disk loses only what the holders can tell again.
+            _ = if online.len() > HEARD_AT_ONCE { self.remote.commit().await } else { Ok(()) };
+        }
+        self.hear_self().await;
+        for connection in online.into_iter().take(STEWARDS) {
+            let copy = |connection| {
+                let cluster = self.clone();
+                async move { _ = cluster.copy_from(&connection).await }
+            };
+            self.remote.canvass([connection], copy).await;
         }
         let staying: BTreeSet<_> =
-            net.peers().iter().filter(|peer| peer.away < HORIZON).map(|peer| peer.device).chain([me]).collect();
+            net.acquaintances().iter().filter(|peer| peer.away < HORIZON).map(|peer| peer.device).chain([me]).collect();
         let mut map = self.map.lock();
         map.reports
             .keys()
@@ -213,7 +177,7 @@ impl Cluster {
     }
 
     /// Takes in another device's record of absences, and returns the rest of what it knows.
-    async fn brief(&self, connection: &Arc<Connection>) -> std::result::Result<Briefing, CallError> {
+    pub(super) async fn brief(&self, connection: &Arc<Connection>) -> std::result::Result<Briefing, CallError> {
         let net = &self.remote.net;
         let Response::Briefing(mut briefing) = connection.ask(&Request::Brief).await? else {
             return Err(CallError::UNEXPECTED);
@@ -229,10 +193,16 @@ impl Cluster {
             let room = MAX_FAILED_AUDITS.saturating_sub(map.suspects.len());
             map.suspects.extend(briefing.failed_audits.into_iter().take(room));
         }
+        // A steward knows only what a holder has for the clusters that they share.
+        let is_known_there = |owner| {
+            let roster = net.circle.roster();
+            let steward = roster.owner_of(connection.device).unwrap_or_default();
+            roster.clusters.common(net.keys.owner, owner).all(|cluster| roster.clusters.holds_in(steward, cluster))
+        };
         let offline: BTreeSet<_> = net
-            .peers()
+            .acquaintances()
             .iter()
-            .filter(|peer| peer.connection.is_none() && peer.away < HORIZON)
+            .filter(|peer| peer.connection.is_none() && peer.away < HORIZON && is_known_there(peer.owner))
             .map(|peer| peer.device)
             .collect();
         for (device, version) in briefing.versions.into_iter().filter(|(device, _)| offline.contains(device)) {

@@ -162,7 +162,10 @@ impl Client {
             Request::Invite(lifetime) => self.attend(|_| invite(node, lifetime)).await,
             Request::Join(token) => {
                 self.attend(|_| async {
-                    enrol::join(remote, Invitation::from_token(&token)?).await.inspect(|_| node.look())
+                    let joined = enrol::join(remote, Invitation::from_token(&token)?).await?;
+                    node.look();
+                    node.save().await?;
+                    Ok(joined)
                 })
                 .await
             }

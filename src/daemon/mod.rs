@@ -11,13 +11,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::node::Node;
 use self::workers::Workers;
 use crate::backup::blocking;
 use crate::backup::folder::Folder;
+use crate::backup::relearn::Relearning;
 use crate::backup::sources::Sources;
 use crate::backup::uploader::Uploader;
 use crate::disk::files::{create_private_directory, shown};
@@ -48,6 +49,13 @@ pub async fn run(home: Home) -> Result<()> {
     let remote = node.remote.clone();
     let volume = Volume::open(&home.state).context("the folder's database cannot be opened")?;
     if volume.is_blank()? {
+        if remote.ledger.note(|notes| notes.relearning.as_mut().map(|stage| *stage = Relearning::Heads)).is_some() {
+            remote.commit().await?;
+            ensure!(
+                settings.mount_path.is_none() || remote.net.peers().is_empty() || remote.hear_circle().await,
+                "the databases are being rebuilt, and the folder would look empty; start again when a member is online"
+            );
+        }
         _ = remote.read_indexes().await;
     }
     let folder = Folder::open(volume, remote.clone())
@@ -89,7 +97,7 @@ pub async fn run(home: Home) -> Result<()> {
     }
     node.look();
     remote.net.hang_up().await;
-    let (saved, noted) = (blocking(move || folder.volume.commit()).await, remote.commit().await);
+    let (saved, noted) = (blocking(move || folder.volume.commit()).await, node.save().await);
     saved.context("the last changes could not be saved")?;
     noted?;
     tracing::info!("stopped");

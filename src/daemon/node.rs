@@ -1,5 +1,6 @@
 //! A device on the network. The daemon has one; so has a command that reads backups while no daemon runs.
 
+use std::io;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -9,10 +10,14 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Running;
+use crate::backup::blocking;
+use crate::backup::ledger::Ledger;
 use crate::backup::remote::Remote;
 use crate::cluster::{Cluster, look_interval};
 use crate::disk::db::Db;
 use crate::disk::home::Home;
+use crate::disk::rows::{Rows, Table};
+use crate::disk::salvage::{Essentials, attic, is_damage, set_aside};
 use crate::format::keys::Keys;
 use crate::net::Net;
 use crate::settings::Settings;
@@ -29,13 +34,31 @@ pub struct Node {
     /// Why the settings in force are not those in the file.
     pub config_problem: Mutex<Option<String>>,
     settings: watch::Sender<Settings>,
+    essentials: Essentials,
+}
+
+fn open_database(home: &Home, essentials: &Essentials) -> io::Result<Db<Rows>> {
+    let open = || Db::open(&home.state.join(STATE_FILE), Ok);
+    let db = match open() {
+        Err(error) if is_damage(&error) => set_aside(&home.state, &[STATE_FILE], &error).and_then(|()| open())?,
+        opened => opened?,
+    };
+    let is_new = !db.lock().has(&Table::Starts.key(&[]))?;
+    if is_new && (essentials.exist() || attic(&home.state).exists()) {
+        if !essentials.restore(&db) {
+            tracing::warn!("the list of members is lost as well; ask one for an invitation, and run `kithfs join`");
+        }
+        Ledger::begin_relearning(&db);
+        db.commit()?;
+    }
+    Ok(db)
 }
 
 impl Node {
     /// The caller holds the home's lock.
     pub fn start(home: &Home, keys: Arc<Keys>, settings: Settings, listens: bool) -> Result<Arc<Self>> {
-        let db =
-            Arc::new(Db::open(&home.state.join(STATE_FILE), Ok).context("the device's database cannot be opened")?);
+        let essentials = Essentials::new(&home.state);
+        let db = Arc::new(open_database(home, &essentials).context("the device's database cannot be opened")?);
         let store = Arc::new(Store::open(home, &settings, &db)?);
         let settings = watch::Sender::new(settings);
         let (net, arrivals) = Net::start(keys, db.clone(), settings.subscribe(), listens)?;
@@ -53,8 +76,16 @@ impl Node {
             cluster,
             running: OnceLock::new(),
             config_problem: Mutex::new(None),
+            essentials,
             settings,
         }))
+    }
+
+    /// Commits, and keeps the copy of the essentials current.
+    pub async fn save(self: &Arc<Self>) -> io::Result<()> {
+        let node = self.clone();
+        self.remote.commit().await?;
+        blocking(move || node.essentials.save(&node.remote.ledger.db)).await
     }
 
     /// Listening on every interface finds their addresses one by one, within moments.

@@ -11,6 +11,7 @@ use crate::backup::history::local;
 use crate::backup::outlook::{Health, Outlook};
 use crate::cluster::Activity;
 use crate::disk::files::{path_in, shown};
+use crate::disk::salvage::attic;
 use crate::format::text::{count, size};
 use crate::format::tree::Time;
 use crate::volume::Totals;
@@ -20,7 +21,7 @@ pub fn repair(master: &str, is_master: bool, activity: &Activity, health: &Healt
         vec![format!("{} the master", if is_master { "this machine is".into() } else { format!("{master} is") })];
     let counts = [
         (health.short_packs as u64, "of this folder's packs below target"),
-        (activity.short_packs, "below target in the whole circle"),
+        (activity.short_packs, "below target in the whole cluster"),
         (activity.waiting_packs, "with too few fragments online to rebuild them"),
         (activity.crowded_packs, "waiting for one more holder with room"),
         (activity.rebuilding, "being rebuilt here"),
@@ -41,6 +42,9 @@ pub fn summary(state: State, totals: &Totals, health: &Health, taken: Option<Tim
         _ => format!("any {losses} of them can fail"),
     };
     match (state, when) {
+        (State::AtRisk, _) if health.is_relearning => {
+            "At risk. The database was rebuilt, and the backup has not been checked since.".into()
+        }
         (State::AtRisk, _) if health.missing_files > 0 => {
             format!(
                 "At risk. The content of {} is neither here nor on holders; `kithfs verify` names them.",
@@ -76,6 +80,13 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
     let mut all = running.workers.failures();
     all.extend(node.config_problem.lock().iter().map(|problem| format!("the settings were not reloaded: {problem}")));
     all.extend(remote.store.problem());
+    all.extend(Some(attic(&node.home.state)).filter(|attic| attic.exists()).map(|attic| {
+        format!(
+            "a damaged database was rebuilt. If {} has a directory called content, changes that were in no snapshot \
+             are only there. Delete it once nothing is missing",
+            shown(&attic)
+        )
+    }));
     all.extend(
         notes
             .has_lost_history

@@ -44,7 +44,10 @@ pub struct Status {
     /// The estimated chance that the holders lose part of the backup within a year. None without a backup.
     pub yearly_loss: Option<f64>,
     pub members: usize,
+    /// Of this device's cluster, without the holders that it has borrowed.
+    pub cluster_size: usize,
     pub online: usize,
+    pub clusters: usize,
     pub master: String,
     pub successors: Vec<String>,
     /// What repair is doing, in a sentence.
@@ -106,6 +109,8 @@ pub struct Peer {
     pub name: String,
     pub id: String,
     pub site: Option<String>,
+    /// False for a holder that one of the two clusters has borrowed.
+    pub same_cluster: bool,
     pub online: bool,
     pub path: Option<String>,
     pub transport: Option<String>,
@@ -124,6 +129,11 @@ pub struct Peer {
     pub held_bytes: u64,
 }
 
+fn is_neighbour(remote: &Remote, peer: &crate::net::Peer) -> bool {
+    let clusters = &remote.net.circle.roster().clusters;
+    clusters.homes(remote.keys.owner).any(|home| clusters.lives_in(peer.owner, home))
+}
+
 pub fn peers(remote: &Remote) -> Vec<Peer> {
     let mut holds = HashMap::<_, u64>::new();
     remote.ledger.each_pack(|pack, state| {
@@ -137,6 +147,7 @@ pub fn peers(remote: &Remote) -> Vec<Peer> {
         let transport = peer.connection.as_ref().map(|it| it.route.transport);
         Peer {
             id: peer.device.to_string(),
+            same_cluster: is_neighbour(remote, &peer),
             online: peer.connection.is_some(),
             path: transport.map(|it| if it == Transport::Relay { "relay" } else { "direct" }.into()),
             transport: transport.filter(|&it| it != Transport::Relay).map(|it| it.name().into()),
@@ -153,7 +164,7 @@ pub fn peers(remote: &Remote) -> Vec<Peer> {
             name: peer.name,
         }
     };
-    let mut peers: Vec<_> = remote.net.peers().into_iter().map(describe).collect();
+    let mut peers: Vec<_> = remote.net.acquaintances().into_iter().map(describe).collect();
     peers.sort_by(|a, b| a.name.cmp(&b.name));
     peers
 }
@@ -162,8 +173,10 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
     let (remote, lanes) = (&node.remote, &node.remote.net.lanes);
     // In this order: a snapshot counts as published only after its head is in the ledger.
     let (totals, outlook) = (running.uploader.folder.volume.totals(), remote.outlook());
-    let (health, peers, snapshot) =
+    let (health, mut peers, snapshot) =
         (remote.health(&outlook)?, remote.net.peers(), remote.newest_snapshot().ok().flatten());
+    peers.retain(|peer| is_neighbour(remote, peer));
+    let clusters = remote.net.circle.roster().clusters.count();
     let state = match () {
         () if health.is_at_risk() || remote.exclusion().is_some() => State::AtRisk,
         () if totals.is_pending() || !health.is_head_stored() || outlook.holders.is_empty() => State::Pending,
@@ -207,7 +220,9 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         survives: health.survives,
         yearly_loss: (health.packs > 0)
             .then(|| if health.is_at_risk() { 1.0 } else { exposure.loss_within_a_year().0 }),
-        members: peers.len() + 1,
+        members: remote.net.member_count(),
+        cluster_size: peers.len() + 1,
+        clusters,
         online: peers.iter().filter(|peer| peer.connection.is_some()).count() + 1,
         files: snapshot.as_ref().map_or(0, |snapshot| snapshot.files()),
         bytes: snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes()),

@@ -136,6 +136,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         "taking in the changes of other machines",
         step!(uploader, remote => {
             let mut changes = remote.net.changes.subscribe();
+            uploader.relearn().await?;
             uploader.merge().await?;
             _ = timeout(COMMIT_EVERY, changes.changed()).await;
             Ok(())
@@ -197,9 +198,15 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     workers.spawn(
         node,
         "saving what is known of the circle",
-        step!(remote => {
-            sleep(LONGEST_BACKOFF).await;
-            Ok(remote.commit().await?)
+        step!(node, remote => {
+            let roster = || remote.net.circle.roster().digest;
+            let before = roster();
+            node.save().await?;
+            sleep(RELOAD_EVERY).await;
+            // A small circle's roster is cheap to copy, and each member may be the only way back to the rest.
+            let is_urgent = || roster() != before && remote.net.member_count() < 16;
+            _ = timeout(LONGEST_BACKOFF, remote.net.until(is_urgent)).await;
+            Ok(())
         }),
     );
 
@@ -242,6 +249,8 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     workers.spawn(node, "sending heartbeats", step!(cluster => { cluster.beat().await }));
     workers.spawn(node, "keeping the map", step!(cluster => { cluster.keep_map().await }));
     workers.spawn(node, "repairing", step!(cluster => { cluster.repair().await }));
+    workers.spawn(node, "watching the master", step!(cluster => { cluster.oversee().await }));
+    workers.spawn(node, "calling on other clusters", step!(cluster => { cluster.call_around().await }));
     workers.spawn(node, "adding spare fragments", step!(cluster => { cluster.add_spares().await }));
     workers.spawn(node, "auditing", step!(cluster => { cluster.audit().await }));
     workers.spawn(node, "ending what was released", step!(cluster => { cluster.expire().await }));

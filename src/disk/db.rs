@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Mutex, MutexGuard};
-use redb::{Database, ReadableDatabase, TableDefinition};
+use redb::{Database, DatabaseError, ReadableDatabase, StorageError, TableDefinition};
 
 use super::files::{TEMPORARY_PREFIX, if_found, naming, space_at, sync_directory};
 use super::rows::{Changes, Rows, Table, View};
@@ -28,17 +28,18 @@ pub struct Db<S> {
 }
 
 impl<S: AsMut<Rows>> Db<S> {
+    /// Every page is checked. If it is damaged, the error is of the kind `InvalidData`.
     pub fn open(path: &Path, load: impl FnOnce(Rows) -> io::Result<S>) -> io::Result<Self> {
         let open = || {
             if !path.try_exists()? {
                 create(path)?;
             }
-            let file = open_file(path)?;
+            let file = open_file(path, true)?;
             let rows = Rows::new(view(&file)?);
             match rows.get(&Table::Format.key(&[]))? {
                 Some(VERSION) => Ok((file, load(rows)?)),
                 Some(found) => Err(io::Error::other(FormatError::Version { kind: "the database", found })),
-                None => Err(io::Error::other(FormatError::Damaged("the database"))),
+                None => Err(io::Error::new(io::ErrorKind::InvalidData, FormatError::Damaged("the database"))),
             }
         };
         let (file, state) = open().map_err(naming(path))?;
@@ -84,13 +85,13 @@ impl<S: AsMut<Rows>> Db<S> {
 
     fn write(&self, file: &mut Option<Database>, changes: &Changes) -> io::Result<()> {
         self.find_room(changes)?;
-        let database = file.take().map_or_else(|| open_file(&self.path), Ok)?;
+        let database = file.take().map_or_else(|| open_file(&self.path, false), Ok)?;
         let written = write_changes(&database, changes);
         let database = if written.is_ok() {
             database
         } else {
             let _ = database.close();
-            open_file(&self.path)?
+            open_file(&self.path, false)?
         };
         let stored = view(file.insert(database))?;
         self.lock().as_mut().end_flush(stored, written.is_ok());
@@ -130,8 +131,19 @@ fn create(path: &Path) -> io::Result<()> {
     sync_directory(path.parent().unwrap_or(path))
 }
 
-fn open_file(path: &Path) -> io::Result<Database> {
-    Database::builder().set_cache_size(CACHE_BYTES).open(path).map_err(io::Error::other)
+fn open_file(path: &Path, checks: bool) -> io::Result<Database> {
+    let opened = Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(checks).open(path);
+    opened.map_err(|error| {
+        let is_damage = match &error {
+            DatabaseError::Storage(StorageError::Io(error)) => {
+                matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof)
+                    || error.raw_os_error() == Some(libc::EIO)
+            }
+            DatabaseError::Storage(StorageError::Corrupted(_)) | DatabaseError::UpgradeRequired(_) => true,
+            _ => false,
+        };
+        io::Error::new(if is_damage { io::ErrorKind::InvalidData } else { io::ErrorKind::Other }, error)
+    })
 }
 
 fn view(database: &Database) -> io::Result<View> {
@@ -198,6 +210,36 @@ mod tests {
                 assert_eq!(rows.get(&Table::Inode.key(&[&key])).unwrap(), model.get(&key).copied());
             }
         }
+    }
+
+    #[test]
+    fn damage_anywhere_is_either_harmless_or_named() {
+        let (directory, rng) = (tempfile::tempdir().unwrap(), &mut StdRng::seed_from_u64(1));
+        let path = directory.path().join("db");
+        let db = Db::open(&path, Ok).unwrap();
+        (0..20_000u32).for_each(|number| db.lock().put(Table::Inode.key(&[&number.to_be_bytes()]), &number));
+        db.commit().unwrap();
+        drop(db);
+        let (whole, mut named) = (fs::read(&path).unwrap(), 0);
+        for round in 0..60 {
+            let (mut bytes, at) = (whole.clone(), rng.random_range(0..if round < 20 { 400 } else { whole.len() - 8 }));
+            if round % 10 == 9 {
+                bytes.truncate(at * usize::from(round > 10))
+            } else {
+                bytes[at] ^= 0x55
+            }
+            fs::write(&path, bytes).unwrap();
+            match Db::open(&path, Ok) {
+                Ok(db) => {
+                    assert!(db.lock().all(Table::Inode).unwrap().into_iter().map(|(_, it): (_, u32)| it).eq(0..20_000))
+                }
+                Err(error) => {
+                    assert_eq!(error.kind(), io::ErrorKind::InvalidData, "round {round}: {error}");
+                    named += 1;
+                }
+            }
+        }
+        assert!(named >= 10);
     }
 
     #[test]

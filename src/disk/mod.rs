@@ -4,3 +4,4 @@ pub mod db;
 pub mod files;
 pub mod home;
 pub mod rows;
+pub mod salvage;

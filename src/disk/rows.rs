@@ -131,6 +131,26 @@ impl Rows {
 
     /// Up to `limit` rows under `prefix`, from `prefix + from` on, each with the rest of its key.
     pub fn scan<T: DeserializeOwned>(&self, prefix: &[u8], from: &[u8], limit: usize) -> io::Result<Vec<(Vec<u8>, T)>> {
+        self.scan_as(prefix, from, limit, decode)
+    }
+
+    /// A whole table as it is stored, with whole keys.
+    pub(super) fn export(&self, table: Table) -> io::Result<Changes> {
+        let rows = self.scan_as(&table.key(&[]), &[], usize::MAX, |bytes| Ok(Some(bytes.to_vec())))?;
+        Ok(rows.into_iter().map(|(key, value)| (table.key(&[&key]), value)).collect())
+    }
+
+    pub(super) fn import(&mut self, rows: Changes) {
+        self.fresh.extend(rows);
+    }
+
+    fn scan_as<T>(
+        &self,
+        prefix: &[u8],
+        from: &[u8],
+        limit: usize,
+        decode: impl Fn(&[u8]) -> io::Result<T>,
+    ) -> io::Result<Vec<(Vec<u8>, T)>> {
         let start = [prefix, from].concat();
         let bounds = (Bound::Included(&start[..]), Bound::Unbounded);
         let mut changes = [&self.fresh, &*self.flushing].map(|changes| changes.range::<[u8], _>(bounds).peekable());

@@ -85,7 +85,7 @@ impl Signed<Head> {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
 impl Head {
     pub fn sample(keys: &super::keys::Keys, counter: u64, parents: &[&Signed<Self>]) -> Self {
         use super::pack::{BlockRef, Position};

@@ -57,8 +57,11 @@ impl Digests {
 
     /// Adds a fragment, or takes it out again.
     pub fn toggle(&mut self, pack: PackId, index: u8, rank: Rank) {
-        let hash = Digest::of(&[&pack.0[..], &[index, rank as u8]].concat());
-        self.0[usize::from(pack.bucket())] ^= u64::from_le_bytes(hash.0.as_chunks().0[0]);
+        self.toggle_in(pack.bucket(), &[&pack.0[..], &[index, rank as u8]].concat());
+    }
+
+    pub fn toggle_in(&mut self, bucket: u8, bytes: &[u8]) {
+        self.0[usize::from(bucket)] ^= u64::from_le_bytes(Digest::of(bytes).0.as_chunks().0[0]);
     }
 
     pub fn root(&self) -> u64 {

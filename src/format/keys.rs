@@ -10,7 +10,7 @@ use zeroize::{Zeroize, Zeroizing};
 
 use super::FormatError;
 use super::ids::{ChunkId, DeviceId, OwnerId};
-use super::membership::{Certificate, EpochKeys};
+use super::membership::{Certificate, Consent, EpochKeys};
 use super::phrase::Phrase;
 use super::record::{Record, Signable, Signed};
 
@@ -141,6 +141,10 @@ impl Keys {
         Signed::new(record, &self.signing)
     }
 
+    pub fn consent(&self, inviter: DeviceId) -> Signed<Consent> {
+        self.sign(&Consent { device: self.device, inviter, certificate: self.certificate().clone() })
+    }
+
     pub fn device_secret(&self) -> [u8; 32] {
         self.identity.device_secret
     }
@@ -184,7 +188,7 @@ fn age_keys(secret: &[u8; 32]) -> Option<AgeKeys> {
     Some((identity, recipient))
 }
 
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
 impl Keys {
     /// A new device of the test owner numbered `owner`.
     pub fn sample(owner: u8, name: &str) -> Arc<Self> {

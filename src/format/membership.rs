@@ -26,11 +26,39 @@ pub struct Certificate {
     pub name: String,
 }
 
-/// A member lets an owner in. A circle is named by its founder.
+/// A device asks an inviter to let its owner in. Without it, any member could pose as anyone's inviter.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Consent {
+    pub device: DeviceId,
+    pub inviter: DeviceId,
+    pub certificate: Signed<Certificate>,
+}
+
+/// A member lets an owner in. A circle is named by its founder, and a cluster by its first resident.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Admission {
     pub circle: OwnerId,
     pub owner: OwnerId,
+    pub by: DeviceId,
+    pub cluster: OwnerId,
+    pub consent: Signed<Consent>,
+}
+
+impl Signed<Consent> {
+    /// The certificate of the device that gave it, if it was given to `inviter`.
+    pub fn given_to(&self, inviter: DeviceId) -> Option<(Certificate, Signed<Certificate>)> {
+        let consent = self.open().ok().filter(|it| it.inviter == inviter)?;
+        let certificate = consent.certificate.open().ok().filter(|it| it.device == consent.device)?;
+        Some((certificate, consent.certificate))
+    }
+}
+
+/// A cluster that is short of holders takes on the devices of an owner from another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Loan {
+    pub circle: OwnerId,
+    pub cluster: OwnerId,
+    pub lender: OwnerId,
     pub by: DeviceId,
 }
 
@@ -87,6 +115,7 @@ pub enum RosterRecord {
     Card(Signed<Card>),
     Expulsion(Signed<Expulsion>),
     EpochKeys(Signed<EpochKeys>),
+    Loan(Signed<Loan>),
 }
 
 impl Record for Certificate {
@@ -100,7 +129,17 @@ impl Record for Certificate {
 
 impl Record for Admission {
     const KIND: &'static str = "admission";
-    const MAX_BYTES: usize = 128;
+    const MAX_BYTES: usize = 1024;
+}
+
+impl Record for Consent {
+    const KIND: &'static str = "consent";
+    const MAX_BYTES: usize = 768;
+}
+
+impl Record for Loan {
+    const KIND: &'static str = "loan";
+    const MAX_BYTES: usize = 192;
 }
 
 impl Record for Removal {
@@ -136,38 +175,24 @@ pub fn are_valid_addresses(addresses: &[String]) -> bool {
         && addresses.iter().all(|address| address.len() <= MAX_ADDRESS_BYTES && !address.contains(is_unprintable))
 }
 
-impl Signable for Certificate {
-    fn signer(&self) -> [u8; 32] {
-        self.owner.0
-    }
+macro_rules! signed_by {
+    ($($record:ty: $signer:ident),*) => {$(
+        impl Signable for $record {
+            fn signer(&self) -> [u8; 32] {
+                self.$signer.0
+            }
+        }
+    )*};
 }
 
-impl Signable for Admission {
-    fn signer(&self) -> [u8; 32] {
-        self.by.0
-    }
-}
+signed_by!(Certificate: owner, EpochKeys: owner, Card: device, Consent: device);
+signed_by!(Admission: by, Removal: by, Expulsion: by, Loan: by);
 
-impl Signable for Removal {
-    fn signer(&self) -> [u8; 32] {
-        self.by.0
-    }
-}
-
-impl Signable for Expulsion {
-    fn signer(&self) -> [u8; 32] {
-        self.by.0
-    }
-}
-
-impl Signable for EpochKeys {
-    fn signer(&self) -> [u8; 32] {
-        self.owner.0
-    }
-}
-
-impl Signable for Card {
-    fn signer(&self) -> [u8; 32] {
-        self.device.0
+#[cfg(any(test, feature = "fuzz"))]
+impl Admission {
+    /// Into the founder's cluster.
+    pub fn sample(founder: &super::keys::Keys, by: &super::keys::Keys, of: &super::keys::Keys) -> Self {
+        let (circle, consent) = (founder.owner, of.consent(by.device));
+        Self { circle, owner: of.owner, by: by.device, cluster: circle, consent }
     }
 }

@@ -12,7 +12,7 @@ use super::ids::{DeviceId, Digest, HeadId, OwnerId, PackId};
 use super::inventory::{FragmentName, Item, Rank};
 use super::invitation::{Pass, Secret};
 use super::manifest::{FragmentLabel, PackRef};
-use super::membership::{Certificate, RosterRecord};
+use super::membership::{Certificate, Consent, RosterRecord};
 use super::record::{Record, Signed};
 use crate::policy::Probability;
 use crate::policy::presence::Presence;
@@ -24,6 +24,7 @@ pub const MAX_HEADS: usize = 256;
 /// An answer with heads or claims ends once it is this long.
 pub const FULL_PAGE_BYTES: usize = 4 << 20;
 pub const MAX_LISTED_BUCKETS: usize = 8;
+pub const MAX_LISTED_SHELVES: usize = 32;
 /// Sources, takers, indexes or packs in one request.
 pub const MAX_NAMED: usize = 256;
 pub const MAX_FAILED_AUDITS: usize = 16 << 10;
@@ -31,8 +32,8 @@ pub const MAX_FAILED_AUDITS: usize = 16 << 10;
 /// Not `Debug`: an invitation's secret must not reach a log.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Request {
-    /// Open to anyone. Answered by `Roster`.
-    Join { secret: Secret, certificate: Signed<Certificate> },
+    /// Open to anyone. Answered by `Done`.
+    Join { secret: Secret, consent: Signed<Consent> },
     /// Open to anyone: proves membership, for this connection, to a device whose roster lacks the sender.
     /// Answered by `Met`.
     Introduce {
@@ -45,7 +46,7 @@ pub enum Request {
     Probe,
     /// The sender's roster or heads have changed to this digest; the receiver pulls if its own differs.
     Changed(Digest),
-    /// Answered by `Roster`, or by `Done` if the digest is the receiver's too.
+    /// Answered by `Shelves`, or by `Done` if the digest is the receiver's too.
     Roster(Digest),
     /// Answered by `Tips`.
     Tips,
@@ -86,6 +87,8 @@ pub enum Request {
     Trials,
     /// Open to anyone: asks to be relayed, in order to join.
     Knock(Signed<Pass>),
+    /// These shelves of the roster. Answered by `Records`.
+    Records(Vec<u8>),
 }
 
 /// Orders the claims of one device: by counter, and by the start of their hash if a clone has used it too.
@@ -95,6 +98,7 @@ pub type Edition = (u64, u64);
 pub enum Scope {
     /// What the receiver holds for the sender's owner.
     Mine,
+    /// What it holds for the owners that the sender holds for too.
     All,
     /// What the receiver's map says that another device holds.
     Copy(DeviceId),
@@ -187,11 +191,12 @@ pub type Rating = (Probability, Probability);
 pub enum Response {
     Refused(Refusal),
     Done,
-    Roster {
+    /// The digest of each shelf of the roster that is not empty.
+    Shelves {
         circle: OwnerId,
-        records: Vec<RosterRecord>,
+        digests: Vec<(u8, u64)>,
     },
-    /// The heads of all owners that no other head supersedes.
+    /// The heads that no other head supersedes, of the owners that both hold for.
     Tips(Vec<HeadId>),
     Heads(Vec<Signed<Head>>),
     Summary(Summary),
@@ -218,6 +223,7 @@ pub enum Response {
     Claims(Vec<Signed<Claim>>),
     /// Where the sender's packets come from, unless they are relayed.
     Met(Option<IpAddr>),
+    Records(Vec<RosterRecord>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -281,6 +287,7 @@ impl Record for Request {
             Self::Repair(job) => {
                 job.pack.is_valid() && job.sources.len().max(job.indexes.len()).max(job.takers.len()) <= MAX_NAMED
             }
+            Self::Records(shelves) => shelves.len() <= MAX_LISTED_SHELVES,
             Self::Rate(packs) => packs.len() <= MAX_NAMED,
             _ => true,
         }
@@ -296,6 +303,7 @@ impl Record for Response {
             Self::Items(items) => {
                 items.iter().all(|item| item.pack.is_none_or(|pack| pack.is_valid() && pack.id == item.name.pack))
             }
+            Self::Summary(summary) => summary.accused.len() <= MAX_NAMED,
             Self::Repaired { placed, wrong } => placed.len().max(wrong.len()) <= MAX_NAMED,
             Self::Briefing(briefing) => briefing.failed_audits.len() <= MAX_FAILED_AUDITS,
             Self::Ratings(ratings) => {

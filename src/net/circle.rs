@@ -13,7 +13,7 @@ use crate::disk::rows::{Rows, Table};
 use crate::format::ids::{DeviceId, Digest, OwnerId};
 use crate::format::invitation::Secret;
 use crate::format::keys::Keys;
-use crate::format::membership::{Admission, Card, Certificate, RosterRecord};
+use crate::format::membership::{Admission, Card, Consent, RosterRecord};
 use crate::format::record::{Signed, append};
 use crate::format::tree::Time;
 use crate::format::wire::Refusal;
@@ -60,6 +60,10 @@ impl Circle {
 
     /// Moves to another circle, if its records admit this device's owner.
     pub fn adopt(&self, circle: OwnerId, records: Vec<RosterRecord>) -> io::Result<bool> {
+        if circle == self.roster().circle {
+            self.merge(records);
+            return Ok(self.roster().admits(self.keys.owner));
+        }
         let mut adopted = Roster::new(circle);
         let taken = adopted.merge(records);
         if !adopted.admits(self.keys.owner) {
@@ -96,8 +100,15 @@ impl Circle {
     }
 
     /// The device that used an invitation may use it again, in case the answer was lost.
-    pub fn admit(&self, secret: &Secret, signed: Signed<Certificate>, device: DeviceId) -> Result<(), Refusal> {
-        let certificate = signed.open().ok().filter(|it| it.device == device).ok_or(Refusal::Invalid)?;
+    pub fn admit(
+        &self,
+        secret: &Secret,
+        consent: Signed<Consent>,
+        device: DeviceId,
+        max_size: usize,
+    ) -> Result<(), Refusal> {
+        let given = consent.given_to(self.keys.device).filter(|(certificate, _)| certificate.device == device);
+        let (owner, signed) = given.map(|(certificate, signed)| (certificate.owner, signed)).ok_or(Refusal::Invalid)?;
         let key = Table::Invitation.key(&[&Digest::of(secret).0]);
         let mut roster = self.roster.write();
         let issued: Issued = self.db.lock().get(&key).map_err(|_| Refusal::Disk)?.ok_or(Refusal::UnknownInvitation)?;
@@ -107,7 +118,8 @@ impl Circle {
             _ if roster.is_removed(device) => return Err(Refusal::Removed),
             _ => self.db.lock().put(key, &Issued { used_by: Some(device), ..issued }),
         }
-        let admission = Admission { circle: roster.circle, owner: certificate.owner, by: self.keys.device };
+        let cluster = roster.clusters.seat(owner, self.keys.owner, max_size, |it| roster.members_of(it).count());
+        let admission = Admission { circle: roster.circle, owner, by: self.keys.device, cluster, consent };
         let records = [RosterRecord::Admission(self.keys.sign(&admission)), RosterRecord::Certificate(signed)];
         self.merge_into(&mut roster, records);
         Ok(())

@@ -233,11 +233,20 @@ impl Exchange {
         Ok(())
     }
 
-    pub async fn receive<R: Record>(&mut self, limit: usize) -> Result<R, CallError> {
+    async fn receive<R: Record>(&mut self, limit: usize) -> Result<R, CallError> {
+        let length = self.receive_length::<R>(limit).await?;
+        self.receive_body(length).await
+    }
+
+    pub async fn receive_length<R: Record>(&mut self, limit: usize) -> Result<usize, CallError> {
         let mut length = [0; 4];
         self.receive_bytes(&mut length).await?;
-        within(R::KIND, u32::from_le_bytes(length) as usize, limit)?;
-        let mut body = vec![0; u32::from_le_bytes(length) as usize];
+        let length = u32::from_le_bytes(length) as usize;
+        Ok(within(R::KIND, length, limit).map(|()| length)?)
+    }
+
+    pub async fn receive_body<R: Record>(&mut self, length: usize) -> Result<R, CallError> {
+        let mut body = vec![0; length];
         for piece in body.chunks_mut(PIECE_BYTES) {
             self.receive_bytes(piece).await?;
         }

@@ -128,7 +128,7 @@ impl Net {
 
     fn report_silence(&self, device: DeviceId) {
         self.hear_of_silence(device);
-        for other in self.peers().into_iter().filter(|peer| peer.device != device).filter_map(|peer| peer.connection) {
+        for other in self.ready_connections().into_iter().filter(|it| it.device != device) {
             tokio::spawn(async move { other.tell(&Request::Silent(device)).await });
         }
     }

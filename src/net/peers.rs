@@ -1,21 +1,23 @@
-//! Keeps in touch with every member, and remembers how often each was there.
+//! Keeps in touch with the members of this device's clusters, and remembers how often each was there.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
+use libp2p::multiaddr::Protocol;
 use tokio::time::{Instant, timeout};
 
 use super::Net;
-use super::address::Transport;
+use super::address::{Transport, peer_of};
 use super::connection::{Connection, Route};
 use crate::disk::rows::{Rows, Table, id_in};
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::membership::Card;
 use crate::policy::Probability;
+use crate::policy::clusters::Clusters;
 use crate::policy::presence::{Presence, redial_delay};
 
 /// How long a fresh connection may take to become usable.
@@ -107,12 +109,38 @@ pub(super) fn load(rows: &Rows) -> io::Result<HashMap<DeviceId, Contact>> {
 }
 
 impl Net {
+    /// The other members that hold for this owner.
     pub fn peers(&self) -> Vec<Peer> {
+        self.holders_of(self.keys.owner)
+    }
+
+    pub fn holders_of(&self, owner: OwnerId) -> Vec<Peer> {
+        self.devices_of(|clusters| clusters.holders(clusters.homes(owner)))
+    }
+
+    /// All that it keeps in touch with: its peers, and the members of the clusters that it is lent to.
+    pub fn acquaintances(&self) -> Vec<Peer> {
+        self.devices_of(|clusters| clusters.holders(clusters.posts(self.keys.owner)))
+    }
+
+    pub fn is_acquainted(&self, device: DeviceId) -> bool {
+        self.circle.roster().is_acquainted(self.keys.owner, device)
+    }
+
+    /// In the whole circle, this device included.
+    pub fn member_count(&self) -> usize {
+        let roster = self.circle.roster();
+        let is_other = |device, owner| device != self.keys.device && self.welcomes(owner);
+        1 + roster.members().filter(|it| is_other(it.device, it.owner) && !roster.is_removed(self.keys.device)).count()
+    }
+
+    pub fn devices_of(&self, owners: impl FnOnce(&Clusters<OwnerId>) -> BTreeSet<OwnerId>) -> Vec<Peer> {
         let (roster, contacts) = (self.circle.roster(), self.contacts.lock());
         let unknown = Contact::default();
-        let others = roster.members().filter(|member| {
-            member.device != self.keys.device && !roster.is_removed(self.keys.device) && self.welcomes(member.owner)
-        });
+        let owners = owners(&roster.clusters).into_iter().filter(|&owner| self.welcomes(owner));
+        let others = owners
+            .flat_map(|owner| roster.members_of(owner))
+            .filter(|member| member.device != self.keys.device && !roster.is_removed(self.keys.device));
         let peers = others.map(|member| {
             let contact = contacts.get(&member.device).unwrap_or(&unknown);
             Peer {
@@ -142,6 +170,11 @@ impl Net {
 
     pub fn connection(&self, device: DeviceId) -> Option<Arc<Connection>> {
         self.contacts.lock().get(&device)?.ready().cloned()
+    }
+
+    /// The best one to each member that is online, visitors included.
+    pub fn ready_connections(&self) -> Vec<Arc<Connection>> {
+        self.contacts.lock().values().filter_map(|contact| contact.ready().cloned()).collect()
     }
 
     pub(super) fn connections(&self) -> Vec<Arc<Connection>> {
@@ -240,14 +273,15 @@ impl Net {
     }
 
     pub fn detach(&self, connection: &Connection) {
-        let is_member = self.circle.roster().is_member(connection.device);
+        let (is_member, is_acquainted) =
+            (self.gate.is_member(connection.device), self.is_acquainted(connection.device));
         self.gate.guests.lock().remove(&connection.id);
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(connection.device).or_default();
         let was_online = contact.ready().is_some();
         contact.connections.retain(|(known, _)| known.id != connection.id);
         contact.note_change(was_online);
-        if !is_member && contact.connections.is_empty() && !contact.presence.was_seen {
+        if contact.connections.is_empty() && !(is_acquainted && (is_member || contact.presence.was_seen)) {
             contacts.remove(&connection.device);
         }
         self.changed();
@@ -273,13 +307,42 @@ impl Net {
     /// Tries every member that was not tried within `rest`, and waits until each is online or has failed.
     pub async fn reach(self: &Arc<Self>, rest: Duration) {
         self.dial_members(|contact| contact.last_attempt.is_none_or(|at| at.elapsed() >= rest));
-        let members: Vec<_> = self.peers().iter().map(|peer| peer.device).collect();
+        let members: Vec<_> = self.acquaintances().iter().map(|peer| peer.device).collect();
         let settled = |device| self.until(move || self.contacts.lock().get(&device).is_none_or(Contact::is_settled));
         _ = timeout(GREETING_TIMEOUT, join_all(members.into_iter().map(settled))).await;
     }
 
+    /// Connects to any member. With one of another cluster, the connection ends once it is not used.
+    pub async fn visit(&self, device: DeviceId) -> Option<Arc<Connection>> {
+        if self.connection(device).is_none() {
+            let addresses = self.circle.roster().card(device)?.addresses.clone();
+            self.dial(Some(device), &addresses).await.ok()?;
+            timeout(GREETING_TIMEOUT, self.until(|| self.connection(device).is_some())).await.ok()?;
+        }
+        self.connection(device)
+    }
+
+    /// Returns when a connection that this device made to another cluster is of no more use.
+    pub async fn visit_ended(&self, connection: &Connection) {
+        let relay = peer_of(connection.device).map(Protocol::P2p);
+        let is_carried = |it: &Arc<Connection>| {
+            it.device != connection.device && it.route.address.iter().any(|it| Some(it) == relay)
+        };
+        loop {
+            tokio::time::sleep(GREETING_TIMEOUT).await;
+            if connection.route.is_inbound || self.is_acquainted(connection.device) {
+                return std::future::pending().await;
+            }
+            let is_relay = self.whereabouts.borrow().relays.contains_key(&connection.device);
+            let is_relay = is_relay || self.connections().iter().any(is_carried);
+            if !is_relay && connection.pulse.lock().exchanges == 0 {
+                return;
+            }
+        }
+    }
+
     fn dial_members(self: &Arc<Self>, is_due: impl Fn(&Contact) -> bool) {
-        for Peer { device, card, .. } in self.peers() {
+        for Peer { device, card, .. } in self.acquaintances() {
             let mut addresses = card.map(|card| card.addresses).unwrap_or_default();
             addresses.extend(self.whereabouts.borrow().nearby.get(&device).into_iter().flatten().cloned());
             let mut contacts = self.contacts.lock();

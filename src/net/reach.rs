@@ -101,7 +101,8 @@ impl Net {
 
     /// To the members beyond this network that can be dialled from here.
     pub(super) fn outer_connections(&self) -> Vec<Arc<Connection>> {
-        let mut all: Vec<_> = self.peers().into_iter().filter_map(|peer| peer.connection).collect();
+        let mut all = self.ready_connections();
+        all.sort_by_key(|it| it.device);
         all.retain(|it| it.route.is_plain && !it.is_local());
         all
     }
@@ -114,8 +115,7 @@ impl Net {
     pub fn is_reachable_from_afar(&self) -> bool {
         let is_public = |address: &String| address.parse().is_ok_and(|it| !ip_of(&it).is_some_and(is_private));
         let is_dialled = |it: Arc<Connection>| it.route.is_inbound && !ip_of(&it.route.address).is_some_and(is_private);
-        self.addresses().iter().any(is_public)
-            || self.peers().into_iter().filter_map(|it| it.connection).any(is_dialled)
+        self.addresses().iter().any(is_public) || self.ready_connections().into_iter().any(is_dialled)
     }
 
     /// Takes in where a member sees this device.
@@ -182,6 +182,14 @@ impl Net {
         }
         if let Some(connection) = device.and_then(|device| self.connection(device)) {
             return Ok(connection);
+        }
+        // Nothing else connects to a relay in another cluster.
+        let is_far =
+            |relay| self.gate.is_member(relay) && !self.is_acquainted(relay) && self.connection(relay).is_none();
+        for circuit in circuits.iter().map(ToString::to_string) {
+            if let Some((relay, at)) = relay_of(&circuit).filter(|(relay, _)| is_far(*relay)) {
+                _ = self.dial_at(Some(relay), resolve(at).await, false).await;
+            }
         }
         let is_open = |circuit: &Multiaddr| {
             relay_of(&circuit.to_string()).is_some_and(|(relay, _)| {

@@ -3,12 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::format::ids::{DeviceId, Digest, OwnerId};
+use crate::format::inventory::Digests;
 use crate::format::keys::Epoch;
-use crate::format::membership::{Admission, Card, Certificate, EpochKeys, Expulsion, Removal, RosterRecord};
+use crate::format::membership::{Admission, Card, Certificate, EpochKeys, Expulsion, Loan, Removal, RosterRecord};
 use crate::format::record::append;
+use crate::policy::clusters::Clusters;
 
 const MAX_DEVICES: usize = 16 << 10;
 const MAX_RECORDS: usize = 4 * MAX_DEVICES;
+/// It must fit in a stranger's request. Its far end is old, and so known to everyone.
+const MAX_CHAIN: usize = 64;
 
 /// What a record is about. A roster has one record for each.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -19,6 +23,19 @@ pub enum Subject {
     Card(DeviceId),
     Expulsion(OwnerId, DeviceId),
     EpochKeys(DeviceId),
+    Loan(OwnerId, OwnerId, DeviceId),
+}
+
+impl Subject {
+    /// Two rosters are compared, and brought in step, a shelf at a time.
+    fn shelf(&self) -> u8 {
+        match self {
+            Self::Certificate(device) | Self::Removal(device, _) | Self::Card(device) | Self::EpochKeys(device) => {
+                device.0[0]
+            }
+            Self::Admission(owner, _) | Self::Expulsion(owner, _) | Self::Loan(owner, ..) => owner.0[0],
+        }
+    }
 }
 
 enum Opened {
@@ -28,6 +45,7 @@ enum Opened {
     Card(Card),
     Expulsion(Expulsion),
     EpochKeys(EpochKeys),
+    Loan(Loan),
 }
 
 impl Opened {
@@ -39,6 +57,7 @@ impl Opened {
             RosterRecord::Card(signed) => Self::Card(signed.open_trusted().ok()?),
             RosterRecord::Expulsion(signed) => Self::Expulsion(signed.open_trusted().ok()?),
             RosterRecord::EpochKeys(signed) => Self::EpochKeys(signed.open_trusted().ok()?),
+            RosterRecord::Loan(signed) => Self::Loan(signed.open_trusted().ok()?),
         })
     }
 
@@ -50,6 +69,7 @@ impl Opened {
             Self::Card(it) => Subject::Card(it.device),
             Self::Expulsion(it) => Subject::Expulsion(it.owner, it.by),
             Self::EpochKeys(it) => Subject::EpochKeys(it.device),
+            Self::Loan(it) => Subject::Loan(it.lender, it.cluster, it.by),
         }
     }
 }
@@ -57,7 +77,10 @@ impl Opened {
 fn is_signed(record: &RosterRecord) -> bool {
     match record {
         RosterRecord::Certificate(signed) => signed.open().is_ok(),
-        RosterRecord::Admission(signed) => signed.open().is_ok(),
+        RosterRecord::Admission(signed) => signed
+            .open()
+            .is_ok_and(|it| it.consent.given_to(it.by).is_some_and(|(certificate, _)| certificate.owner == it.owner)),
+        RosterRecord::Loan(signed) => signed.open().is_ok(),
         RosterRecord::Removal(signed) => signed.open().is_ok(),
         RosterRecord::Card(signed) => signed.open().is_ok(),
         RosterRecord::Expulsion(signed) => signed.open().is_ok(),
@@ -65,13 +88,16 @@ fn is_signed(record: &RosterRecord) -> bool {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Roster {
     /// The founder.
     pub circle: OwnerId,
     pub digest: Digest,
+    pub shelves: Digests,
+    pub clusters: Clusters<OwnerId>,
     records: BTreeMap<Subject, RosterRecord>,
     certificates: BTreeMap<DeviceId, Certificate>,
+    devices: HashMap<OwnerId, BTreeSet<DeviceId>>,
     /// The first of each owner's inviters was a member before it, so those lead back to the founder.
     inviters: HashMap<OwnerId, Vec<DeviceId>>,
     removed: BTreeSet<DeviceId>,
@@ -83,18 +109,9 @@ pub struct Roster {
 
 impl Roster {
     pub fn new(circle: OwnerId) -> Self {
-        let (records, certificates, inviters, removed, cards, expulsions, epoch_keys) = Default::default();
-        Self {
-            circle,
-            digest: Digest::default(),
-            records,
-            certificates,
-            inviters,
-            removed,
-            cards,
-            expulsions,
-            epoch_keys,
-        }
+        let mut roster = Self { circle, ..Self::default() };
+        roster.clusters.settle(circle, circle);
+        roster
     }
 
     /// Takes what is new, well signed and signed by someone with the right, in any order. Returns what it took.
@@ -145,6 +162,10 @@ impl Roster {
                 it.circle == self.circle && self.admits(it.owner) && self.is_above(it.by, it.owner)
             }
             Opened::EpochKeys(it) => self.owner_of(it.device) == Some(it.owner),
+            Opened::Loan(it) => {
+                let is_insider = self.owner_of(it.by).is_some_and(|by| self.clusters.holds_in(by, it.cluster));
+                it.circle == self.circle && self.admits(it.lender) && is_insider
+            }
         }
     }
 
@@ -157,13 +178,21 @@ impl Roster {
     }
 
     fn insert(&mut self, opened: Opened, record: RosterRecord) {
-        self.digest.toggle(&append(&record, Vec::new()));
-        if let Some(old) = self.records.insert(opened.subject(), record) {
-            self.digest.toggle(&append(&old, Vec::new()));
+        let (subject, new) = (opened.subject(), append(&record, Vec::new()));
+        for bytes in self.records.insert(subject, record).map(|old| append(&old, Vec::new())).into_iter().chain([new]) {
+            self.digest.toggle(&bytes);
+            self.shelves.toggle_in(subject.shelf(), &bytes);
         }
         match opened {
-            Opened::Certificate(it) => _ = self.certificates.insert(it.device, it),
-            Opened::Admission(it) => self.inviters.entry(it.owner).or_default().push(it.by),
+            Opened::Certificate(it) => {
+                self.devices.entry(it.owner).or_default().insert(it.device);
+                self.certificates.insert(it.device, it);
+            }
+            Opened::Admission(it) => {
+                self.inviters.entry(it.owner).or_default().push(it.by);
+                self.clusters.settle(it.owner, it.cluster);
+            }
+            Opened::Loan(it) => self.clusters.lend(it.lender, it.cluster),
             Opened::Removal(it) => _ = self.removed.insert(it.device),
             Opened::Card(it) => _ = self.cards.insert(it.device, it),
             Opened::Expulsion(it) => {
@@ -198,6 +227,21 @@ impl Roster {
         self.certificates.values().filter(|certificate| !self.is_removed(certificate.device))
     }
 
+    pub fn members_of(&self, owner: OwnerId) -> impl Iterator<Item = &Certificate> {
+        let devices = self.devices.get(&owner).into_iter().flatten();
+        devices.filter(|&&device| !self.is_removed(device)).filter_map(|device| self.certificates.get(device))
+    }
+
+    /// Whether a device holds in some cluster in which `owner` does.
+    pub fn is_acquainted(&self, owner: OwnerId, device: DeviceId) -> bool {
+        self.owner_of(device).is_some_and(|other| self.clusters.common(owner, other).next().is_some())
+    }
+
+    /// The owners that both `owner` and a device hold for.
+    pub fn shared(&self, owner: OwnerId, device: DeviceId) -> BTreeSet<OwnerId> {
+        self.owner_of(device).map(|other| self.clusters.shared(owner, other)).unwrap_or_default()
+    }
+
     /// Removed ones too.
     pub fn devices(&self) -> impl Iterator<Item = &Certificate> {
         self.certificates.values()
@@ -205,7 +249,7 @@ impl Roster {
 
     /// Whether a member's owner has another device in the circle.
     pub fn has_sibling(&self, device: DeviceId) -> bool {
-        self.members().any(|it| it.device != device && Some(it.owner) == self.owner_of(device))
+        self.owner_of(device).is_some_and(|owner| self.members_of(owner).any(|it| it.device != device))
     }
 
     /// The counter of the last word on an owner's expulsion, and whether it stands. That of a removed device is void.
@@ -238,6 +282,10 @@ impl Roster {
         self.records.values().cloned().collect()
     }
 
+    pub fn records_on(&self, shelves: &[u8]) -> Vec<RosterRecord> {
+        self.records.iter().filter(|(it, _)| shelves.contains(&it.shelf())).map(|(_, record)| record.clone()).collect()
+    }
+
     /// The records that lead from the founder to an owner.
     pub fn chain(&self, mut owner: OwnerId) -> Vec<RosterRecord> {
         let mut subjects = Vec::new();
@@ -245,7 +293,7 @@ impl Roster {
             subjects.extend([Subject::Admission(owner, by), Subject::Certificate(by)]);
             owner = self.owner_of(by).unwrap_or(self.circle);
         }
-        subjects.iter().rev().filter_map(|subject| self.records.get(subject).cloned()).collect()
+        subjects.iter().take(MAX_CHAIN).rev().filter_map(|subject| self.records.get(subject).cloned()).collect()
     }
 }
 
@@ -262,7 +310,7 @@ mod tests {
     }
 
     fn admission(circle: &Keys, by: &Keys, of: &Keys) -> RosterRecord {
-        RosterRecord::Admission(by.sign(&Admission { circle: circle.owner, owner: of.owner, by: by.device }))
+        RosterRecord::Admission(by.sign(&Admission::sample(circle, by, of)))
     }
 
     fn removal(circle: &Keys, by: &Keys, of: &Keys) -> RosterRecord {
@@ -274,7 +322,10 @@ mod tests {
         let [a, b, c, d, stranger, friend] = [1, 2, 3, 4, 5, 6].map(|owner| Keys::sample(owner, "device"));
         let mut records: Vec<_> = [&a, &b, &c, &d, &stranger, &friend].map(|keys| certificate(keys)).into();
         records.extend([admission(&a, &a, &b), admission(&a, &b, &c), admission(&a, &a, &d), removal(&a, &b, &c)]);
-        let forged = stranger.sign(&Admission { circle: a.owner, owner: stranger.owner, by: a.device });
+        let forged = stranger.sign(&Admission::sample(&a, &a, &stranger));
+        let posing = Admission { owner: d.owner, ..Admission::sample(&a, &b, &c) };
+        records.push(RosterRecord::Admission(b.sign(&Admission { consent: d.consent(a.device), ..posing.clone() })));
+        records.push(RosterRecord::Admission(b.sign(&posing)));
         records.extend([RosterRecord::Admission(forged), admission(&a, &stranger, &friend)]);
         records.extend([removal(&a, &b, &d), admission(&a, &b, &a), removal(&a, &b, &a), admission(&b, &b, &friend)]);
         let mut digests = BTreeSet::new();

@@ -9,7 +9,7 @@ use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::{Config, NetworkBehaviour};
-use libp2p::{Multiaddr, Swarm, Transport, dcutr, mdns, noise, quic, relay, tcp, upnp, yamux};
+use libp2p::{Multiaddr, Swarm, Transport, connection_limits, dcutr, mdns, noise, quic, relay, tcp, upnp, yamux};
 
 use super::address::{device_of, ip_of};
 use super::lanes::Lanes;
@@ -22,9 +22,14 @@ use crate::settings::Settings;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const DAY: Duration = Duration::from_secs(86_400);
 const MAX_CIRCUITS: usize = 4096;
+const MAX_HANDSHAKES: u32 = 512;
+/// With room for those that a change of network has left dead.
+const MAX_CONNECTIONS_PER_KEY: u32 = 32;
 
 #[derive(NetworkBehaviour)]
 pub struct Stack {
+    /// First, so that nothing else hears of a connection that it refuses.
+    limits: connection_limits::Behaviour,
     pub streams: Streams,
     relay: relay::Behaviour,
     relayed: relay::client::Behaviour,
@@ -62,7 +67,12 @@ pub fn build(
     // Whoever names the address to listen on gets no other socket.
     let is_open = listen.iter().any(|address| ip_of(address).is_some_and(|ip| ip.is_ipv4() && ip.is_unspecified()));
     let discovery = mdns::Config { ttl: DAY, query_interval: DAY / 24, enable_ipv6: false };
+    let limits = connection_limits::ConnectionLimits::default()
+        .with_max_pending_incoming(Some(MAX_HANDSHAKES))
+        .with_max_established_incoming(Some(MAX_CIRCUITS as u32))
+        .with_max_established_per_peer(Some(MAX_CONNECTIONS_PER_KEY));
     let stack = Stack {
+        limits: connection_limits::Behaviour::new(limits),
         streams,
         relay: relay::Behaviour::new(peer, relay_config(gate)),
         relayed,

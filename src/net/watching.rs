@@ -52,7 +52,7 @@ impl Net {
     /// Adds the time since the last look to every record. `planned` is how long that should have been.
     /// `is_useless` names the members that are online but as good as away.
     pub fn observe(&self, planned: Duration, typical_downtime: Duration, is_useless: impl Fn(DeviceId) -> bool) {
-        let (peers, now) = (self.peers(), SystemTime::now());
+        let (peers, now) = (self.acquaintances(), SystemTime::now());
         let mut watch = self.watch.lock();
         let passed = std::mem::replace(&mut watch.last_look, Instant::now()).elapsed();
         let by_wall = watch.own.last_look.replace(now.into()).and_then(|last| now.duration_since(last.into()).ok());
@@ -126,13 +126,15 @@ impl Net {
     }
 
     pub fn learn_presences(&self, presences: Vec<(DeviceId, Presence)>, has_watched_longer: bool) {
+        let watched = self.watched();
         let (roster, mut contacts) = (self.circle.roster(), self.contacts.lock());
-        for (device, presence) in
-            presences.into_iter().filter(|(device, _)| *device != self.keys.device && roster.is_member(*device))
-        {
+        let is_of_use = |device| roster.is_member(device) && roster.is_acquainted(self.keys.owner, device);
+        for (device, presence) in presences.into_iter().filter(|&(it, _)| it != self.keys.device && is_of_use(it)) {
             let contact = contacts.entry(device).or_default();
-            let is_online = contact.ready().is_some();
+            let (is_online, witnessed) = (contact.ready().is_some(), contact.presence.away.min(watched));
             contact.presence.learn(presence, has_watched_longer && !is_online);
+            // Nobody's word makes a holder present that this device has seen to be absent.
+            contact.presence.away = contact.presence.away.max(witnessed);
         }
     }
 }

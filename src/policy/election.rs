@@ -47,6 +47,8 @@ pub enum Contact {
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate<Id> {
     pub id: Id,
+    /// A lender leads only a cluster that has nobody else.
+    pub is_resident: bool,
     pub fitness: Fitness,
     pub contact: Contact,
 }
@@ -58,9 +60,10 @@ pub fn stewards<Id: Ord + Copy>(candidates: &[Candidate<Id>], incumbent: Option<
         Contact::OnlineFor(time) => Some(time >= settle || Some(candidate.id) == incumbent),
         Contact::AwayFor(time) => (time < settle && Some(candidate.id) == incumbent).then_some(true),
     };
-    let mut ranked: Vec<_> = candidates.iter().filter_map(|it| Some((standing(it)?, it.fitness, it.id))).collect();
+    let mut ranked: Vec<_> =
+        candidates.iter().filter_map(|it| Some((standing(it)?, it.is_resident, it.fitness, it.id))).collect();
     ranked.sort_unstable();
-    ranked.iter().rev().take(STEWARDS).map(|(_, _, id)| *id).collect()
+    ranked.iter().rev().take(STEWARDS).map(|(.., id)| *id).collect()
 }
 
 #[cfg(test)]
@@ -74,12 +77,13 @@ mod tests {
     fn the_fittest_leads_a_successor_takes_over_and_hands_back_and_a_flickering_device_does_neither() {
         let candidate = |id, availability, contact| Candidate {
             id,
+            is_resident: id != 'l',
             fitness: Fitness::default().next(id != 'x', Probability(availability), SETTLE, 1),
             contact,
         };
         let with = |contact, incumbent| {
-            let others =
-                [('b', 0.9), ('c', 0.8), ('d', 0.7), ('x', 1.0)].map(|(id, up)| candidate(id, up, OnlineFor(SETTLE)));
+            let others = [('b', 0.9), ('c', 0.8), ('d', 0.7), ('x', 1.0), ('l', 1.0)]
+                .map(|(id, up)| candidate(id, up, OnlineFor(SETTLE)));
             String::from_iter(stewards(
                 &[&others[..], &[candidate('a', 0.99, contact)]].concat(),
                 Some(incumbent),

@@ -2,6 +2,7 @@
 
 pub mod bucket;
 pub mod cadence;
+pub mod clusters;
 pub mod delay;
 pub mod durability;
 pub mod election;

@@ -38,9 +38,12 @@ struct Line {
 impl ConfigFile {
     /// A missing file is an empty one.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let bytes = if_found(read_at_most(path, MAX_BYTES))?.unwrap_or_default();
+        Self::parse_bytes(path, &if_found(read_at_most(path, MAX_BYTES))?.unwrap_or_default())
+    }
+
+    pub fn parse_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
         let text =
-            decode(&bytes).map_err(|error| ConfigError::File { path: path.into(), problem: error.to_string() })?;
+            decode(bytes).map_err(|error| ConfigError::File { path: path.into(), problem: error.to_string() })?;
         Ok(Self { path: path.into(), text: text.lines().map(tidy).collect() })
     }
 

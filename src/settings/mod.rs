@@ -34,6 +34,7 @@ pub struct Settings {
     pub grace: Duration,
     pub typical_downtime: Duration,
     pub heartbeat: Duration,
+    pub max_cluster_size: u32,
     pub repair_interval: Duration,
     pub repair_budget: u64,
     pub audit_interval: Duration,
@@ -68,8 +69,6 @@ impl Settings {
 pub enum Effect {
     AtOnce,
     AtRestart,
-    /// Checked and kept, for a part of kithfs that this release does not have.
-    Reserved,
 }
 
 pub struct Key {
@@ -87,9 +86,6 @@ macro_rules! key {
             effect: Effect::$effect,
             apply: |settings, text| $parse(text).map(|value| settings.$($field).+ = value),
         }
-    };
-    ($name:literal = $default:literal, Reserved, $parse:expr) => {
-        Key { name: $name, default: $default, effect: Effect::Reserved, apply: |_, text| $parse(text).map(drop) }
     };
 }
 
@@ -132,7 +128,7 @@ pub const KEYS: &[Key] = &[
     key!("retention.monthly" = "24", AtOnce, retention.monthly: snapshots),
     key!("store.grace" = "14d", AtOnce, grace: duration),
     key!("cluster.heartbeat" = "5m", AtOnce, heartbeat: positive_duration),
-    key!("cluster.max_size" = "256", Reserved, |text| number(text, 2, 65_536)),
+    key!("cluster.max_size" = "256", AtOnce, max_cluster_size: |text| number(text, 2, 1024)),
     key!("repair.interval" = "1h", AtOnce, repair_interval: positive_duration),
     key!("repair.budget" = "32KiB/s", AtOnce, repair_budget: rate),
     key!("audit.interval" = "1h", AtOnce, audit_interval: positive_duration),

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::heads::Heads;
-use crate::disk::rows::{Table, id_in, number_in};
+use crate::disk::rows::{Table, number_in};
 use crate::format::claim::Claim;
 use crate::format::ids::{DeviceId, Digest};
 use crate::format::record::Signed;
@@ -29,16 +29,21 @@ impl Heads {
         self.signed_claim(device)?.map(|signed| signed.open_trusted().map_err(io::Error::other)).transpose()
     }
 
-    /// In order of device.
-    pub fn editions(&self) -> io::Result<Vec<(DeviceId, Edition)>> {
-        let all = self.0.lock().all(Table::Claim)?;
-        Ok(all.into_iter().map(|(key, edition)| (DeviceId(id_in(&key)), edition)).collect())
+    /// Of those of some devices that have a claim.
+    pub fn editions(&self, devices: &[DeviceId]) -> io::Result<Vec<(DeviceId, Edition)>> {
+        let rows = self.0.lock();
+        let edition = |&device: &DeviceId| Ok(rows.get(&Table::Claim.key(&[&device.0]))?.map(|it| (device, it)));
+        devices.iter().map(edition).filter_map(Result::transpose).collect()
     }
 
-    /// One page of the claims that are later than `known`.
-    pub fn later_claims(&self, known: Vec<(DeviceId, Edition)>) -> io::Result<Vec<Signed<Claim>>> {
+    /// One page of their claims that are later than `known`.
+    pub fn later_claims(
+        &self,
+        devices: &[DeviceId],
+        known: Vec<(DeviceId, Edition)>,
+    ) -> io::Result<Vec<Signed<Claim>>> {
         let (known, mut found, mut bytes) = (std::collections::HashMap::<_, _>::from_iter(known), Vec::new(), 0);
-        for (device, edition) in self.editions()? {
+        for (device, edition) in self.editions(devices)? {
             if bytes < FULL_PAGE_BYTES
                 && known.get(&device).is_none_or(|known| *known < edition)
                 && let Some(signed) = self.signed_claim(device)?

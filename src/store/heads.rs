@@ -1,4 +1,4 @@
-//! The heads of all owners. A head supersedes only its own ancestors; those that nothing supersedes are the tips.
+//! The heads of the owners that this device holds for. A head supersedes only its own ancestors; those that nothing supersedes are the tips.
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::io;
@@ -7,13 +7,13 @@ use std::sync::Arc;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
 use crate::format::head::{Head, MAX_PARENTS};
-use crate::format::ids::{Digest, HeadId, OwnerId};
-use crate::format::record::{Signed, append};
+use crate::format::ids::{HeadId, OwnerId};
+use crate::format::record::Signed;
 use crate::format::wire::{FULL_PAGE_BYTES, MAX_HEADS};
 
 /// One head can merge them all.
 const MAX_TIPS_PER_OWNER: usize = MAX_PARENTS;
-/// A head counts once, and once more for every eight packs or snapshots that it names.
+/// A head counts once, and once more for every eight parents, packs or snapshots that it names.
 const MAX_HEADS_PER_OWNER: u32 = 1 << 22;
 
 #[derive(Clone)]
@@ -38,7 +38,7 @@ impl Heads {
         }
         for parent in &head.parents {
             if !rows.has(&Table::Head.key(&[&parent.0]))? {
-                rows.put(Table::MissingHead.key(&[&parent.0]), &head.owner);
+                rows.put(Table::MissingHead.key(&[owner, &parent.0]), &());
             }
             rows.put(Table::Superseded.key(&[owner, &parent.0]), &());
             rows.delete(Table::Tip.key(&[owner, &parent.0]));
@@ -46,9 +46,9 @@ impl Heads {
         if is_tip {
             rows.put(Table::Tip.key(&[owner, &id.0]), &());
         }
-        rows.delete(Table::MissingHead.key(&[&id.0]));
+        rows.delete(Table::MissingHead.key(&[owner, &id.0]));
         rows.put(Table::Head.key(&[&id.0]), signed);
-        rows.put(Table::HeadCount.key(&[owner]), &(count + 1 + head.pruning.count() as u32 / 8));
+        rows.put(Table::HeadCount.key(&[owner]), &(count + 1 + (head.pruning.count() + head.parents.len()) as u32 / 8));
         super::fates::enter(&mut rows, id, head).map(|()| true)
     }
 
@@ -60,24 +60,24 @@ impl Heads {
         self.get(id)?.map(|signed| signed.open_trusted().map_err(io::Error::other)).transpose()
     }
 
-    pub fn all_tips(&self) -> io::Result<Vec<HeadId>> {
-        Ok(self.0.lock().all::<()>(Table::Tip)?.iter().map(|(key, ())| HeadId(id_in(&key[32..]))).collect())
+    /// Up to `limit` for each owner.
+    fn listed_in(&self, table: Table, owners: &BTreeSet<OwnerId>, limit: usize) -> io::Result<Vec<HeadId>> {
+        let (rows, mut all) = (self.0.lock(), Vec::new());
+        for owner in owners {
+            all.extend(rows.scan::<()>(&table.key(&[&owner.0]), &[], limit)?.iter().map(|(id, ())| HeadId(id_in(id))));
+        }
+        Ok(all)
     }
 
-    /// Of the tips and the claims.
-    pub fn digest(&self) -> io::Result<Digest> {
-        let mut digest = Digest::default();
-        self.all_tips()?.iter().for_each(|tip| digest.toggle(&tip.0));
-        self.editions()?.iter().for_each(|edition| digest.toggle(&append(edition, Vec::new())));
-        Ok(digest)
+    pub fn tips_of(&self, owners: &BTreeSet<OwnerId>) -> io::Result<Vec<HeadId>> {
+        self.listed_in(Table::Tip, owners, usize::MAX)
     }
 
     /// One owner's tips, the last made last.
     pub fn tips(&self, owner: OwnerId) -> io::Result<Vec<(Signed<Head>, Head)>> {
-        let ids = self.0.lock().scan::<()>(&Table::Tip.key(&[&owner.0]), &[], usize::MAX)?;
         let mut tips = Vec::new();
-        for (id, ()) in ids {
-            if let Some(signed) = self.get(HeadId(id_in(&id)))? {
+        for id in self.tip_ids(owner)? {
+            if let Some(signed) = self.get(id)? {
                 let head = signed.open_trusted().map_err(io::Error::other)?;
                 tips.push((signed, head));
             }
@@ -87,19 +87,17 @@ impl Heads {
     }
 
     pub fn tip_ids(&self, owner: OwnerId) -> io::Result<BTreeSet<HeadId>> {
-        let ids = self.0.lock().scan::<()>(&Table::Tip.key(&[&owner.0]), &[], usize::MAX)?;
-        Ok(ids.iter().map(|(id, ())| HeadId(id_in(id))).collect())
+        self.tips_of(&[owner].into()).map(BTreeSet::from_iter)
     }
 
     /// Whether every ancestor of an owner's heads is here.
     pub fn is_complete(&self, owner: OwnerId) -> io::Result<bool> {
-        Ok(self.0.lock().all::<OwnerId>(Table::MissingHead)?.iter().all(|(_, of)| *of != owner))
+        Ok(self.missing(&[owner].into())?.is_empty())
     }
 
-    /// Heads that are known only as the parents of others.
-    pub fn missing(&self) -> io::Result<Vec<HeadId>> {
-        let missing = self.0.lock().scan::<OwnerId>(&Table::MissingHead.key(&[]), &[], MAX_HEADS)?;
-        Ok(missing.iter().map(|(id, _)| HeadId(id_in(id))).collect())
+    /// Heads that are known only as the parents of others. A few of each owner, so that none crowds out the rest.
+    pub fn missing(&self, owners: &BTreeSet<OwnerId>) -> io::Result<Vec<HeadId>> {
+        self.listed_in(Table::MissingHead, owners, 8)
     }
 
     /// One page of `wanted` and their ancestors, short of `known`. Children come before their parents.
@@ -147,7 +145,7 @@ mod tests {
             all.iter().for_each(|signed| assert!(heads.add(signed, &signed.open().unwrap()).unwrap()));
             let tips: Vec<_> = heads.tips(ann.owner).unwrap().iter().map(|(signed, _)| signed.id()).collect();
             assert_eq!(tips, [right.id(), newest.id()]);
-            assert_eq!(heads.missing().unwrap(), []);
+            assert_eq!(heads.missing(&[ann.owner].into()).unwrap(), []);
             assert_eq!(heads.ancestry(&[newest.id()], &[first.id()]).unwrap(), [newest.clone(), left.clone()]);
         }
     }

@@ -1,4 +1,4 @@
-//! What this device holds for others: their fragments, and the heads and claims of every owner.
+//! What this device holds for others: their fragments, and the heads and claims of those owners.
 
 mod catalog;
 mod claims;

@@ -3,7 +3,7 @@
 //! What is not here, because it was evicted or never fetched, is reported as [`VolumeError::Unloaded`] or
 //! [`VolumeError::Absent`]. The caller supplies it and tries again.
 
-mod acl;
+pub mod acl;
 pub mod attributes;
 mod cache;
 pub mod conflicts;
@@ -32,9 +32,13 @@ use self::layers::Layers;
 use self::state::State;
 pub use self::state::Totals;
 use crate::disk::db::Db;
-use crate::disk::files::{create_private_directory, space_of};
+use crate::disk::files::{create_private_directory, names_in, shown, space_of};
+use crate::disk::salvage::{is_damage, set_aside};
 use crate::format::tree::Slice;
 use crate::policy::room::Space;
+
+pub const DATABASE: &str = "volume.redb";
+const CONTENT: &str = "content";
 
 #[derive(Debug, thiserror::Error)]
 pub enum VolumeError {
@@ -78,11 +82,24 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// A damaged database is set aside with its content, and the volume is then blank.
     pub fn open(directory: &Path) -> Result<Self> {
-        let (content, stirred) = (directory.join("content"), std::sync::Arc::new(Notify::new()));
+        let (names, path) = ([DATABASE, CONTENT], directory.join(DATABASE));
+        // A new database would take all of it for litter.
+        if !path.try_exists()? && !names_in(&directory.join(CONTENT))?.is_empty() {
+            set_aside(directory, &names, &format!("{} is missing, and its content has no names", shown(&path)))?;
+        }
+        match Self::open_as_it_is(directory) {
+            Err(VolumeError::Disk(error)) if is_damage(&error) => set_aside(directory, &names, &error)?,
+            opened => return opened,
+        }
+        Self::open_as_it_is(directory)
+    }
+
+    fn open_as_it_is(directory: &Path) -> Result<Self> {
+        let (content, stirred) = (directory.join(CONTENT), std::sync::Arc::new(Notify::new()));
         create_private_directory(&content)?;
-        let db =
-            Db::open(&directory.join("volume.redb"), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
+        let db = Db::open(&directory.join(DATABASE), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
         let volume = Self { db, content: File::open(content)?, committed_garbage: AtomicU64::new(0), stirred };
         volume.state().tidy()?;
         volume.clear_staging()?;

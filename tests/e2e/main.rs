@@ -2,7 +2,9 @@
 
 mod backup;
 mod bad_input;
+mod clusters;
 mod crashes;
+mod databases;
 mod deleting;
 mod demo;
 mod devices;
@@ -20,4 +22,5 @@ mod programs;
 mod repair;
 mod restore;
 mod sim;
+mod soak;
 mod theft;

@@ -46,6 +46,7 @@ impl Uploader {
 
     pub(super) async fn merge_in_turn(self: &Arc<Self>) -> Result<()> {
         let remote = &self.folder.remote;
+        remote.require_bases()?;
         for attempt in 0..MAX_ATTEMPTS {
             if !remote.is_behind()? {
                 return Ok(());

@@ -63,7 +63,7 @@ impl Uploader {
         if remote.tips()?.is_empty() {
             return Ok(Pruned::default());
         }
-        remote.require_unheld()?;
+        remote.require_unheld().and_then(|()| remote.require_bases())?;
         report(&meter, "asking the holders", 0, 0);
         remote.net.reach(Duration::ZERO).await;
         remote.require_quorum()?;

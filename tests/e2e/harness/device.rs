@@ -132,6 +132,11 @@ impl Device {
             place,
         ]
         .concat());
+        self.configure();
+    }
+
+    /// With the settings that every device of its test has.
+    pub fn configure(&self) {
         self.settings.iter().for_each(|(key, value)| self.set(key, value));
     }
 

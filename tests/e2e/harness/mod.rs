@@ -92,7 +92,7 @@ impl Scratch {
     }
 }
 
-const ON_REQUEST: &[(&str, &str)] = &[("snapshot.quiet", "1h"), ("snapshot.max_delay", "1h")];
+pub const ON_REQUEST: &[(&str, &str)] = &[("snapshot.quiet", "1h"), ("snapshot.max_delay", "1h")];
 pub const SHORT_GRACE: &[(&str, &str)] = &[("store.grace", "1s"), ("cluster.heartbeat", "1s")];
 pub const FOUR_OF_SIX: &[(&str, &str)] = &[("redundancy.needed", "4"), ("redundancy.total", "6")];
 

@@ -1,102 +1,6 @@
-//! What a device answers to requests that an honest kithfs never sends, over real sockets on loopback.
+//! What a device answers to requests that it should refuse.
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use tempfile::TempDir;
-
-use super::enrol;
-use super::session::introduce;
-use crate::backup::remote::Remote;
-use crate::disk::db::Db;
-use crate::disk::files::create_private_directory;
-use crate::disk::home::Home;
-use crate::format::head::Head;
-use crate::format::ids::{Digest, PackId};
-use crate::format::inventory::FragmentName;
-use crate::format::invitation::Invitation;
-use crate::format::keys::Keys;
-use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
-use crate::format::membership::{Admission, Removal, RosterRecord};
-use crate::format::rebuild::mint;
-use crate::format::wire::{Evidence, Offer, Purpose, Refusal, Request, Response, Scope, Source};
-use crate::net::Net;
-use crate::net::connection::{CallError, Connection};
-use crate::settings::Settings;
-use crate::store::fragments::Store;
-
-const FRAGMENT: &[u8] = b"a fragment";
-const PACK: PackRef = PackRef { id: PackId([7; 32]), length: FRAGMENT.len() as u32, needed: 1, total: 1, epoch: 0 };
-
-struct Device {
-    remote: Arc<Remote>,
-    addresses: Vec<String>,
-    home: TempDir,
-}
-
-impl Device {
-    async fn start(owner: u8) -> Self {
-        let directory = TempDir::new().unwrap();
-        let (home, settings) = (
-            Home::new(Some(directory.path())).unwrap(),
-            Settings { offer_bytes: 1 << 20, listen: vec!["/ip4/127.0.0.1/tcp/0".into()], ..Settings::defaults() },
-        );
-        create_private_directory(&home.state).unwrap();
-        let db = Arc::new(Db::open(&home.state.join("db"), Ok).unwrap());
-        let watched = tokio::sync::watch::channel(settings.clone()).1;
-        let (net, arrivals) = Net::start(Keys::sample(owner, "device"), db.clone(), watched.clone(), true).unwrap();
-        net.whereabouts.clone().wait_for(|now| !now.listening.is_empty()).await.unwrap();
-        let addresses = net.addresses();
-        net.circle.announce(addresses.clone(), Default::default(), &settings);
-        let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
-        let remote = Remote::new(net, db, store, watched, home.cache).unwrap();
-        tokio::spawn(super::Cluster::new(remote.clone()).unwrap().attend(arrivals));
-        Self { remote, addresses, home: directory }
-    }
-
-    async fn dial(&self, other: &Self) -> Arc<Connection> {
-        self.remote.net.dial(Some(other.remote.keys.device), &other.addresses).await.unwrap()
-    }
-
-    async fn join(&self, inviter: &Self) -> Arc<Connection> {
-        let secret = inviter.remote.net.circle.invite(Duration::from_secs(600));
-        let invitation = Invitation {
-            inviter: inviter.remote.keys.device,
-            addresses: inviter.addresses.clone(),
-            secret,
-            pass: None,
-        };
-        enrol::join(&self.remote, invitation).await.unwrap();
-        let connection = self.dial(inviter).await;
-        introduce(&self.remote, &connection).await.unwrap();
-        connection
-    }
-
-    /// A label that this device signs, for a fragment of `owner`'s.
-    fn label(&self, owner: &Self) -> FragmentLabel {
-        let (keys, hash) = (&self.remote.keys, Digest::of(FRAGMENT));
-        let manifest = Manifest { owner: owner.remote.keys.owner, device: keys.device, pack: PACK, hashes: vec![hash] };
-        FragmentLabel { manifest: keys.sign(&manifest), index: 0, hash }
-    }
-
-    fn head(&self, owner: &Self) -> Request {
-        let keys = &self.remote.keys;
-        let head = Head { owner: owner.remote.keys.owner, ..Head::sample(keys, 9, &[]) };
-        Request::Publish { records: Vec::new(), heads: vec![keys.sign(&head)], claim: None }
-    }
-}
-
-fn backup(label: FragmentLabel) -> Offer {
-    Offer { label, purpose: Purpose::Backup, witnesses: Vec::new() }
-}
-
-impl Device {
-    async fn put(&self, holder: &Self, offer: Offer, bytes: &[u8]) -> Result<(), CallError> {
-        let (net, device) = (&self.remote.net, holder.remote.keys.device);
-        net.until(|| net.connection(device).is_some()).await;
-        self.remote.offer(device, offer, bytes).await
-    }
-}
+use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stranger_can_neither_store_fetch_nor_list() {
@@ -104,11 +8,11 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
     member.join(&holder).await;
     member.put(&holder, backup(member.label(&member)), FRAGMENT).await.unwrap();
     let (connection, keys) = (stranger.dial(&holder).await, &stranger.remote.keys);
-    let admission = Admission { circle: holder.remote.keys.owner, owner: keys.owner, by: keys.device };
+    let admission = Admission::sample(&holder.remote.keys, keys, keys);
     let borrowed =
         Request::Introduce { certificate: member.remote.keys.certificate().clone(), chain: Vec::new(), stint: 0 };
     assert_eq!(connection.ask(&borrowed).await, Err(Refusal::Invalid.into()));
-    let guessed = Request::Join { secret: [0; 16], certificate: keys.certificate().clone() };
+    let guessed = Request::Join { secret: [0; 16], consent: keys.consent(connection.device) };
     assert_eq!(connection.ask(&guessed).await, Err(Refusal::UnknownInvitation.into()));
     for request in [
         Request::Introduce {
@@ -128,6 +32,7 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
         Request::List { scope: Scope::All, buckets: vec![7] },
         Request::Brief,
         Request::Roster(Digest::default()),
+        Request::Records(vec![0]),
         Request::Tips,
         Request::Claims(Vec::new()),
         Request::Heads { wanted: Vec::new(), known: Vec::new() },
@@ -205,28 +110,11 @@ async fn a_fragment_that_is_found_missing_is_news_for_its_owner() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
-    let (owner, mut others) = (Device::start(1).await, Vec::new());
-    for number in 2..6 {
-        others.push(Device::start(number).await);
-        others.last().unwrap().join(&owner).await;
-    }
-    let [first, second, repairer, taker] = &others[..] else { unreachable!() };
-    let (bytes, keys) = (bytes::Bytes::from_iter((0..100_000u32).map(|at| (at % 251) as u8)), &owner.remote.keys);
-    let pack = PackRef { id: PackId(Digest::of(&bytes).0), length: bytes.len() as u32, needed: 2, total: 2, epoch: 0 };
-    let fragment = |index| mint(&bytes, 2, index).unwrap();
-    let manifest = keys.sign(&Manifest {
-        owner: keys.owner,
-        device: keys.device,
-        pack,
-        hashes: [0, 1].map(|at| Digest::of(&fragment(at))).into(),
-    });
-    let label = |index, bytes: &[u8]| FragmentLabel { manifest: manifest.clone(), index, hash: Digest::of(bytes) };
-    let mut witnesses = Vec::new();
-    for (index, holder) in [(0, first), (1, second)] {
-        owner.put(holder, backup(label(index, &fragment(index))), &fragment(index)).await.unwrap();
-        witnesses.push(Source { device: holder.remote.keys.device, index });
-        taker.remote.net.until(|| taker.remote.net.connection(holder.remote.keys.device).is_some()).await;
-    }
+    let (owner, others) = circle(4).await;
+    let [.., repairer, taker] = &others[..] else { unreachable!() };
+    let stored = owner.store(0, &others[..2]).await;
+    let (witnesses, label, fragment) =
+        (&stored.sources, |at, bytes: &[u8]| stored.label(at, bytes), |at| stored.fragment(at));
     let minted = |index, bytes: &[u8], witnesses: &[Source]| Offer {
         label: label(index, bytes),
         purpose: Purpose::Repair,
@@ -238,7 +126,7 @@ async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
     );
     for index in [1, 5] {
         assert_eq!(
-            repairer.put(taker, minted(index, &fragment(6), &witnesses), &fragment(6)).await,
+            repairer.put(taker, minted(index, &fragment(6), witnesses), &fragment(6)).await,
             Err(Refusal::Invalid.into())
         );
     }
@@ -248,5 +136,88 @@ async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
         panic!()
     };
     assert_eq!((summary.accused, summary.digests), (vec![repairer.remote.keys.device], None));
-    repairer.put(taker, minted(5, &fragment(5), &witnesses), &fragment(5)).await.unwrap();
+    repairer.put(taker, minted(5, &fragment(5), witnesses), &fragment(5)).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_can_neither_release_nor_remove_nor_expel_what_is_anothers() {
+    let (owner, others) = circle(2).await;
+    let (holder, thief) = (&others[0], &others[1]);
+    let stored = owner.store(0, &others).await;
+    let (keys, victim, connection) = (&thief.remote.keys, &holder.remote.keys, thief.connection(&owner).await);
+    let pruning = Pruning { released: vec![stored.pack.id], ..Pruning::default() };
+    let publish = |owner| {
+        let head = keys.sign(&Head { owner, pruning: pruning.clone(), ..Head::sample(keys, 9, &[]) });
+        Request::Publish { records: Vec::new(), heads: vec![head], claim: None }
+    };
+    let to_holder = thief.connection(holder).await;
+    assert_eq!(to_holder.tell(&publish(owner.remote.keys.owner)).await, Err(Refusal::Invalid.into()));
+    to_holder.tell(&publish(keys.owner)).await.unwrap();
+    assert!(!holder.remote.heads.is_dropped(owner.remote.keys.owner, stored.pack.id.0).unwrap());
+
+    // An inviter may do both, so it tries to pass for one, with the consent that was given to the real one.
+    let (circle, consent) = (owner.remote.keys.owner, victim.consent(owner.remote.keys.device));
+    let expulsion = Expulsion { circle, owner: victim.owner, by: keys.device, counter: 1, is_undone: false };
+    let records = vec![
+        RosterRecord::Admission(keys.sign(&Admission {
+            circle,
+            owner: victim.owner,
+            by: keys.device,
+            cluster: circle,
+            consent,
+        })),
+        RosterRecord::Removal(keys.sign(&Removal { circle, device: victim.device, by: keys.device })),
+        RosterRecord::Expulsion(keys.sign(&expulsion)),
+    ];
+    connection.tell(&Request::publish(records)).await.unwrap();
+    let roster = owner.remote.net.circle.roster();
+    assert!(roster.is_member(victim.device) && !roster.is_expelled(victim.owner));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_purpose_gets_a_member_past_its_share() {
+    let (owner, others) = circle(3).await;
+    let (stored, holder) = (owner.store(0, &others[..2]).await, &others[2]);
+    holder.settings.send_modify(|settings| settings.per_owner_bytes = Some(40_000));
+    for purpose in [Purpose::Backup, Purpose::Repair, Purpose::Proactive] {
+        let offer = Offer { label: stored.label(0, &stored.fragment(0)), purpose, witnesses: stored.sources.clone() };
+        assert_eq!(owner.put(holder, offer, &stored.fragment(0)).await, Err(Refusal::Full.into()));
+    }
+    assert_eq!(holder.remote.store.stored_bytes(None), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flood_takes_no_more_than_its_allowance_and_starves_nobody() {
+    let (holder, others) = circle(2).await;
+    let (flooder, honest) = (&others[0], &others[1]);
+    let allowance = holder.cluster.allowances.of(Some(flooder.remote.keys.owner));
+    // As if its first requests were never read to their end.
+    let stuck = allowance.listings.acquire_many(4).await.unwrap();
+    let (request, mut open) = (Request::Survey { scope: Scope::All, known: 1 }, Vec::new());
+    for _ in 0..3 {
+        let connection = flooder.dial(&holder).await;
+        introduce(&flooder.remote, &connection).await.unwrap();
+        for _ in 0..200 {
+            open.extend(connection.open(&request, Duration::from_secs(20)).await);
+        }
+    }
+    until(|| allowance.requests.available_permits() == 0).await;
+    honest.put(&holder, backup(honest.label(honest)), FRAGMENT).await.unwrap();
+    assert!(matches!(honest.connection(&holder).await.ask(&request).await, Ok(Response::Summary(_))));
+    drop(stuck);
+    let answers = futures::future::join_all(open.iter_mut().map(|exchange| exchange.answer())).await;
+    assert!((1..=512).contains(&answers.iter().flatten().count()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_request_above_its_limit_is_not_read() {
+    let (holder, others) = circle(1).await;
+    let heads = |count| Request::Heads { wanted: Vec::new(), known: vec![Default::default(); count] };
+    let (member, stranger) = (others[0].connection(&holder).await, Device::start(9).await);
+    assert_eq!(member.ask(&heads(30_000)).await, Ok(Response::Heads(Vec::new())));
+    for (connection, count) in [(member, 33_000), (stranger.dial(&holder).await, 2100)] {
+        // The refusal can cut the sending short.
+        let refused = connection.ask(&heads(count)).await.unwrap_err();
+        assert!([Refusal::Invalid.into(), CallError::Lost].contains(&refused), "{refused}");
+    }
 }

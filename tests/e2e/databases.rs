@@ -1,0 +1,67 @@
+//! A damaged local database is set aside, and rebuilt from the store and the peers.
+
+use std::fs;
+
+use crate::harness::*;
+
+/// Returns what the file holds now.
+fn damage(device: &Device, name: &str) -> Vec<u8> {
+    let path = device.home.join("state").join(name);
+    let mut bytes = fs::read(&path).unwrap();
+    bytes.iter_mut().skip(4096 + 9).step_by(512).for_each(|byte| *byte ^= 0x55);
+    fs::write(path, &bytes).unwrap();
+    bytes
+}
+
+#[test]
+fn the_devices_database_is_rebuilt_and_unsaved_changes_survive_it() {
+    let scratch = Scratch::new();
+    let (mut owner, mut holders) = scratch.circle(2, &[]);
+    [("kept", 1), ("deleted", 2), ("changed", 3)].iter().for_each(|&(name, seed)| owner.write(name, noise(seed, MIB)));
+    owner.sync();
+    owner.ok(&["evict", "kept"]);
+    fs::remove_file(owner.at("deleted")).unwrap();
+    owner.write("changed", "later");
+    owner.stop();
+    let damaged = damage(&owner, "state.redb");
+    holders.iter_mut().for_each(Device::stop);
+    owner.start();
+    assert!(fs::read(owner.home.join("state/damaged/1/state.redb")).unwrap()[4096..] == damaged[4096..]);
+    assert_eq!((owner.status()["state"].as_str(), &owner.read("changed")[..]), (Some("at-risk"), &b"later"[..]));
+    owner.await_warning("a damaged database was rebuilt");
+
+    let held = holders[0].fragments();
+    damage(&holders[0], "state.redb");
+    holders.iter_mut().for_each(Device::start);
+    owner.sync();
+    assert!(owner.number("/traffic/backup_sent") < MIB && held.iter().all(|fragment| fragment.exists()));
+    assert_eq!((owner.snapshots().len(), fs::read_dir(&owner.mount).unwrap().count()), (2, 2));
+    assert!(owner.read("kept") == noise(1, MIB));
+    holders[0].await_state("safe");
+    holders[1].destroy();
+    assert_same(&owner.mount, &scratch.restored("heir", &owner, &holders[0]));
+}
+
+#[test]
+fn the_folders_database_is_rebuilt_and_never_looks_empty() {
+    let scratch = Scratch::new();
+    let (mut owner, mut holders) = scratch.circle(1, &[]);
+    owner.write("saved", noise(1, MIB));
+    owner.sync();
+    for (number, names) in [(1, &["volume.redb"][..]), (3, &["volume.redb", "state.redb"])] {
+        owner.write("unsaved", "only here");
+        owner.stop();
+        names.iter().for_each(|name| _ = damage(&owner, name));
+        if names.len() > 1 {
+            holders[0].stop();
+            owner.run(&["daemon"]).expect(1).says("start again when a member is online");
+            holders[0].start();
+        }
+        owner.start();
+        let content = files_below(&owner.home.join(format!("state/damaged/{number}/content")));
+        assert!(content.iter().any(|file| fs::read(file).unwrap() == b"only here"));
+        assert!(owner.read("saved") == noise(1, MIB) && !owner.at("unsaved").exists());
+        owner.sync();
+    }
+    assert_same(&owner.mount, &scratch.restored("heir", &owner, &holders[0]));
+}

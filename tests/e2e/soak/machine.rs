@@ -1,0 +1,92 @@
+//! A device with its own disk and network, and what can go wrong with it.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+/// It lasts until it is mended, and destroys nothing that was synced.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outage {
+    Kill,
+    Freeze,
+    Partition,
+    PowerCut,
+    FullDisk,
+}
+
+pub struct Machine {
+    pub device: Device,
+    pub outage: Option<Outage>,
+    disk: Disk,
+    number: u8,
+    _namespace: Namespace,
+}
+
+impl Machine {
+    pub fn new(scratch: &Scratch, internet: &Internet, number: u8) -> Self {
+        let (namespace, disk) = (internet.host(number), Disk::new(scratch, &format!("disk{number}"), 400));
+        let mut device = namespace.device(scratch, &format!("m{number}"), &format!("/ip4/203.0.113.{number}/tcp/7465"));
+        device.home = disk.path.join("home");
+        device.init(true);
+        Self { device: device.started(), outage: None, disk, number, _namespace: namespace }
+    }
+
+    /// Whether its daemon answers commands.
+    pub fn is_awake(&self) -> bool {
+        matches!(self.outage, None | Some(Outage::Partition | Outage::FullDisk))
+    }
+
+    pub fn suffer(&mut self, outage: Outage, internet: &Internet) {
+        match *self.outage.insert(outage) {
+            Outage::Kill => self.device.kill(),
+            Outage::Freeze => self.device.signal(Signal::STOP),
+            Outage::Partition => _ = internet.0.run(&format!("ip link set port{} nomaster", self.number)),
+            Outage::PowerCut => {
+                self.disk.cut_power();
+                self.device.kill();
+            }
+            Outage::FullDisk => _ = sh(&self.disk.path, "fallocate -l 1G filler || cat /dev/zero >>filler || true"),
+        }
+    }
+
+    pub fn mend(&mut self, internet: &Internet) {
+        match self.outage.take() {
+            Some(Outage::Kill) => self.device.start(),
+            Some(Outage::Freeze) => self.device.signal(Signal::CONT),
+            Some(Outage::Partition) => _ = internet.0.run(&format!("ip link set port{} master hub", self.number)),
+            Some(Outage::PowerCut) => {
+                self.disk.unmount();
+                self.disk.mount();
+                self.device.start();
+            }
+            Some(Outage::FullDisk) => fs::remove_file(self.disk.path.join("filler")).unwrap(),
+            None => {}
+        }
+    }
+
+    pub fn rot(&self, rng: &mut StdRng) {
+        let fragments = self.device.fragments();
+        // One may be pruned or replaced meanwhile.
+        for file in fragments.sample(rng, 3).filter_map(|path| fs::File::options().write(true).open(path).ok()) {
+            file.write_all_at(b"rot", rng.random_range(0..file.metadata().unwrap().len().max(1))).unwrap();
+        }
+    }
+
+    /// Its disk is lost, and its owner recovers on a new one.
+    pub fn replace(&mut self, scratch: &Scratch, name: &str, peer: &str) {
+        self.device.destroy();
+        let (old, mut new) = (&self.device, scratch.device(name));
+        (new.home, new.kit, new.listen, new.namespace) =
+            (old.home.clone(), old.kit.clone(), old.listen.clone(), old.namespace);
+        Outcome::of(new.recover_command(peer).args(["--kit", text(&new.kit), "--replaces", &old.name])).expect(0);
+        new.configure();
+        new.set("store.offer", "20GB");
+        self.device = new.started();
+    }
+}
