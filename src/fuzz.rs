@@ -191,7 +191,10 @@ fn ignore_file(bytes: &[u8]) {
 
 const TEXT: &[Parser] = &[
     (settings, || b"# mine\n[cache]\nlimit = \"5GB\"\n[network]\nupload_limit = '1MB/s 08:00-23:00, none'\n".into()),
-    (|bytes| _ = kit::read(bytes), || kit::render(&Phrase::from_entropy(&[3; 32]), "laptop").as_bytes().into()),
+    (
+        |bytes| _ = kit::read(bytes),
+        || kit::render(&Phrase::from_entropy(&[3; 32]), "laptop", "2031-01-02").as_bytes().into(),
+    ),
     (typed, || b"2 days ago".into()),
     (typed, || b"/dns/example.org/tcp/7465".into()),
     (typed, || {

@@ -18,5 +18,6 @@ mod settings;
 mod sim;
 mod store;
 mod volume;
+mod web;
 
 pub use cli::main;

@@ -64,7 +64,11 @@ impl Client {
     pub fn connect(home: &Home) -> Result<Self> {
         match Self::connect_or_lock(home)? {
             Ok(client) => Ok(client),
-            Err(_) => bail!("the daemon is not running. Start it with {}", home.command("daemon")),
+            Err(_) => bail!(
+                "the daemon is not running. Start it with {}, or for now with {}",
+                home.command("service install"),
+                home.command("daemon")
+            ),
         }
     }
 

@@ -7,6 +7,8 @@ use anyhow::Result;
 use super::Exit;
 use super::client::Client;
 use super::output::say;
+use super::service::{LINGERING, is_lingering, unit_path};
+use crate::daemon::node::STATE_FILE;
 use crate::daemon::protocol::{History, Request};
 use crate::daemon::status::{Peer, State, Status};
 use crate::disk::files::{shown, space_at};
@@ -16,6 +18,7 @@ use crate::format::tree::Time;
 use crate::mount::point;
 use crate::settings::Settings;
 use crate::settings::file::ConfigFile;
+use crate::store::site::is_store;
 
 pub const UNREACHABLE: &str = "no member is known to be reachable from other networks, so only machines on this one can \
     connect. One of these, for one member, is enough: forward TCP and UDP port 7465 on the router; use IPv6; put the \
@@ -60,7 +63,20 @@ fn of_machine(home: &Home, settings: &Settings) -> Vec<Finding> {
     let fuse = || point::obstacle().map_or_else(|| Ok("folders can be mounted".into()), |advice| Err(advice.into()));
     let mut findings = vec![("Permissions", keys), ("Disk", room(&home.state))];
     findings.extend(settings.mount_path.as_ref().map(|_| ("FUSE", fuse())));
-    findings.extend(settings.store_path.as_ref().map(|store| ("Store", room(store))));
+    let store = settings.store_path.as_ref().unwrap_or(&home.default_store);
+    let is_there = is_store(store) || !home.state.join(STATE_FILE).exists();
+    let absent = || Err(format!("the store is missing from {}; mount its disk", shown(store)));
+    findings.push(("Store", if is_there { room(store) } else { absent() }));
+    let lingering = match () {
+        () if !unit_path().is_ok_and(|path| path.exists()) => {
+            Ok("no service is installed; `kithfs service install` starts the daemon at every login".into())
+        }
+        () if is_lingering() => Ok("the service runs even while you are logged out".into()),
+        // Nobody logs in on a machine that only holds.
+        () if settings.mount_path.is_none() => Err(format!("it is off, so {LINGERING}")),
+        () => Ok(format!("it is off, so {LINGERING}")),
+    };
+    findings.push(("Lingering", lingering));
     findings
 }
 

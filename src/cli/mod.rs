@@ -1,39 +1,42 @@
 //! The commands, one to a file. Results go to stdout; progress and errors go to stderr.
 
 mod cache;
-mod client;
+pub mod client;
 mod config;
 mod demo;
 mod depart;
 mod diff;
 mod doctor;
+mod drill;
 mod import;
 mod init;
 mod invite;
-mod output;
+mod log;
+pub mod output;
 mod paths;
 mod pause;
-mod peers;
+pub mod peers;
 mod phrase;
 mod prune;
 mod recover;
 mod restore;
+mod service;
 mod setup;
 mod sim;
 mod snapshots;
 mod status;
 mod sync;
+mod ui;
 mod verify;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use self::output::note;
+use self::output::{note, say};
 use crate::disk::home::Home;
 
 /// Trees are walked by recursion, down to `MAX_DEPTH`. Only the part of a stack that is used costs memory.
@@ -62,6 +65,9 @@ enum Command {
     Init(init::Init),
     /// Run in the foreground, and mount the folder
     Daemon,
+    /// Run the daemon as a systemd user service
+    #[command(subcommand)]
+    Service(service::Service),
     /// Print a token that lets one friend into the circle
     Invite(invite::Invite),
     /// Join the circle of the friend who sent the token
@@ -72,6 +78,12 @@ enum Command {
     Status(output::Json),
     /// List the other machines of the circle
     Peers(output::Json),
+    /// Print the address of the status page
+    Ui(ui::Ui),
+    /// Print the status for Prometheus
+    Metrics,
+    /// Check the recovery phrase, and restore a sample from the holders without changing anything
+    Drill(drill::Drill),
     /// Take a snapshot now, and wait until it is safe
     Sync(sync::Sync),
     /// Copy a directory or a file into the volume
@@ -115,10 +127,15 @@ enum Command {
     /// Read or change a setting
     #[command(subcommand)]
     Config(config::Config),
+    /// Print a script that lets a shell complete these commands
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    Manual { directory: PathBuf },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Exit {
+pub enum Exit {
     Done = 0,
     Failed = 1,
     /// Done, but with less redundancy than the target or with damage found.
@@ -140,15 +157,12 @@ pub fn main() -> ExitCode {
 }
 
 fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
-    let level = if matches!(command, Command::Daemon) { "kithfs=info" } else { "off" };
-    let filter = tracing_subscriber::EnvFilter::try_from_env("KITHFS_LOG").unwrap_or_else(|_| level.into());
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-    log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    log::start(if matches!(command, Command::Daemon) { "kithfs=info" } else { "off" });
     let home = || Home::new(home.as_deref().filter(|path| !path.as_os_str().is_empty()));
     match command {
         Command::Demo(command) => command.run(),
         Command::Init(command) => command.run(&home()?),
-        Command::Daemon => runtime()?.block_on(crate::daemon::run(home()?)).map(|()| Exit::Done),
+        Command::Daemon => runtime()?.block_on(crate::daemon::run(home()?, crate::web::open)).map(|()| Exit::Done),
         Command::Invite(command) => command.run(&home()?),
         Command::Join(command) => command.run(&home()?),
         Command::Recover(command) => command.run(&home()?),
@@ -173,6 +187,18 @@ fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
         Command::Pause(command) => command.run(&home()?),
         Command::Resume => pause::resume(&home()?),
         Command::Doctor => doctor::run(&home()?),
+        Command::Service(command) => command.run(&home()?),
+        Command::Ui(command) => command.run(&home()?),
+        Command::Metrics => ui::metrics(&home()?),
+        Command::Drill(command) => command.run(&home()?),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "kithfs", &mut script);
+            Ok(say(String::from_utf8_lossy(&script)).map(|()| Exit::Done)?)
+        }
+        Command::Manual { directory } => {
+            Ok(clap_mangen::generate_to(Arguments::command(), directory).map(|()| Exit::Done)?)
+        }
         Command::Sim(command) => command.run(),
         Command::Config(command) => command.run(&home()?),
     }

@@ -26,6 +26,21 @@ pub fn note(line: impl Display) {
     _ = writeln!(io::stderr(), "{line}");
 }
 
+/// Whether a person is there to answer.
+pub fn is_attended() -> bool {
+    io::stdin().is_terminal() && io::stderr().is_terminal()
+}
+
+/// The end of the input is an error, never an answer.
+pub fn ask(question: impl Display) -> io::Result<String> {
+    let mut answer = String::new();
+    write!(io::stderr(), "{question} ")?;
+    match io::stdin().read_line(&mut answer)? {
+        0 => Err(io::Error::other("there was no answer, and nothing was set up")),
+        _ => Ok(answer.trim().to_owned()),
+    }
+}
+
 pub fn say_json(value: &impl serde::Serialize) -> io::Result<()> {
     say(serde_json::to_string_pretty(value)?)
 }

@@ -99,8 +99,8 @@ impl Recover {
         }
         recovery.gap.iter().for_each(|gap| note(format_args!("warning: part of the index cannot be read yet: {gap}")));
         say(format_args!(
-            "Next, start {} to see the files in the folder, or run {}.",
-            home.command("daemon"),
+            "Next, run {} to see the files in the folder, or {}.",
+            home.command("service install"),
             home.command("restore --to DIR")
         ))?;
         Ok(Exit::Done)

@@ -1,12 +1,12 @@
 //! What `init` and `recover` share: their options, and the checks that come before anything is written.
 
 use std::fs;
-use std::io::{self, IsTerminal};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::output::note;
+use super::output::{ask, is_attended, note};
 use super::paths::tidy;
 use crate::disk::files::{shown, space_at};
 use crate::disk::home::{Home, HomeLock};
@@ -70,6 +70,9 @@ impl Setup {
         store.map(|store| set_path(&mut config, "store.path", store)).transpose()?;
         self.mount.as_deref().map(|mount| set_path(&mut config, "mount.path", mount)).transpose()?;
         self.no_mount.then(|| set(&mut config, "mount.path", "none")).transpose()?;
+        if let Some(usual) = config.settings()?.mount_path.filter(|_| self.mount.is_none() && is_attended()) {
+            set_path(&mut config, "mount.path", &ask_folder(&usual)?)?;
+        }
         let settings = config.settings()?;
         let store = settings.store_path.as_ref().unwrap_or(&home.default_store);
         if let Some(mount) = &settings.mount_path {
@@ -118,15 +121,27 @@ impl Setup {
     }
 }
 
+fn ask_folder(usual: &Path) -> Result<PathBuf> {
+    loop {
+        let answer =
+            ask(format_args!("Which folder shall back itself up? It must be new or empty. [{}]", shown(usual)))?;
+        let folder =
+            if answer.is_empty() { usual.into() } else { value::path(&answer).unwrap_or_else(|_| answer.into()) };
+        match point::check(&folder) {
+            Ok(()) => return Ok(folder),
+            Err(error) => note(format_args!("{error:#}. Later, `kithfs import` brings in the files that you have.")),
+        }
+    }
+}
+
 fn ask_offer(free_bytes: u64) -> Result<String> {
     let default = format!("{}MB", (free_bytes / 4).min(LARGEST_DEFAULT_OFFER) / 1_000_000).replace("000MB", "GB");
-    while io::stdin().is_terminal() && io::stderr().is_terminal() {
-        eprint!("How much of the {} that are free may friends use? [{default}] ", size(free_bytes));
-        let mut answer = String::new();
-        io::stdin().read_line(&mut answer)?;
+    while is_attended() {
+        let answer =
+            ask(format_args!("How much of the {} that are free may friends use? [{default}]", size(free_bytes)))?;
         match value::size(&answer) {
-            _ if answer.trim().is_empty() => break,
-            Ok(_) => return Ok(answer.trim().into()),
+            _ if answer.is_empty() => break,
+            Ok(_) => return Ok(answer),
             Err(expected) => note(format_args!("That must be {expected}.")),
         }
     }

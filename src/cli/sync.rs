@@ -41,7 +41,7 @@ impl Sync {
             status.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
             note(format_args!(
                 "{} of {} machines are online. The daemon adds the rest as soon as holders can take it.",
-                status.online, status.members
+                status.online, status.cluster_size
             ));
         }
         Ok(exit)

@@ -77,13 +77,27 @@ pub struct Recovery {
     pub gap: Option<String>,
 }
 
-/// Learns the circle, the heads and the index. Only when all that worked does the circle learn of this device.
+/// Only when all of the learning worked does the circle learn of this device.
 pub async fn recover(
     remote: &Arc<Remote>,
     owner_keys: &OwnerKeys,
     peers: &[PeerAddress],
     replaces: Option<&str>,
 ) -> Result<Recovery> {
+    let (recovery, records) = rehearse(remote, owner_keys, peers, replaces).await?;
+    ensure!(publish(remote, records.clone()).await > 0, "no member took this machine onto the roster; try again");
+    remote.net.circle.merge(records);
+    remote.commit().await?;
+    Ok(Recovery { members: remote.net.member_count(), ..recovery })
+}
+
+/// Learns the circle, the heads and the index, and tells nobody anything. Returns what a recovery would publish.
+pub async fn rehearse(
+    remote: &Arc<Remote>,
+    owner_keys: &OwnerKeys,
+    peers: &[PeerAddress],
+    replaces: Option<&str>,
+) -> Result<(Recovery, Vec<RosterRecord>)> {
     let (net, owner) = (&remote.net, remote.keys.owner);
     let mut failures = Vec::new();
     for peer in peers {
@@ -126,15 +140,7 @@ pub async fn recover(
     let mut records = remote.credentials();
     records.extend(given.map(RosterRecord::EpochKeys));
     records.extend(replaced.map(|peer| removal(remote, peer.device)));
-    ensure!(publish(remote, records.clone()).await > 0, "no member took this machine onto the roster; try again");
-    net.circle.merge(records);
-    remote.commit().await?;
-    Ok(Recovery {
-        snapshot,
-        members: net.circle.roster().members().count(),
-        silent,
-        gap: gap.map(|gap| gap.to_string()),
-    })
+    Ok((Recovery { snapshot, members: net.member_count(), silent, gap: gap.map(|gap| gap.to_string()) }, records))
 }
 
 async fn enter(remote: &Arc<Remote>, peer: &PeerAddress) -> Result<()> {

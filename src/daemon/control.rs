@@ -30,7 +30,7 @@ use crate::disk::home::Home;
 use crate::format::invitation::{Invitation, Pass};
 use crate::format::keys::OwnerKeys;
 use crate::format::phrase::Phrase;
-use crate::net::address::relay_of;
+use crate::net::address::{peer_of, relay_of};
 use crate::volume::inode::Ino;
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
@@ -153,6 +153,9 @@ impl Client {
                 .await
             }
             Request::Peers => self.attend(|_| async { Ok(super::status::peers(remote)) }).await,
+            Request::Addresses => self.attend(|_| async { Ok(addresses(node)) }).await,
+            Request::OpenPage(port) => self.attend(|_| async { open_page(node, port) }).await,
+            Request::ClosePage => self.attend(|_| async { running(node).map(|it| *it.page.lock() = None) }).await,
             Request::Reach => self.attend(|_| remote.net.reach(Duration::ZERO).map(Ok)).await,
             Request::Pause(duration) => {
                 remote.net.pause(duration);
@@ -239,6 +242,27 @@ impl Client {
                 })
                 .await
             }
+        }
+    }
+}
+
+fn addresses(node: &Node) -> Vec<String> {
+    let mut peers = node.remote.net.peers();
+    peers.sort_by_key(|peer| peer.connection.is_none());
+    let of = |peer: crate::net::Peer| {
+        let id = peer_of(peer.device)?;
+        Some(peer.card?.addresses.into_iter().map(move |address| format!("{address}/p2p/{id}")))
+    };
+    peers.into_iter().filter_map(of).take(8).flatten().collect()
+}
+
+fn open_page(node: &Node, port: Option<u16>) -> Result<String> {
+    let Running { page, open_page, .. } = running(node)?;
+    match &mut *page.lock() {
+        Some(page) if port.is_none_or(|port| port == page.port) => Ok(page.address.clone()),
+        other => {
+            let page = open_page(&node.home, port.unwrap_or_default()).context("the page cannot be served")?;
+            Ok(other.insert(page).address.clone())
         }
     }
 }

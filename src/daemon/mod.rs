@@ -1,5 +1,6 @@
 //! The running device: wiring, the control socket, supervised workers and shutdown.
 
+mod alerts;
 pub mod control;
 pub mod node;
 pub mod protocol;
@@ -12,6 +13,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use parking_lot::Mutex;
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::node::Node;
@@ -36,10 +39,23 @@ pub struct Running {
     pub sources: Arc<Sources>,
     pub mount: Option<Mount>,
     pub workers: Workers,
+    open_page: OpenPage,
+    page: Mutex<Option<Page>>,
 }
 
+/// The status page, for as long as it is served.
+pub struct Page {
+    pub port: u16,
+    pub address: String,
+    /// Dropping it ends the serving.
+    pub _open: tokio::sync::oneshot::Sender<()>,
+}
+
+/// Serves the page on a port, or on a free one if that is 0. The page is a client of the daemon, like the commands.
+pub type OpenPage = fn(&Home, u16) -> std::io::Result<Page>;
+
 /// Runs until SIGTERM or SIGINT.
-pub async fn run(home: Home) -> Result<()> {
+pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (keys, settings) = (home.read_keys()?, ConfigFile::read(&home.config)?.settings()?);
     let _lock = lock(&home).await?;
@@ -81,7 +97,8 @@ pub async fn run(home: Home) -> Result<()> {
     // Only now does the mount point exist for certain.
     let own_paths: Vec<PathBuf> = own.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
     let sources = Sources::new(uploader.clone(), own_paths);
-    let running = node.running.get_or_init(|| Running { uploader, sources, mount, workers: Workers::default() });
+    let (workers, page) = Default::default();
+    let running = node.running.get_or_init(|| Running { uploader, sources, mount, workers, open_page, page });
     workers::start(&node, running);
     tokio::spawn(control::accept(node.clone(), listener));
     let place = running
@@ -89,8 +106,11 @@ pub async fn run(home: Home) -> Result<()> {
         .as_ref()
         .map_or_else(|| "without a mount".into(), |mount| format!("with its folder at {}", shown(&mount.path)));
     tracing::info!("{} is running, {place}", remote.keys.name);
+    _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&format!("Running, {place}."))]);
+    sd_notify::watchdog_enabled().map(|_| tokio::spawn(running.workers.clone().feed_watchdog()));
 
     tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    _ = sd_notify::notify(&[NotifyState::Stopping]);
     _ = std::fs::remove_file(&home.socket);
     if let Some(mount) = &running.mount {
         mount.stop().await;

@@ -26,6 +26,10 @@ pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 pub enum Request {
     Status,
     Peers,
+    /// Of some other members, those that are online first.
+    Addresses,
+    OpenPage(Option<u16>),
+    ClosePage,
     Reload,
     /// Dials every member that is offline.
     Reach,

@@ -1,6 +1,6 @@
 //! What `status` and `peers` report. The field names are those of the JSON, and are only ever added to.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Running;
 use super::node::Node;
 use super::sentences::{repair, summary, warnings};
+use crate::backup::outlook::Outlook;
 use crate::backup::remote::Remote;
 use crate::cluster::Activity;
 use crate::disk::files::path_in;
@@ -18,6 +19,7 @@ use crate::format::text::printable;
 use crate::format::wire::Purpose;
 use crate::net::address::{Transport, peer_of};
 use crate::policy::durability::{Exposure, LIFETIME};
+use crate::policy::presence::Presence;
 
 const MAX_CONFLICTS: usize = 100;
 
@@ -28,6 +30,17 @@ pub enum State {
     Pending,
     Degraded,
     AtRisk,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Safe => "safe",
+            Self::Pending => "pending",
+            Self::Degraded => "degraded",
+            Self::AtRisk => "at-risk",
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -41,6 +54,7 @@ pub struct Status {
     pub summary: String,
     pub pending_bytes: u64,
     pub survives: usize,
+    pub levels: Vec<Level>,
     /// The estimated chance that the holders lose part of the backup within a year. None without a backup.
     pub yearly_loss: Option<f64>,
     pub members: usize,
@@ -63,11 +77,33 @@ pub struct Status {
     pub cache_bytes: u64,
     pub ignored_bytes: u64,
     pub traffic: Traffic,
+    pub uptime_s: u64,
+    pub budgets: Budgets,
     pub network: Network,
     pub sources: Vec<Source>,
     /// The paths of second versions, up to a limit.
     pub conflicts: Vec<String>,
     pub warnings: Vec<String>,
+}
+
+/// How many of this owner's packs outlive the loss of how many holders. Below zero, they cannot be read now.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Level {
+    pub survives: isize,
+    pub packs: u64,
+}
+
+/// In bytes a second.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Budgets {
+    pub proactive: u64,
+    pub keepalive: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Stretch {
+    pub online: bool,
+    pub seconds: f64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -84,16 +120,16 @@ pub struct Network {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Traffic {
-    backup_sent: u64,
-    restore_received: u64,
-    repair_sent: u64,
-    repair_received: u64,
-    keepalive_sent: u64,
+    pub backup_sent: u64,
+    pub restore_received: u64,
+    pub repair_sent: u64,
+    pub repair_received: u64,
+    pub keepalive_sent: u64,
     /// The part of repair that is paced by the budget.
-    proactive_sent: u64,
-    proactive_received: u64,
-    audit_sent: u64,
-    audit_received: u64,
+    pub proactive_sent: u64,
+    pub proactive_received: u64,
+    pub audit_sent: u64,
+    pub audit_received: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -127,11 +163,29 @@ pub struct Peer {
     pub holds_bytes: u64,
     /// What this device holds for its owner.
     pub held_bytes: u64,
+    /// Newest first, in the time that this device was running.
+    pub timeline: Vec<Stretch>,
 }
 
 fn is_neighbour(remote: &Remote, peer: &crate::net::Peer) -> bool {
     let clusters = &remote.net.circle.roster().clusters;
     clusters.homes(remote.keys.owner).any(|home| clusters.lives_in(peer.owner, home))
+}
+
+fn timeline(presence: &Presence) -> Vec<Stretch> {
+    let past = presence.absences.iter().rev().map(|absence| (absence.length, absence.session));
+    let all = [(presence.away + presence.unheard, presence.session)].into_iter().chain(past);
+    let all = all.flat_map(|(away, session)| [(false, away), (true, session)]).filter(|(_, length)| !length.is_zero());
+    all.map(|(online, length)| Stretch { online, seconds: length.as_secs_f64() }).collect()
+}
+
+fn levels(remote: &Remote, outlook: &Outlook) -> Vec<Level> {
+    let mut packs = BTreeMap::<isize, u64>::new();
+    remote.ledger.each_pack(|pack, state| {
+        let survives = (outlook.fragments(pack, state).len() as isize - isize::from(pack.needed)).max(-1);
+        (!state.is_written_off).then(|| *packs.entry(survives).or_default() += 1);
+    });
+    packs.into_iter().map(|(survives, packs)| Level { survives, packs }).collect()
 }
 
 pub fn peers(remote: &Remote) -> Vec<Peer> {
@@ -143,10 +197,12 @@ pub fn peers(remote: &Remote) -> Vec<Peer> {
             .filter(|it| it.is_good())
             .for_each(|it| *holds.entry(it.device).or_default() += u64::from(pack.fragment_length()));
     });
+    let presences: HashMap<_, _> = remote.net.presences().into_iter().collect();
     let describe = |peer: crate::net::Peer| {
         let transport = peer.connection.as_ref().map(|it| it.route.transport);
         Peer {
             id: peer.device.to_string(),
+            timeline: presences.get(&peer.device).map(timeline).unwrap_or_default(),
             same_cluster: is_neighbour(remote, &peer),
             online: peer.connection.is_some(),
             path: transport.map(|it| if it == Transport::Relay { "relay" } else { "direct" }.into()),
@@ -218,6 +274,9 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         state,
         pending_bytes: totals.pending_bytes,
         survives: health.survives,
+        levels: levels(remote, &outlook),
+        uptime_s: lanes.started.elapsed().as_secs(),
+        budgets: Budgets { proactive: remote.settings().repair_budget, keepalive: remote.settings().keepalive_budget },
         yearly_loss: (health.packs > 0)
             .then(|| if health.is_at_risk() { 1.0 } else { exposure.loss_within_a_year().0 }),
         members: remote.net.member_count(),

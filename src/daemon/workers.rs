@@ -1,6 +1,6 @@
 //! The daemon's background work. Every worker is a step that is repeated, with back-off after a failure.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,13 +20,33 @@ const SURVEY_EVERY: Duration = Duration::from_secs(3600);
 const SURVEY_EVERY_WHILE_SHORT: Duration = Duration::from_secs(60);
 const RELOAD_EVERY: Duration = Duration::from_secs(5);
 
-/// The last failure of each worker that has not succeeded since.
+const UPLOADING: &str = "uploading";
+/// Each comes round within a minute, and between them they take the disks and the locks that all others need.
+const VITAL: [&str; 3] = ["saving to the local disk", "watching the circle", "looking at the status"];
+
 #[derive(Clone, Default)]
-pub struct Workers(Arc<Mutex<BTreeMap<&'static str, String>>>);
+pub struct Workers {
+    /// The last one of each worker that has not succeeded since.
+    failures: Arc<Mutex<BTreeMap<&'static str, String>>>,
+    /// Those that have ended a step since the watchdog last heard.
+    moved: Arc<Mutex<BTreeSet<&'static str>>>,
+}
 
 impl Workers {
     pub fn failures(&self) -> Vec<String> {
-        self.0.lock().iter().map(|(job, cause)| format!("{job} is failing: {cause}")).collect()
+        self.failures.lock().iter().map(|(job, cause)| format!("{job} is failing: {cause}")).collect()
+    }
+
+    /// Runs for ever. A worker that hangs starves systemd's watchdog, which then restarts the daemon.
+    pub async fn feed_watchdog(self) {
+        loop {
+            sleep(COMMIT_EVERY).await;
+            let mut moved = self.moved.lock();
+            if VITAL.iter().all(|job| moved.contains(job)) {
+                moved.clear();
+                _ = sd_notify::notify(&[sd_notify::NotifyState::Watchdog]);
+            }
+        }
     }
 
     /// A change in the circle, or someone waiting for an upload, ends the back-off early.
@@ -36,12 +56,14 @@ impl Workers {
         job: &'static str,
         mut step: impl FnMut() -> F + Send + 'static,
     ) {
-        let (failures, node) = (self.0.clone(), node.clone());
+        let (Self { failures, moved }, node) = (self.clone(), node.clone());
         tokio::spawn(async move {
             let mut backoff = SHORTEST_BACKOFF;
             loop {
                 let mut changes = node.remote.net.changes.subscribe();
-                let Err(error) = step().await else {
+                let outcome = step().await;
+                moved.lock().insert(job);
+                let Err(error) = outcome else {
                     failures.lock().remove(job);
                     backoff = SHORTEST_BACKOFF;
                     continue;
@@ -71,8 +93,6 @@ impl Workers {
     }
 }
 
-const UPLOADING: &str = "uploading";
-
 /// Makes a closure that runs `$body` with its own clones of the named values.
 macro_rules! step {
     ($($name:ident),* => $body:block) => {{
@@ -90,7 +110,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
 
     workers.spawn(
         node,
-        "saving to the local disk",
+        VITAL[0],
         step!(folder => {
             sleep(COMMIT_EVERY).await;
             blocking(move || Ok(folder.volume.commit()?)).await
@@ -183,7 +203,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
 
     workers.spawn(
         node,
-        "watching the circle",
+        VITAL[1],
         step!(node => {
             let mut settings = node.remote.settings.clone();
             let interval = look_interval(&settings.borrow_and_update());
@@ -242,6 +262,14 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         step!(folder => {
             sleep(COMMIT_EVERY).await;
             blocking(move || Ok(folder.volume.reclaim(None)?)).await
+        }),
+    );
+
+    workers.spawn(
+        node,
+        VITAL[2],
+        step!(node => {
+            super::alerts::look(&node).await.map_err(|error| BackupError::Refused(format!("{error:#}")))
         }),
     );
 

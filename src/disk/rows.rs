@@ -50,6 +50,7 @@ pub enum Table {
     Expelled = 51,
     NatSearch = 52,
     Pause = 53,
+    Alarm = 54,
 
     LedgerTotals = 64,
     Pack = 65,

@@ -17,24 +17,38 @@ pub fn word_table(phrase: &Phrase) -> Zeroizing<String> {
     table
 }
 
-pub fn render(phrase: &Phrase, device_name: &str) -> Zeroizing<String> {
+pub fn render(phrase: &Phrase, device_name: &str, date: &str) -> Zeroizing<String> {
     Zeroizing::new(format!(
         "kithfs recovery kit
 
-Made on the machine \"{device_name}\".
+Made on {date}, on the machine \"{device_name}\".
 
 The words below are the only key to a backup that is kept, encrypted, on the
 machines of friends. Whoever has them can read every file. Without them nobody
 can. Print this page and keep it away from that machine.
 
 {}
-To get the files back, install kithfs on any Linux machine. Ask one of the
-friends for the address that `kithfs status` shows on theirs. Then run:
+What this is: kithfs is a free, open-source backup program for Linux. It has no
+company, server or account behind it, so there is nobody to ask for a reset.
+The files are with the people who ran it together with the owner of this page:
+
+  Friends in the circle, and how to reach them: _______________________________
+
+  _____________________________________________________________________________
+
+To get the files back, install kithfs on any Linux machine; any later release
+will do. Ask one of those friends for an address that `kithfs status` shows on
+their machine, and ask the others to leave theirs on. Then run these, and type
+the words when you are asked:
 
   kithfs recover --name NEW-NAME --peer ADDRESS
   kithfs restore --to FOLDER
 
 If the old machine is lost for good, add --replaces and its name to the first.
+To try this page without changing anything, run `kithfs drill`.
+
+Should the program be gone, the file docs/format.md in its source tells a
+programmer how to rebuild the files from these words and the friends' stores.
 ",
         *word_table(phrase)
     ))
@@ -62,7 +76,7 @@ mod tests {
 
     #[test]
     fn a_kit_reads_back_however_it_was_saved() {
-        let kit = render(&phrase(), "1 abandon 2 zoo");
+        let kit = render(&phrase(), "1 abandon 2 zoo", "2031-01-02");
         let wide: Vec<u8> = kit.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
         let titled = format!("My kithfs words:\n{}\n", phrase().words().collect::<Vec<_>>().join(" "));
         for bytes in [kit.as_bytes(), kit.to_uppercase().as_bytes(), &wide, titled.as_bytes()] {
@@ -73,7 +87,7 @@ mod tests {
     #[test]
     fn a_typo_in_a_kit_is_named() {
         let third = phrase().words().nth(2).unwrap();
-        let kit = render(&phrase(), "a").replace(&format!(" 3. {third}"), &format!(" 3. {third}q"));
+        let kit = render(&phrase(), "a", "2031-01-02").replace(&format!(" 3. {third}"), &format!(" 3. {third}q"));
         assert!(matches!(read(kit.as_bytes()), Err(PhraseError::UnknownWord { position: 3, .. })));
     }
 }

@@ -55,7 +55,7 @@ pub struct Lanes {
     pub keepalive_sent: AtomicU64,
     outward: Mutex<Direction>,
     inward: Mutex<Direction>,
-    started: Instant,
+    pub started: Instant,
     hold: Mutex<Option<Hold>>,
     /// With whether it has held a transfer back since it was last adjusted.
     governor: Mutex<(Governor, bool)>,

@@ -18,8 +18,8 @@ mod watching;
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
@@ -56,6 +56,8 @@ pub struct Net {
     /// Changes when this device starts, wakes or moves.
     pub stint: AtomicU64,
     pub master: Mutex<Option<DeviceId>>,
+    /// The member that a drill does without.
+    pub avoided: OnceLock<DeviceId>,
     settings: watch::Receiver<Settings>,
     db: Arc<Db<Rows>>,
     commands: mpsc::UnboundedSender<Command>,
@@ -95,6 +97,7 @@ impl Net {
             changes: watch::Sender::new(()),
             stint: AtomicU64::new(rand::random()),
             master: Mutex::default(),
+            avoided: OnceLock::new(),
             searches: Mutex::default(),
             upsets: watch::Sender::new(()),
             is_metered: AtomicBool::new(false),

@@ -140,6 +140,7 @@ impl Net {
         let owners = owners(&roster.clusters).into_iter().filter(|&owner| self.welcomes(owner));
         let others = owners
             .flat_map(|owner| roster.members_of(owner))
+            .filter(|member| self.avoided.get() != Some(&member.device))
             .filter(|member| member.device != self.keys.device && !roster.is_removed(self.keys.device));
         let peers = others.map(|member| {
             let contact = contacts.get(&member.device).unwrap_or(&unknown);

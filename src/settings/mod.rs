@@ -49,6 +49,10 @@ pub struct Settings {
     pub keepalive_min: Duration,
     pub keepalive_max: Duration,
     pub keepalive_budget: u64,
+    pub notify_after: Duration,
+    pub notify_at_risk_after: Duration,
+    pub notifies_desktop: bool,
+    pub notify_command: Option<String>,
 }
 
 impl Settings {
@@ -138,6 +142,10 @@ pub const KEYS: &[Key] = &[
     key!("keepalive.budget" = "20B/s", AtOnce, keepalive_budget: rate),
     key!("network.upload_limit" = "none", AtOnce, upload_limit: value::limit),
     key!("network.download_limit" = "none", AtOnce, download_limit: value::limit),
+    key!("notify.after" = "24h", AtOnce, notify_after: positive_duration),
+    key!("notify.at_risk_after" = "1h", AtOnce, notify_at_risk_after: positive_duration),
+    key!("notify.desktop" = "true", AtOnce, notifies_desktop: switch),
+    key!("notify.command" = "none", AtOnce, notify_command: |text| unless("none", text, value::command)),
 ];
 
 impl Key {

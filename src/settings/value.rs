@@ -95,6 +95,10 @@ pub fn label(text: &str) -> Parsed<String> {
     is_valid_name(text).then(|| text.to_owned()).ok_or_else(expected)
 }
 
+pub fn command(text: &str) -> Parsed<String> {
+    (!text.is_empty() && !text.contains('\0')).then(|| text.to_owned()).ok_or_else(|| "a shell command".into())
+}
+
 pub fn path(text: &str) -> Parsed<PathBuf> {
     let path = match text.strip_prefix("~/") {
         Some(rest) => std::env::home_dir().unwrap_or_default().join(rest),

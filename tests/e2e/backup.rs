@@ -261,3 +261,17 @@ fn an_old_copy_of_the_state_overwrites_no_newer_snapshot() {
     heir.ok(&["restore", "--snapshot", &newer, "--to", text(&target)]);
     assert_eq!((sh(&target, "cat old newer"), heir.snapshots().len()), ("12".into(), 3));
 }
+
+#[test]
+fn holders_learn_no_name_and_no_content() {
+    let scratch = Scratch::new();
+    let (owner, mut holders) = scratch.circle(1, &[]);
+    let content = noise(1, 100_000);
+    owner.write("a-telling-directory/a-telling-name", &content);
+    owner.sync();
+    holders[0].stop();
+    let kept: Vec<u8> = files_below(&holders[0].home).iter().flat_map(|path| std::fs::read(path).unwrap()).collect();
+    let has = |bytes: &[u8]| memchr::memmem::find(&kept, bytes).is_some();
+    assert!(has(b"age-encryption.org") && !has(b"a-telling") && !has(&content[5000..5016]));
+    assert!(!has(blake3::hash(&content).as_bytes()));
+}

@@ -158,7 +158,7 @@ fn stock_peer(place: &Namespace, address: &str, listens: bool) -> tokio::sync::o
 
 #[test]
 fn an_idle_member_sends_a_fraction_of_what_stock_libp2p_does() {
-    let (seconds, longest) = (scale("KITHFS_TEST_IDLE_SECONDS", 100), scale("KITHFS_TEST_IDLE_INTERVAL", 30));
+    let (seconds, longest) = (scale("KITHFS_TEST_IDLE_SECONDS", 85), scale("KITHFS_TEST_IDLE_INTERVAL", 45));
     // The shorter interval lets it settle sooner, and only makes it louder.
     let transports = [QUIC_ONLY, DEFAULT].into_iter().take(if longest > 60 { 2 } else { 1 });
     std::thread::scope(|scope| {

@@ -1,0 +1,62 @@
+//! The status for Prometheus. Names and labels are only ever added to.
+
+use std::sync::atomic::AtomicU64;
+
+use anyhow::Result;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use crate::cli::client::Client;
+use crate::daemon::protocol::Request;
+use crate::daemon::status::{Peer, State, Status};
+
+pub const TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+type Labels = Vec<(&'static str, String)>;
+
+fn gauges(registry: &mut Registry, name: &str, help: &str, values: impl IntoIterator<Item = (Labels, f64)>) {
+    let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+    values.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
+    registry.register(name, help, family);
+}
+
+pub fn render(client: &Client) -> Result<String> {
+    let (status, peers): (Status, Vec<Peer>) = (client.ask(&Request::Status)?, client.ask(&Request::Peers)?);
+    let registry = &mut Registry::with_prefix("kithfs");
+    let states = [State::Safe, State::Pending, State::Degraded, State::AtRisk];
+    let states = states.map(|state| (vec![("state", state.name().into())], u8::from(state == status.state).into()));
+    gauges(registry, "state", "1 for the state of the backup", states);
+    let levels = status.levels.iter().map(|it| (vec![("survives", it.survives.to_string())], it.packs as f64));
+    gauges(registry, "packs", "This owner's packs, by how many holders they can lose", levels);
+    for (name, help, value) in [
+        ("survives", "Holders that can be lost together with this machine", status.survives as u64),
+        ("pending_bytes", "Not backed up yet", status.pending_bytes),
+        ("stored_bytes", "Held for others", status.stored_bytes),
+        ("offer_bytes", "Offered to others", status.offer_bytes),
+        ("members", "Machines in the circle", status.members as u64),
+        ("online", "Machines of this cluster that are online", status.online as u64),
+        ("warnings", "Warnings in the status", status.warnings.len() as u64),
+    ] {
+        let gauge = Gauge::<f64, AtomicU64>::default();
+        gauge.set(value as f64);
+        registry.register(name, help, gauge);
+    }
+    let of_peers = |value: fn(&Peer) -> f64| {
+        // The encoder writes a label as it is given.
+        let name = |peer: &Peer| peer.name.replace('\\', "\\\\").replace('"', "\\\"");
+        peers.iter().map(move |peer| (vec![("peer", name(peer)), ("id", peer.id.clone())], value(peer)))
+    };
+    gauges(registry, "peer_online", "1 if it is online", of_peers(|peer| u8::from(peer.online).into()));
+    gauges(registry, "peer_availability", "The share of time that it is online", of_peers(|peer| peer.availability));
+    gauges(registry, "peer_holds_bytes", "What it holds for this owner", of_peers(|peer| peer.holds_bytes as f64));
+    let traffic = Family::<Labels, Counter>::default();
+    for (kind, bytes) in serde_json::to_value(&status.traffic)?.as_object().into_iter().flatten() {
+        traffic.get_or_create(&vec![("kind", kind.clone())]).inc_by(bytes.as_u64().unwrap_or_default());
+    }
+    registry.register("traffic_bytes", "Since the daemon started", traffic);
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, registry)?;
+    Ok(text)
+}
