@@ -1,5 +1,6 @@
 //! After the device's database was rebuilt: finds out again what the folder descends from, and what is backed up.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,10 +10,11 @@ use super::remote::Remote;
 use super::uploader::Uploader;
 use super::{BackupError, Result};
 use crate::format::head::Head;
+use crate::format::ids::HeadId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Relearning {
-    /// The folder has outlived the database, and so descends from this device's last head.
+    /// The folder has outlived the database, and so descends from what this device last wrote or claimed.
     Base,
     /// The folder has begun again too.
     Heads,
@@ -27,8 +29,23 @@ impl Remote {
     }
 
     pub(super) fn require_bases(&self) -> Result<()> {
-        let cause = "its database was rebuilt, and no other member has answered since";
+        let cause = "its database was rebuilt, and too few members have answered since";
         if self.knows_bases() { Ok(()) } else { Err(BackupError::Waiting(cause.into())) }
+    }
+
+    /// The latest head that the folder is certain to descend from. One that is too old costs needless conflicts, but
+    /// one that is too new would pass for deletions. A claim with several heads may be from the middle of a merge.
+    fn last_base(&self) -> io::Result<Option<(HeadId, Head)>> {
+        let claimed = self.heads.claim(self.keys.device)?.filter(|claim| claim.heads.len() == 1);
+        let claimed = claimed.and_then(|claim| claim.heads.first().copied());
+        let mut last = claimed.zip(claimed.map(|id| self.heads.open(id)).transpose()?.flatten());
+        self.heads.each_head(self.keys.owner, |head| {
+            if head.device == self.keys.device && last.as_ref().is_none_or(|(_, it)| it.counter < head.counter) {
+                last = Some((self.keys.sign(head).id(), head.clone()));
+            }
+            Ok(())
+        })?;
+        Ok(last)
     }
 
     /// Returns whether any member answered.
@@ -48,18 +65,15 @@ impl Uploader {
         remote.survey_all().await;
         // What cannot be read shows in the health.
         _ = remote.read_indexes().await;
-        // A base that is too old costs needless conflicts. One that is too new would pass for deletions.
-        let mut last = None::<Head>;
-        remote.heads.each_head(remote.keys.owner, |head| {
-            let is_later =
-                head.device == remote.keys.device && last.as_ref().is_none_or(|it| it.counter < head.counter);
-            is_later.then(|| last = Some(head.clone()));
-            Ok(())
-        })?;
         let (_turn, is_blank) = (self.turn.lock().await, volume.is_blank()?);
+        let seeks_base = remote.ledger.notes().relearning == Some(Relearning::Base);
+        let base = if seeks_base { remote.last_base()? } else { None };
+        if seeks_base && base.is_none() && remote.outlook().unsurveyed > 0 {
+            return remote.require_bases();
+        }
         remote.ledger.note(|notes| {
-            if let Some(head) = last.filter(|_| notes.relearning == Some(Relearning::Base)) {
-                (notes.bases, notes.recent_indexes) = ([remote.keys.sign(&head).id()].into(), vec![head.index]);
+            if let Some((id, head)) = base {
+                (notes.bases, notes.recent_indexes) = ([id].into(), vec![head.index]);
             }
             (notes.relearning, notes.needs_audit) = ((!is_blank).then_some(Relearning::Files), !is_blank);
         });

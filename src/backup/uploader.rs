@@ -125,7 +125,9 @@ impl Uploader {
             None => Duration::from_secs(3600),
         };
         let may_be_found = health.missing_files > 0 && (wait.is_zero() || !self.is_count_current());
-        let may_be_found = may_be_found || remote.ledger.notes().relearning == Some(Relearning::Files);
+        // Chunks whose holders have not answered yet would be uploaded again.
+        let is_checkable = remote.ledger.notes().relearning == Some(Relearning::Files) && health.unconfirmed_packs == 0;
+        let may_be_found = may_be_found || is_checkable;
         let is_crowded = totals.pending_bytes >= DRAIN_BYTES && volume.space()?.is_tight();
         Ok(match () {
             () if (health.lost_packs > 0 || may_be_found) && !volume.is_blank()? => Ok(Purpose::Recheck),

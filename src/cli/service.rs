@@ -94,10 +94,14 @@ impl Service {
 fn install(home: &Home, path: &Path) -> Result<()> {
     home.require_identity()?;
     let (binary, invocation) = (env::current_exe()?, invocation(home));
+    let is_same = |unit: &str| {
+        let rest = unit.split_once("ExecStart=\"").and_then(|(_, start)| start.find('"').map(|end| &start[end..]));
+        rest.is_some_and(|rest| rest.starts_with(&format!("{invocation}Restart=")))
+    };
     let is_plain = |text: &str| !text.contains(|it: char| it.is_control() || "\"'\\".contains(it));
     ensure!(binary.to_str().is_some_and(is_plain), "systemd cannot run {}; move it to a plainer path", shown(&binary));
     ensure!(
-        if_found(fs::read_to_string(path))?.is_none_or(|old| old.contains(&invocation)),
+        if_found(fs::read_to_string(path))?.is_none_or(|old| is_same(&old)),
         "{} is for another home, or was edited; run `kithfs service uninstall` first",
         shown(path)
     );

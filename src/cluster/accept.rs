@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rand::seq::SliceRandom;
+use tokio::time::timeout;
 
 use super::Cluster;
 use super::news::is_ward;
 use crate::backup::blocking;
 use crate::backup::examine::Examiner;
+use crate::backup::remote::PATIENCE;
 use crate::format::ids::{Digest, OwnerId, PackId};
 use crate::format::inventory::{FragmentName, Item, Rank};
 use crate::format::manifest::Manifest;
@@ -191,16 +193,18 @@ impl Cluster {
         lottery::draw(bar, &availabilities, &mut rand::rng()).map(|winner| spares[winner]).ok_or(Refusal::Full)
     }
 
-    /// From the master. Without one, all packs count as alike.
+    /// From the master of each pack's cluster. Without one, packs count as alike.
     async fn ratings(self: &Arc<Self>, packs: Vec<(OwnerId, PackId)>) -> Vec<Rating> {
-        let count = packs.len();
-        let answer = match self.stewards().first() {
-            Some(&master) => self.ask(master, Request::Rate(packs)).await,
-            None => Err(CallError::Lost),
-        };
-        match answer {
-            Ok(Response::Ratings(ratings)) if ratings.len() == count => ratings,
-            _ => vec![(Probability(0.5), Probability(0.5)); count],
+        let mut all = vec![(Probability(0.5), Probability(0.5)); packs.len()];
+        for (cluster, stewards) in self.elect() {
+            let lives_there = |at: &usize| self.remote.net.circle.roster().clusters.lives_in(packs[*at].0, cluster);
+            let places: Vec<_> = (0..packs.len()).filter(lives_there).collect();
+            let Some(&master) = stewards.first().filter(|_| !places.is_empty()) else { continue };
+            let request = Request::Rate(places.iter().map(|&at| packs[at]).collect());
+            if let Ok(Ok(Response::Ratings(ratings))) = timeout(PATIENCE, self.ask(master, request)).await {
+                places.into_iter().zip(ratings).for_each(|(at, rating)| all[at] = rating);
+            }
         }
+        all
     }
 }

@@ -17,7 +17,7 @@ use crate::policy::repair::{self, Fate};
 const OVERHEAD_BYTES: u64 = 8 << 10;
 
 pub struct Member {
-    owner: OwnerId,
+    pub owner: OwnerId,
     /// The clusters that it holds in.
     posts: Vec<OwnerId>,
     pub fate: Fate,

@@ -106,11 +106,11 @@ impl Cluster {
         others.insert(0, own);
         let examiner =
             Examiner { remote: &self.remote, owner: name.owner, pack: manifest.pack, purpose: Purpose::Audit };
-        if examiner.rebuild(&others, false).await.1.contains(&(own, Finding::Bad)) {
-            self.remote.store.condemn(name)
-        } else {
-            Ok(())
-        }
+        let is_bad = examiner.rebuild(&others, false).await.1.contains(&(own, Finding::Bad));
+        let store = self.remote.store.clone();
+        // Repair may have put a good one under the same name meanwhile.
+        let is_same = move || store.check(name).is_ok_and(|(now, _)| now.hash == label.hash);
+        if is_bad && blocking(is_same).await { self.remote.store.condemn(name) } else { Ok(()) }
     }
 
     /// Reads the next part of the store, slowly, and marks what no longer matches its label.

@@ -24,10 +24,15 @@ impl Cluster {
         if net.circle.roster().clusters.count() > 1 {
             let is_master = self.is_acting_master();
             for cluster in self.posts_at(|place| place == 0 && is_master) {
-                borrow(&self.remote, cluster).await?;
+                // A lender leads for a moment while a newcomer settles, and that does its own borrowing.
+                let residents = net.devices_of(|clusters| clusters.residents([cluster].into_iter()));
+                let is_resident = net.circle.roster().clusters.lives_in(net.keys.owner, cluster);
+                if is_resident || residents.iter().all(|peer| peer.connection.is_none() && !peer.away.is_zero()) {
+                    borrow(&self.remote, cluster).await?;
+                }
             }
             let lacks_relay = net.is_behind_nat() && net.whereabouts.borrow().relays.is_empty();
-            if is_master || lacks_relay || net.ready_connections().is_empty() {
+            if is_master || lacks_relay || net.acquaintances().iter().all(|peer| peer.connection.is_none()) {
                 let far = far_members(&self.remote);
                 if let Some(&device) = { far.choose(&mut rand::rng()) } {
                     net.visit(device).await;
@@ -64,7 +69,7 @@ fn lacking(remote: &Remote, cluster: OwnerId) -> usize {
 /// Takes on owners from other clusters until there are enough holders. Those with the fewest loans go first.
 pub async fn borrow(remote: &Remote, cluster: OwnerId) -> Result<()> {
     let net = &remote.net;
-    let mut candidates = Vec::new();
+    let (_borrowing, mut candidates) = (net.circle.borrowing.lock().await, Vec::new());
     if lacking(remote, cluster) > 0 {
         let roster = net.circle.roster();
         let others =

@@ -210,7 +210,10 @@ impl Pass {
                 .filter(move |(source, rank)| *rank == wanted && assessment.is_online(source.device))
                 .map(|(source, _)| *source)
         };
-        let cores: Vec<_> = online(Rank::Core).map(|source| (source.index, source.device)).collect();
+        let cores: Vec<_> = online(Rank::Core)
+            .filter(|source| assessment.members[&source.device].owner != view.owner)
+            .map(|source| (source.index, source.device))
+            .collect();
         let code = Code { needed, total: (target.min(255) as u8).max(view.pack.total) };
         for &(index, device) in
             cores.iter().filter(|&&own| is_surplus(own, &cores, code)).take(DEMOTIONS_PER_PASS - self.demotions.len())

@@ -81,8 +81,10 @@ impl Cluster {
         let store = self.remote.store.clone();
         let pack =
             blocking(move || store.check(name)).await?.0.manifest.open_trusted().map_err(|_| Refusal::Damaged)?.pack;
-        let cores: Vec<_> =
-            self.holders(name, pack).await.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
+        // A machine of the owner does not count its own fragment, so that makes no other needless.
+        let mut holders = self.holders(name, pack).await;
+        holders.retain(|holder| holder.peer.owner != name.owner);
+        let cores: Vec<_> = holders.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
         if !is_surplus(
             (name.index, self.remote.keys.device),
             &cores,

@@ -31,10 +31,11 @@ pub async fn look(node: &Arc<Node>) -> Result<()> {
     };
     _ = sd_notify::notify(&[NotifyState::Status(&status.summary)]);
     let has_nothing = running.uploader.folder.volume.is_blank()?;
+    let is_keeping_up = || node.remote.health(&node.remote.outlook()).map(|health| !health.is_short());
     let trouble = match status.state {
         State::Safe => None,
         // A folder that is written to all day is pending all day, with one snapshot after another.
-        State::Pending if published() > before || has_nothing => None,
+        State::Pending if has_nothing || (published() > before && is_keeping_up()?) => None,
         State::Pending | State::Degraded => Some(Trouble::Behind),
         State::AtRisk => Some(Trouble::AtRisk),
     };

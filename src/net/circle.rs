@@ -31,6 +31,8 @@ pub struct Circle {
     keys: Arc<Keys>,
     db: Arc<Db<Rows>>,
     roster: RwLock<Roster>,
+    /// Held while lenders are taken on.
+    pub borrowing: tokio::sync::Mutex<()>,
 }
 
 impl Circle {
@@ -39,7 +41,7 @@ impl Circle {
         let mut roster = Roster::new(db.lock().get(&Table::Circle.key(&[]))?.unwrap_or(keys.owner));
         roster.merge(db.lock().all(Table::Roster)?.into_iter().map(|(_, record)| record));
         keys.follow(roster.epoch(keys.owner), roster.epoch_keys(keys.device));
-        Ok(Self { keys, db, roster: RwLock::new(roster) })
+        Ok(Self { keys, db, roster: RwLock::new(roster), borrowing: Default::default() })
     }
 
     pub fn roster(&self) -> RwLockReadGuard<'_, Roster> {

@@ -320,7 +320,7 @@ impl Net {
             self.dial(Some(device), &addresses).await.ok()?;
             timeout(GREETING_TIMEOUT, self.until(|| self.connection(device).is_some())).await.ok()?;
         }
-        self.connection(device)
+        self.connection(device).inspect(|_| self.watch.lock().visited_at = Some(std::time::Instant::now()))
     }
 
     /// Returns when a connection that this device made to another cluster is of no more use.

@@ -21,6 +21,7 @@ use crate::settings::Settings;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const DAY: Duration = Duration::from_secs(86_400);
+const READ_BYTES: usize = 128 << 10;
 const MAX_CIRCUITS: usize = 4096;
 const MAX_HANDSHAKES: u32 = 512;
 /// With room for those that a change of network has left dead.
@@ -49,8 +50,11 @@ pub fn build(
     let keypair = Keypair::ed25519_from_bytes(keys.device_secret()).map_err(io::Error::other)?;
     let peer = keypair.public().to_peer_id();
     let (circuits, relayed) = relay::client::new(peer);
+    // Noise reads 8 KiB at a time.
+    let sockets = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .map(|socket, _| futures::io::BufReader::with_capacity(READ_BYTES, socket));
     let streamed = circuits
-        .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
+        .or_transport(sockets)
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(&keypair).map_err(io::Error::other)?)
         .multiplex(yamux::Config::default())

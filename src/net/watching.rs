@@ -35,12 +35,20 @@ pub(super) struct Watch {
     /// Since the start, or since this device last slept or was cut off.
     awake_since: Instant,
     pub uptimes: Weibull,
+    /// When a member of another cluster last answered.
+    pub visited_at: Option<Instant>,
 }
 
 impl Watch {
     pub fn load(rows: &Rows) -> io::Result<Self> {
         let own = rows.get(&Table::OwnPresence.key(&[]))?.unwrap_or_default();
-        Ok(Self { own, last_look: Instant::now(), awake_since: Instant::now(), uptimes: Weibull::PUBLISHED })
+        Ok(Self {
+            own,
+            last_look: Instant::now(),
+            awake_since: Instant::now(),
+            uptimes: Weibull::PUBLISHED,
+            visited_at: None,
+        })
     }
 
     pub fn note_reachable(&mut self) {
@@ -53,6 +61,7 @@ impl Net {
     /// `is_useless` names the members that are online but as good as away.
     pub fn observe(&self, planned: Duration, typical_downtime: Duration, is_useless: impl Fn(DeviceId) -> bool) {
         let (peers, now) = (self.acquaintances(), SystemTime::now());
+        let visit_lasts = 3 * self.settings.borrow().heartbeat + Duration::from_secs(30);
         let mut watch = self.watch.lock();
         let passed = std::mem::replace(&mut watch.last_look, Instant::now()).elapsed();
         let by_wall = watch.own.last_look.replace(now.into()).and_then(|last| now.duration_since(last.into()).ok());
@@ -60,7 +69,9 @@ impl Net {
         let has_slept = passed.max(by_wall) > planned + LATE;
         let elapsed = if has_slept { Duration::ZERO } else { passed };
         let expected = peers.iter().filter(|peer| peer.was_seen && peer.gone_when_heard <= Probability(0.5)).count();
-        let is_cut_off = is_cut_off(peers.iter().filter(|peer| peer.connection.is_some()).count(), expected);
+        let has_visited = watch.visited_at.is_some_and(|at| at.elapsed() < visit_lasts);
+        let online = peers.iter().filter(|peer| peer.connection.is_some()).count() + usize::from(has_visited);
+        let is_cut_off = is_cut_off(online, expected);
         if has_slept || is_cut_off {
             watch.awake_since = Instant::now();
         }

@@ -44,9 +44,7 @@ pub fn render(client: &Client) -> Result<String> {
         registry.register(name, help, gauge);
     }
     let of_peers = |value: fn(&Peer) -> f64| {
-        // The encoder writes a label as it is given.
-        let name = |peer: &Peer| peer.name.replace('\\', "\\\\").replace('"', "\\\"");
-        peers.iter().map(move |peer| (vec![("peer", name(peer)), ("id", peer.id.clone())], value(peer)))
+        peers.iter().map(move |peer| (vec![("peer", peer.name.clone()), ("id", peer.id.clone())], value(peer)))
     };
     gauges(registry, "peer_online", "1 if it is online", of_peers(|peer| u8::from(peer.online).into()));
     gauges(registry, "peer_availability", "The share of time that it is online", of_peers(|peer| peer.availability));

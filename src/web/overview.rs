@@ -104,7 +104,7 @@ fn traffic(Status { traffic, budgets, uptime_s, .. }: &Status) -> Markup {
             }
             @for (label, bytes, budget) in rows {
                 @let rate = bytes / uptime_s.max(&1);
-                div.row { span { (label) } (bar("plain", rate, budget)) span { (size(rate)) " of " (size(budget)) "/s" } }
+                div.row { span { (label) } (bar("plain", rate, budget)) span { (size(rate)) "/s of " (size(budget)) "/s" } }
             }
         }
     }

@@ -100,3 +100,17 @@ fn a_cluster_of_one_borrows_holders_who_repair_its_packs_when_it_is_gone() {
     }
     assert_same(&data, &scratch.restored("heir", &loner, &members[far]).join("data"));
 }
+
+#[test]
+fn the_last_member_of_a_cluster_finds_holders_in_another() {
+    let settings = [("redundancy.total", "1"), ("cluster.max_size", "3"), ("repair.typical_downtime", "500ms")];
+    let scratch = Scratch::with(&[BRISK, &settings].concat());
+    let mut members = vec![founder(&scratch)];
+    grow(&scratch, &mut members, 6);
+    let survivor = (0..3).find(|&at| members[at].json(&["peers"]).as_array().unwrap().len() == 2).unwrap();
+    (0..3).filter(|&at| at != survivor).for_each(|at| members[at].destroy());
+    wait_for("a lender", || members[3..].iter().any(|other| members[survivor].peer(other)["online"] == true));
+    let data = back_up(&scratch, &members[survivor], 1);
+    members[survivor].destroy();
+    assert_same(&data, &scratch.restored("heir", &members[survivor], &members[5]).join("data"));
+}

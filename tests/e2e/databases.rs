@@ -65,3 +65,20 @@ fn the_folders_database_is_rebuilt_and_never_looks_empty() {
     }
     assert_same(&owner.mount, &scratch.restored("heir", &owner, &holders[0]));
 }
+
+#[test]
+fn a_device_that_only_followed_undoes_nothing_after_a_rebuild() {
+    let scratch = Scratch::new();
+    let (owner, holders) = scratch.circle(1, &[]);
+    let mut follower = scratch.sibling("follower", &owner, &holders[0]);
+    ["deleted", "changed"].iter().for_each(|name| owner.write(name, "first"));
+    converge(&[&owner, &follower]);
+    follower.stop();
+    damage(&follower, "state.redb");
+    fs::remove_file(owner.at("deleted")).unwrap();
+    owner.write("changed", "second");
+    owner.sync();
+    follower.start();
+    converge(&[&owner, &follower]);
+    assert_eq!((files_below(&owner.mount).len(), &follower.read("changed")[..]), (1, &b"second"[..]));
+}

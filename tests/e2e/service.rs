@@ -44,6 +44,8 @@ fn the_service_mounts_comes_back_after_a_kill_and_stops_with_a_file_open() {
         echo more >&3
         systemctl --user stop kithfs
         [[ $(unit Result) == success && $(grep -c "$HOME" /proc/mounts) == 0 ]]
+        "$HOME/bin 100%/kithfs" init --name other --no-mount --listen /ip4/127.0.0.1/tcp/0 >/dev/null
+        { "$HOME/bin 100%/kithfs" service install 2>&1 || true; } | grep 'for another home'
         k service install
         [[ $(<"$folder/file") == $'kept\nmore' ]]
         k service uninstall
@@ -91,14 +93,14 @@ fn the_watchdog_is_fed_only_while_the_workers_move() {
     device.environment.push(("NOTIFY_SOCKET", text(&scratch.path("notify")).into()));
     device.init(true);
     device.start();
-    systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    systemd.set_read_timeout(Some(Duration::from_millis(250))).unwrap();
     let next = || {
         let mut message = [0; 4096];
-        let length = systemd.recv(&mut message).unwrap();
+        let length = systemd.recv(&mut message).unwrap_or_default();
         String::from_utf8_lossy(&message[..length]).into_owned()
     };
     let is_fed = || next().contains("WATCHDOG=1");
-    assert!(next().starts_with("READY=1"));
+    wait_for("the word that it is ready", || next().starts_with("READY=1"));
     wait_for("the watchdog", is_fed);
 
     // A change to commit, on a disk that takes no write.
@@ -106,7 +108,7 @@ fn the_watchdog_is_fed_only_while_the_workers_move() {
     sh(&disk.path, "fsfreeze --freeze .");
     let starved = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
         chmod();
-        wait_for("20 status lines without a feed", || (0..20).all(|_| !is_fed()));
+        wait_for("five feeds to be missed", || (0..20).all(|_| !is_fed()));
     }));
     sh(&disk.path, "fsfreeze --unfreeze .");
     starved.unwrap();

@@ -139,10 +139,11 @@ pub fn text(path: &Path) -> &str {
 
 #[track_caller]
 pub fn wait_for(what: &str, mut is_met: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(180);
+    let started = Instant::now();
     while !is_met() {
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(20));
+        assert!(started.elapsed() < Duration::from_secs(180), "gave up waiting for {what}");
+        // Asking starts processes, which would take the processor from the daemons.
+        std::thread::sleep((started.elapsed() / 4).clamp(Duration::from_millis(20), Duration::from_millis(400)));
     }
 }
 
