@@ -8,6 +8,7 @@ user=61234
 if (($# == 1)); then
     cgroup=$(findmnt --noheadings --first-only --types cgroup2 --output TARGET)/kithfs-test-$$
     mkdir "$cgroup"
+# shellcheck disable=SC2317 # The trap calls it.
     clean_up() {
         echo 1 >"$cgroup/cgroup.kill"
         while grep -q 'populated 1' "$cgroup/cgroup.events"; do sleep 0.05; done
