@@ -22,6 +22,7 @@ def local_tool(name: str, work: Path, source: Path, mounts: bool) -> dict[str, f
     tool: list[Word] = [name, "--repo" if name == "restic" else "--repository", root / "repository"]
     tool += ["--password-file", root / "password", "--no-cache"]
     run(*tool, "init")
+    read_all(source)
     found = {"backup": timed(lambda: run(*tool, "backup", source)), "bytes": stored_bytes(root / "repository")}
     target: list[Word] = ["--target", root / "out"] if name == "restic" else [root / "out"]
     found["restore"] = timed(lambda: run(*tool, "restore", "latest", *target))

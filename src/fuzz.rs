@@ -122,7 +122,8 @@ const RECORDS: &[Parser] = &[
 
 fn ciphertext(bytes: &[u8]) {
     _ = pack::check(&OWNER, 0, bytes);
-    _ = Header::parse(bytes).and_then(|header| header.decrypt(&OWNER, 0, 0, bytes, &(8..20)));
+    let (parts, place) = ([Bytes::copy_from_slice(bytes)], BlockRef { offset: 8, stored_length: 17, plain_length: 90 });
+    _ = Header::parse(bytes).and_then(|header| header.open(&OWNER, 0, 0, &parts)?.block(&place));
 }
 
 /// Anyone can encrypt to an owner, so what is inside a pack is input too.

@@ -68,8 +68,13 @@ impl Remote {
         rebuilt.map(|rebuilt| rebuilt.bytes).ok_or(ReadError::TooFew { found, needed: pack.needed })
     }
 
-    /// Nothing is checked here.
     pub(super) async fn pack_range(self: &Arc<Self>, fetch: Fetch, range: Range<u32>) -> Result<Bytes, ReadError> {
+        let parts = self.pack_parts(fetch, range).await?;
+        Ok(if let [only] = &parts[..] { only.clone() } else { parts.concat().into() })
+    }
+
+    /// A range, with one part from each fragment. Nothing is checked here.
+    pub(super) async fn pack_parts(self: &Arc<Self>, fetch: Fetch, range: Range<u32>) -> Result<Vec<Bytes>, ReadError> {
         let length = fetch.pack.fragment_length();
         let part = |index: u32| {
             (index as u8, range.start.saturating_sub(index * length)..(range.end - index * length).min(length))
@@ -81,7 +86,7 @@ impl Remote {
             sources.iter().find(is_fit).copied().filter(|_| fetch.pack.needed > 1)
         };
         let is_long = parts.len() > 1 && range.len() >= length as usize;
-        let pieces = if is_long && parts.iter().any(|(index, _)| direct(*index).is_none()) {
+        Ok(if is_long && parts.iter().any(|(index, _)| direct(*index).is_none()) {
             // Decoding each part alone would fetch the same bytes again and again.
             let whole = self.decode(fetch, 0..length, parts.iter().map(|(index, _)| *index).collect(), None).await?;
             whole
@@ -92,8 +97,7 @@ impl Remote {
         } else {
             try_join_all(parts.iter().map(|(index, part)| self.part(fetch, *index, part.clone(), direct(*index))))
                 .await?
-        };
-        Ok(if let [only] = &pieces[..] { only.clone() } else { pieces.concat().into() })
+        })
     }
 
     async fn part(

@@ -29,6 +29,7 @@ pub mod restore;
 mod room;
 mod seal_file;
 mod sealer;
+mod shipment;
 pub mod sources;
 mod survivors;
 pub mod sync;

@@ -21,7 +21,7 @@ use crate::format::FormatError;
 use crate::format::ids::{ChunkId, PackId};
 use crate::format::index::Link;
 use crate::format::manifest::PackRef;
-use crate::format::pack::{Header, MAX_HEADER, MAX_PACK, decompress};
+use crate::format::pack::{Header, MAX_HEADER, MAX_PACK};
 use crate::format::wire::Purpose;
 
 const BLOCK_CACHE_BYTES: usize = 24 << 20;
@@ -36,7 +36,9 @@ const SMALL_GAP: u32 = 256 << 10;
 const WINDOW_BYTES: u32 = 20 << 20;
 
 pub type Read = Result<Bytes, ReadError>;
-type Block = Shared<oneshot::Receiver<Read>>;
+/// A block's bytes, with the link whose chunk has been checked in them.
+type Opened = (Bytes, Link);
+type Block = Shared<oneshot::Receiver<Result<Opened, ReadError>>>;
 /// By pack and offset, each with its length and with the kind of read that started it.
 type Blocks = LruCache<(PackId, u32), (usize, Kind, Block)>;
 
@@ -152,13 +154,20 @@ impl Remote {
     pub(super) async fn read_links(self: &Arc<Self>, links: &[Link], kind: Kind) -> Vec<Read> {
         let blocks = join_all(self.start_blocks(links, kind)).await;
         let (remote, links) = (self.clone(), links.to_vec());
-        let extract = move |(link, block): (&Link, Result<Read, _>)| {
-            let block = block.unwrap_or(Err(ReadError::Late))?;
-            link.position
-                .extract(&remote.keys, link.chunk, &block)
-                .ok_or_else(|| FormatError::Damaged("a chunk").into())
+        let is_checked = |link: &Link, checked: &Link| (link.chunk, link.position) == (checked.chunk, checked.position);
+        let unchecked =
+            links.iter().zip(&blocks).filter(|(link, block)| !matches!(block, Ok(Ok((_, it))) if is_checked(link, it)));
+        let is_small = unchecked.map(|(link, _)| u64::from(link.position.length)).sum::<u64>() < 64 << 10;
+        let extract = move |(link, block): (&Link, Result<Result<Opened, _>, _>)| {
+            let (block, checked) = block.unwrap_or(Err(ReadError::Late))?;
+            let Link { chunk, position, .. } = link;
+            let bytes = if is_checked(link, &checked) {
+                position.cut(&block)
+            } else {
+                position.extract(&remote.keys, *chunk, &block)
+            };
+            bytes.ok_or_else(|| FormatError::Damaged("a chunk").into())
         };
-        let is_small = links.iter().map(|link| u64::from(link.position.length)).sum::<u64>() < 64 << 10;
         let extract_all = move || links.iter().zip(blocks).map(extract).collect();
         if is_small { extract_all() } else { blocking(extract_all).await }
     }
@@ -222,21 +231,19 @@ impl Remote {
     }
 
     /// `run` has one link into each of some neighbouring blocks of one pack.
-    async fn read_run(self: &Arc<Self>, run: Arc<[Link]>, kind: Kind) -> Result<Vec<Bytes>, ReadError> {
+    async fn read_run(self: &Arc<Self>, run: Arc<[Link]>, kind: Kind) -> Result<Vec<Opened>, ReadError> {
         let (pack, purpose, lane) = (run[0].pack, Purpose::Restore, usize::from(kind != Kind::Bulk));
         let plain = run[0].position.block.offset..run[run.len() - 1].position.block.end();
         let cost =
             run.iter().map(|link| link.position.block.plain_length).fold(2 * plain.len() as u32, u32::saturating_add);
         let _permit = self.caches.budgets[lane].acquire_many(cost.clamp(256 << 10, FETCH_BUDGET_BYTES[lane])).await;
-        let open = async |header: Header, start: u32, sealed: Bytes| {
+        let open = async |header: Header, start: u32, sealed: Vec<Bytes>| {
             let (remote, run) = (self.clone(), run.clone());
-            blocking(move || {
-                run.iter().map(|link| remote.open_block(link, &header, start, &sealed)).collect::<Result<Vec<_>, _>>()
-            })
-            .await
+            blocking(move || remote.open_blocks(&run, &header, start, &sealed)).await
         };
-        let open_whole =
-            async |bytes: Bytes| open(Header::parse(&bytes[..bytes.len().min(MAX_HEADER as usize)])?, 0, bytes).await;
+        let open_whole = async |bytes: Bytes| {
+            open(Header::parse(&bytes[..bytes.len().min(MAX_HEADER as usize)])?, 0, vec![bytes]).await
+        };
         if kind == Kind::Tree {
             let path = self.caches.pack_path(pack.id);
             if let Ok(bytes) = blocking(move || read_at_most(&path, MAX_PACK as u64)).await
@@ -255,7 +262,7 @@ impl Remote {
         if let Some(header) = self.header(fetch).await? {
             let range = header.sealed_range(&plain, pack.length);
             self.caches.headers.lock().put(pack.id, header.clone());
-            if let Ok(blocks) = open(header, range.start, self.pack_range(fetch, range).await?).await {
+            if let Ok(blocks) = open(header, range.start, self.pack_parts(fetch, range).await?).await {
                 return Ok(blocks);
             }
         }
@@ -273,15 +280,21 @@ impl Remote {
         Ok(Header::parse(&self.pack_range(fetch, 0..MAX_HEADER.min(length)).await?).ok())
     }
 
-    fn open_block(&self, link: &Link, header: &Header, start: u32, sealed: &[u8]) -> Result<Bytes, FormatError> {
-        let place = link.position.block;
-        let block = decompress(
-            &place,
-            &header.decrypt(&self.keys, link.pack.epoch, start, sealed, &(place.offset..place.end()))?,
-        )?;
-        // age does not say who wrote a file: a holder could answer with another pack that decrypts just as well.
-        link.position.extract(&self.keys, link.chunk, &block).ok_or(FormatError::Damaged("the pack"))?;
-        Ok(block)
+    fn open_blocks(
+        &self,
+        run: &[Link],
+        header: &Header,
+        start: u32,
+        sealed: &[Bytes],
+    ) -> Result<Vec<Opened>, FormatError> {
+        let mut reader = header.open(&self.keys, run[0].pack.epoch, start, sealed)?;
+        let open = |link: &Link| {
+            let block = reader.block(&link.position.block)?;
+            // age does not say who wrote a file: a holder could answer with another pack that decrypts just as well.
+            link.position.extract(&self.keys, link.chunk, &block).ok_or(FormatError::Damaged("the pack"))?;
+            Ok((block, *link))
+        };
+        run.iter().map(open).collect()
     }
 }
 

@@ -55,7 +55,7 @@ pub struct Remote {
     pub settings: watch::Receiver<Settings>,
     /// Whether a master is at work, and can be left to repair.
     pub has_master: AtomicBool,
-    pub(super) runtime: tokio::runtime::Handle,
+    pub runtime: tokio::runtime::Handle,
     pub(super) caches: Caches,
     /// Packs that some holders already have fragments of. Sealing their chunks again would waste those.
     pub(super) unplaced: Mutex<Vec<Arc<Prepared>>>,

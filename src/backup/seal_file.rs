@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::Result;
-use super::reader::Kind;
 use super::sealer::Sealer;
 use crate::format::chunker::Chunker;
 use crate::format::tree::{Content, Slice};
@@ -50,7 +49,7 @@ impl FileSealer<'_, '_> {
             while let Some(joined) = pieces.peek().and_then(|next| join(piece, *next.as_ref().ok()?)) {
                 (piece, _) = (joined, pieces.next());
             }
-            let is_stored = piece.slice.map_or(Ok(false), |slice| self.sealer.has(slice.chunk))?;
+            let is_stored = piece.slice.map_or(Ok(false), |slice| self.sealer.shipment.has(slice.chunk))?;
             // The chunk before new bytes may have ended only because the file did.
             let precedes_new =
                 matches!(pieces.peek(), Some(Ok(next)) if next.start == piece.end && next.slice.is_none());
@@ -63,7 +62,7 @@ impl FileSealer<'_, '_> {
             }
             match kept {
                 Some(slice) => {
-                    is_missing |= !is_stored && !self.sealer.recalls(slice.chunk)?;
+                    is_missing |= !is_stored && !self.sealer.shipment.recalls(slice.chunk)?;
                     writer.push(self.sealer, piece.start, slice)?;
                 }
                 None => loose = Some(loose.map_or(piece.start, |run| run.start)..piece.end),
@@ -79,7 +78,7 @@ impl FileSealer<'_, '_> {
         let Self { frozen, sealer, chunker, goes_on, ino } = self;
         let read = |at: u64, buffer: &mut [u8]| Ok(frozen.read(*ino, run.start + at, buffer)?);
         chunker.cut(run.end - run.start, read, |at, chunk| {
-            let (offset, slice) = (run.start + at, Slice::whole(sealer.put(chunk, Kind::Data)?, chunk.len()));
+            let (offset, slice) = (run.start + at, Slice::whole(sealer.put_data(chunk)?, chunk.len()));
             writer.push(*sealer, offset, slice)?;
             sealer.receipt(Receipt::Sealed { ino: *ino, offset, slice })?;
             Ok(goes_on(sealer.sealed_bytes))

@@ -190,7 +190,7 @@ impl Walk<'_> {
             let piece = piece?;
             if let Some(slice) = piece.slice.filter(|_| piece.layer.is_none()) {
                 // Rules that are lost for good ignore nothing. Others are waited for.
-                if !(self.sealer.has(slice.chunk)? || self.sealer.recalls(slice.chunk)?) {
+                if !(self.sealer.shipment.has(slice.chunk)? || self.sealer.shipment.recalls(slice.chunk)?) {
                     return Ok(None);
                 }
                 let chunk = self.remote.chunk(slice.chunk, Kind::Data)?;

@@ -5,19 +5,21 @@ use std::collections::HashMap;
 use std::io::{self, BufReader, Read as _, Write};
 use std::num::NonZeroUsize;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
+use futures::StreamExt;
 use lru::LruCache;
 use serde::de::DeserializeOwned;
-use serde_bytes::ByteBuf;
 
 use super::output::{Bar, note};
 use crate::backup::ReadError;
 use crate::backup::history::{Listed, by_id};
 use crate::backup::merge::Merged;
 use crate::backup::reader::{Kind, Read};
+use crate::backup::remote::Remote;
 use crate::backup::restore::Supplier;
 use crate::backup::tree::Source;
 use crate::daemon::control;
@@ -37,16 +39,17 @@ pub struct Client {
     pages: RefCell<LruCache<ChunkId, Bytes>>,
     /// Those that only the merged tips have.
     merged_pages: HashMap<ChunkId, Bytes>,
-    _lock: Option<HomeLock>,
+    /// While this process stands in for the daemon, chunks need not pass through the socket.
+    stand_in: Option<(Arc<Remote>, HomeLock)>,
 }
 
 impl Client {
-    fn new(stream: UnixStream, lock: Option<HomeLock>) -> Self {
+    fn new(stream: UnixStream, stand_in: Option<(Arc<Remote>, HomeLock)>) -> Self {
         Self {
             stream: BufReader::new(stream).into(),
             pages: LruCache::new(CACHED_PAGES).into(),
             merged_pages: HashMap::new(),
-            _lock: lock,
+            stand_in,
         }
     }
 
@@ -82,8 +85,8 @@ impl Client {
         let node = Node::start(home, home.read_keys()?, ConfigFile::read(&home.config)?.settings()?, false)?;
         let (ours, theirs) = UnixStream::pair()?;
         theirs.set_nonblocking(true)?;
-        tokio::spawn(control::serve(node, tokio::net::UnixStream::from_std(theirs)?));
-        Ok(Self::new(ours, Some(lock)))
+        tokio::spawn(control::serve(node.clone(), tokio::net::UnixStream::from_std(theirs)?));
+        Ok(Self::new(ours, Some((node.remote.clone(), lock))))
     }
 
     fn connect_or_lock(home: &Home) -> Result<Result<Self, HomeLock>> {
@@ -145,7 +148,13 @@ impl Client {
     }
 
     fn receive_chunk(&self) -> io::Result<Read> {
-        Ok(self.receive::<Result<ByteBuf, ReadError>>(&mut None)?.map(|bytes| bytes.into_vec().into()))
+        let length = match self.receive::<Result<u32, ReadError>>(&mut None)? {
+            Ok(length) => (length as usize).min(MAX_ANSWER_BYTES),
+            Err(error) => return Ok(Err(error)),
+        };
+        let mut bytes = vec![0; length];
+        self.stream.borrow_mut().read_exact(&mut bytes).map_err(stopped)?;
+        Ok(Ok(bytes.into()))
     }
 }
 
@@ -176,13 +185,20 @@ impl Source for Client {
         if let Some(page) = self.merged_pages.get(&id) {
             return Ok(page.clone());
         }
-        let fetch = || self.send(&Request::Chunks(vec![id], kind)).and_then(|()| self.receive_chunk())?;
+        let fetch = || match &self.stand_in {
+            Some((remote, _)) => remote.chunk(id, kind),
+            None => self.send(&Request::Chunks(vec![id], kind)).and_then(|()| self.receive_chunk())?,
+        };
         if kind == Kind::Data { fetch() } else { self.pages.borrow_mut().try_get_or_insert(id, fetch).cloned() }
     }
 }
 
 impl Supplier for Client {
     fn stream(&self, ids: Vec<ChunkId>) -> Box<dyn Iterator<Item = io::Result<Read>> + '_> {
+        if let Some((remote, _)) = &self.stand_in {
+            let mut chunks = Box::pin(remote.stream(ids, Kind::Bulk));
+            return Box::new(std::iter::from_fn(move || remote.runtime.block_on(chunks.next()).map(Ok)));
+        }
         let count = ids.len();
         match self.send(&Request::Chunks(ids, Kind::Bulk)) {
             Ok(()) => Box::new((0..count).map(|_| self.receive_chunk())),

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Exit;
 use super::output::{ask, is_attended, say};
-use super::setup::{Claim, Setup};
+use super::setup::{Setup, SetupLock};
 use crate::daemon::node::STATE_FILE;
 use crate::disk::files::{Existing, if_found, shown, write_durably};
 use crate::disk::home::Home;
@@ -31,7 +31,7 @@ pub struct Init {
 impl Init {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let (config, settings) = self.setup.configure(home, None)?;
-        let _claim = Claim::new(home)?;
+        let _lock = SetupLock::new(home)?;
         let (phrase, name) = (Phrase::generate(), &self.setup.name);
         if let Some(path) = &self.kit {
             ensure!(

@@ -1,4 +1,4 @@
-//! The commands, one to a file. Results go to stdout; progress and errors go to stderr.
+//! The commands. Results go to stdout; progress and errors go to stderr.
 
 mod cache;
 pub mod client;
@@ -33,6 +33,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{CommandFactory, Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -51,7 +52,7 @@ const STACK_BYTES: usize = 64 << 20;
 )]
 struct Arguments {
     /// Keep all of this device's files under DIR
-    #[arg(long, env = "KITHFS_HOME", value_name = "DIR", global = true)]
+    #[arg(long, env = "KITHFS_HOME", value_name = "DIR", global = true, value_parser = OsStringValueParser::new().map(PathBuf::from))]
     home: Option<PathBuf>,
     #[command(subcommand)]
     command: Command,
@@ -76,7 +77,7 @@ enum Command {
     Recover(recover::Recover),
     /// Say whether the folder is safe
     Status(output::Json),
-    /// List the other machines of the circle
+    /// List the other machines of this cluster
     Peers(output::Json),
     /// Print the address of the status page
     Ui(ui::Ui),
@@ -98,19 +99,19 @@ enum Command {
     Verify(verify::Verify),
     /// Always keep a path's content on this machine
     Pin(cache::Target),
-    /// Stop doing so
+    /// Stop keeping a path's content on this machine
     Unpin(cache::Target),
     /// Drop the local copy of what is safe on holders
     Evict(cache::Target),
     /// Stop backup and repair traffic
     Pause(pause::Pause),
-    /// Let it go on
+    /// End a pause
     Resume,
     /// Say what is wrong, and what to do about it
     Doctor,
     /// Drop snapshots from the history
     Forget(prune::Forget),
-    /// Take that back, while the holders still have them
+    /// Bring forgotten snapshots back, while the holders still have them
     Unforget(prune::Forget),
     /// Apply the retention settings, and release the space that no snapshot needs
     Prune(prune::Prune),
@@ -138,9 +139,15 @@ enum Command {
 pub enum Exit {
     Done = 0,
     Failed = 1,
+    Misused = 2,
     /// Done, but with less redundancy than the target or with damage found.
     Flawed = 3,
 }
+
+/// Wrong usage that clap cannot see.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Misuse(String);
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
@@ -152,7 +159,7 @@ pub fn main() -> ExitCode {
         .and_then(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
     ExitCode::from(outcome.unwrap_or_else(|error| {
         note(format_args!("kithfs: {error:#}"));
-        Exit::Failed
+        if error.is::<Misuse>() { Exit::Misused } else { Exit::Failed }
     }) as u8)
 }
 
@@ -213,12 +220,5 @@ fn runtime() -> Result<&'static tokio::runtime::Runtime> {
 fn tune_process() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    // By default glibc keeps freed packs and fragments for reuse, in as many arenas as there are threads.
-    #[cfg(target_env = "gnu")]
-    // SAFETY: `mallopt` only sets numbers, and no other thread runs yet.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 2);
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 3 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
-    }
+    crate::daemon::memory::tune();
 }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use anyhow::{Error, Result};
+use anyhow::Result;
 
-use super::Exit;
 use super::client::Client;
 use super::output::{duration, say};
 use super::setup::expect;
+use super::{Exit, Misuse};
 use crate::daemon::protocol::Request;
 use crate::daemon::status::Status;
 use crate::disk::home::Home;
@@ -25,7 +25,7 @@ impl Pause {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let text = self.words.join(" ");
         let length = (!text.is_empty()).then(|| expect(value::positive_duration(&text))).transpose();
-        let length = length.map_err(|error| Error::msg(format!("{text:?} will not do: {error}")))?;
+        let length = length.map_err(|error| Misuse(format!("{text:?} will not do: {error}")))?;
         Client::connect(home)?.ask::<()>(&Request::Pause(length.unwrap_or(Duration::MAX)))?;
         let end = length.map_or_else(|| "until `kithfs resume`".into(), |it| format!("for {}", duration(it.as_secs())));
         say(format_args!("Backup and repair are paused {end}. The folder works as before."))?;

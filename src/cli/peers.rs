@@ -1,4 +1,4 @@
-//! `peers`: the other machines of the circle.
+//! `peers`: the other machines of this cluster.
 
 use anyhow::Result;
 

@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use super::Exit;
 use super::output::{Bar, note, say};
 use super::phrase::Kit;
-use super::setup::{Claim, Setup, expect};
+use super::setup::{Setup, SetupLock, expect};
 use crate::backup::Progress;
 use crate::backup::history::local;
 use crate::cluster::enrol;
@@ -50,7 +50,7 @@ impl Recover {
         let (config, settings) = self.setup.configure(home, self.store.as_deref())?;
         let phrase = self.kit.phrase()?;
         let (keys, owner) = (Keys::new(Identity::new(&phrase, &self.setup.name))?, OwnerKeys::new(&phrase));
-        let _claim = Claim::new(home)?;
+        let _lock = SetupLock::new(home)?;
 
         // Everything is learned in a scratch home, so that a failure changes nothing.
         let scratch_root = home.state.join(format!("{TEMPORARY_PREFIX}recover"));

@@ -149,12 +149,12 @@ fn ask_offer(free_bytes: u64) -> Result<String> {
 }
 
 /// The home's lock. If the set-up fails, the empty directories that were made for it go again.
-pub struct Claim {
+pub struct SetupLock {
     _lock: HomeLock,
     made: Vec<PathBuf>,
 }
 
-impl Claim {
+impl SetupLock {
     pub fn new(home: &Home) -> Result<Self> {
         let made = home.state.ancestors().take_while(|path| !path.exists()).map(Path::to_owned).collect();
         let lock = home.try_lock()?.context("another kithfs command is setting up this machine")?;
@@ -163,7 +163,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for SetupLock {
     fn drop(&mut self) {
         self.made.iter().for_each(|directory| _ = fs::remove_dir(directory));
     }

@@ -2,19 +2,25 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::{Context, Error, Result};
 use clap::value_parser;
 use serde_json::Value;
 
-use super::Exit;
 use super::output::{say_json, say_rows};
 use super::setup::expect;
+use super::{Exit, Misuse};
 use crate::disk::files::{naming, read_at_most, shown};
 use crate::policy::keepalive::Weibull;
 use crate::policy::redundancy::Code;
 use crate::settings::value;
 use crate::sim::churn::{Model, Population};
 use crate::sim::{Report, heads, keepalive, loss, nat, plot, proactive, repair, replicate, trace};
+
+macro_rules! require {
+    ($condition:expr, $($reason:tt)*) => {
+        anyhow::ensure!($condition, Misuse(format!($($reason)*)))
+    };
+}
 
 /// Peers times days. It bounds the memory, at a few gigabytes.
 const MAX_PEER_DAYS: u64 = 40_000_000;
@@ -133,7 +139,7 @@ impl Peers {
         let model = self.model.unwrap_or(default);
         let (peers, days) = if model == Model::Circle { (8, 3650) } else { (1000, 90) };
         let (peers, days) = (self.peers.unwrap_or(peers), self.days.unwrap_or(days));
-        ensure!(
+        require!(
             u64::from(peers) * u64::from(days) <= MAX_PEER_DAYS,
             "--peers times --days can be {MAX_PEER_DAYS} at most"
         );
@@ -145,14 +151,14 @@ impl Experiment {
     fn run(self, seed: u64) -> Result<Report> {
         Ok(match self {
             Self::Repair { peers, needed, total, objects, runs, policy } => {
-                ensure!(needed <= total, "--needed is {needed}, which is more than --total, {total}");
+                require!(needed <= total, "--needed is {needed}, which is more than --total, {total}");
                 let seeds = (0..if peers.trace.is_some() { 1 } else { runs }).map(|run| seed.wrapping_add(run.into()));
                 let populations = seeds.map(|seed| peers.population(Model::Maze, seed)).collect::<Result<Vec<_>>>()?;
                 let (most, mut policies) = (populations[0].most_at_once(), repair::policies(&populations[0]));
-                ensure!(usize::from(total) <= most, "--total is {total}, and there are never more than {most} peers");
+                require!(usize::from(total) <= most, "--total is {total}, and there are never more than {most} peers");
                 let names: Vec<_> = policies.iter().map(|it| it.name.clone()).collect();
                 let unknown = policy.iter().find(|name| !names.contains(name));
-                ensure!(
+                require!(
                     unknown.is_none(),
                     "{:?} is not one of the policies: {}",
                     unknown.unwrap_or(&String::new()),
@@ -167,13 +173,13 @@ impl Experiment {
                     peers.population(Model::Daily, seed)?,
                     proactive::Setup { objects: objects as usize, offer_bytes: offer, seed },
                 );
-                ensure!(setup.fits(&population), "three copies of {objects} objects do not fit in the peers' offers");
+                require!(setup.fits(&population), "three copies of {objects} objects do not fit in the peers' offers");
                 proactive::run(&population, &budget, setup)
             }
             Self::Replicate { files } => replicate::run(files as usize, seed),
             Self::Keepalive { shape, scale, failures } => {
-                ensure!((0.3..=2.0).contains(&shape), "--shape must be from 0.3 to 2");
-                ensure!((60.0..=1e5).contains(&scale), "--scale must be from 60 to 100000");
+                require!((0.3..=2.0).contains(&shape), "--shape must be from 0.3 to 2");
+                require!((60.0..=1e5).contains(&scale), "--scale must be from 60 to 100000");
                 keepalive::run(Weibull { shape, scale }, failures as usize, seed)
             }
             Self::Nat { pairs } => nat::run(pairs as usize, seed),

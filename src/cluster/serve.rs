@@ -141,7 +141,10 @@ impl Cluster {
         let net = &self.remote.net;
         let certificate =
             certificate.open().ok().filter(|it| it.device == connection.device).ok_or(Refusal::Invalid)?;
-        net.circle.merge(chain);
+        // The sender may be removed or expelled, so nothing is taken that could shut anyone out.
+        let admits =
+            |record: &RosterRecord| matches!(record, RosterRecord::Certificate(_) | RosterRecord::Admission(_));
+        net.circle.merge(chain.into_iter().filter(admits));
         if !net.circle.roster().admits(certificate.owner) {
             return Err(Refusal::Stranger.into());
         }

@@ -148,6 +148,10 @@ impl Cluster {
         let (label, bytes) = blocking(move || store.check(name)).await?;
         let pack = label.manifest.open_trusted()?.pack;
         let mut holders = self.holders(name, pack).await;
+        let own = Source { device: self.remote.keys.device, index: name.index };
+        let witnesses = holders.iter().filter_map(Holder::source).take(255).chain([own]).collect();
+        // As in `step_back`.
+        holders.retain(|holder| holder.peer.owner != name.owner);
         let cores: Vec<_> = holders.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
         let indexes: BTreeSet<_> = cores.iter().map(|(index, _)| *index).collect();
         if if pack.needed == 1 { cores.len() } else { indexes.len() } >= pack.total.into() {
@@ -160,15 +164,10 @@ impl Cluster {
                 return Ok(());
             }
         }
-        let others = holders.iter().filter_map(Holder::source);
-        let witnesses =
-            others.take(255).chain([Source { device: self.remote.keys.device, index: name.index }]).collect();
         let site = |holder: &Holder| holder.peer.card.as_ref().and_then(|card| card.site.clone());
         let used_sites: Vec<_> =
             holders.iter().filter(|holder| holder.with(Rank::Core).is_some()).filter_map(site).collect();
-        holders.retain(|holder| {
-            holder.peer.owner != name.owner && holder.fragment.is_none_or(|(_, rank)| rank != Rank::Core)
-        });
+        holders.retain(|holder| holder.fragment.is_none_or(|(_, rank)| rank != Rank::Core));
         let candidates = holders
             .iter()
             .map(|it| Candidate { id: it.peer.device, site: site(it), free_bytes: it.room.core_bytes })

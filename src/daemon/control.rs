@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use bytes::Buf;
 use futures::{FutureExt, StreamExt};
 use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -216,7 +217,8 @@ impl Client {
             Request::Chunks(ids, kind) => {
                 let mut chunks = std::pin::pin!(remote.stream(ids, kind));
                 while let Some(chunk) = chunks.next().await {
-                    self.send(&Frame::Done(chunk.as_ref().map(|bytes| serde_bytes::Bytes::new(bytes)))).await?;
+                    let length = frame(&Frame::Done(chunk.as_ref().map(|bytes| bytes.len() as u32)));
+                    self.0.write_all_buf(&mut Buf::chain(&length[..], chunk.unwrap_or_default())).await?;
                 }
                 Ok(())
             }
@@ -270,8 +272,8 @@ fn open_page(node: &Node, port: Option<u16>) -> Result<String> {
 async fn invite(node: &Node, lifetime: Duration) -> Result<String> {
     let (remote, addresses) = (&node.remote, node.remote.net.addresses_to_try());
     ensure!(!addresses.is_empty(), "this machine listens on no address, so nobody could answer; set network.listen");
-    if !remote.net.circle.roster().is_member(remote.keys.device) {
-        bail!("this machine was removed from the circle");
+    if let Some(exclusion) = remote.exclusion() {
+        bail!(exclusion);
     }
     let secret = remote.net.circle.invite(lifetime);
     remote.commit().await?;

@@ -2,6 +2,7 @@
 
 mod alerts;
 pub mod control;
+pub mod memory;
 pub mod node;
 pub mod protocol;
 mod sentences;

@@ -1,7 +1,7 @@
 //! What a command and the daemon say over the control socket. It is private, and changes with the program.
 //!
 //! A frame is a 32-bit length and a postcard value. A request is answered by any number of `Progress` frames and
-//! then one other; `Chunks` by one frame for each id.
+//! then one other; `Chunks` by one frame for each id, with a length, followed by that many bytes.
 
 use std::time::Duration;
 

@@ -72,7 +72,7 @@ pub struct Status {
     pub bytes: u64,
     pub stored_bytes: u64,
     pub offer_bytes: u64,
-    /// Of those, the ones beyond the offer, which are being moved to other holders.
+    /// The part of `stored_bytes` beyond the offer, which is being moved to other holders.
     pub leaving_bytes: u64,
     pub cache_bytes: u64,
     pub ignored_bytes: u64,

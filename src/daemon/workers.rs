@@ -265,6 +265,12 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
+    workers.spawn(node, "giving memory back", || async {
+        sleep(RELOAD_EVERY).await;
+        super::memory::give_back();
+        Ok(())
+    });
+
     workers.spawn(
         node,
         VITAL[2],

@@ -1,9 +1,10 @@
 //! Packs: age files of zstd blocks of chunks, ending in a table of their contents.
 
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufRead, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
+use std::thread::{self, JoinHandle};
 
-use age::stream::StreamWriter;
+use age::stream::{StreamReader, StreamWriter};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -54,10 +55,14 @@ pub struct Position {
 }
 
 impl Position {
+    /// Nothing is checked.
+    pub fn cut(&self, block: &Bytes) -> Option<Bytes> {
+        Some(block.slice_ref(block.get(self.offset as usize..)?.get(..self.length as usize)?))
+    }
+
     /// The chunk, cut from its block, if it is the one that `id` names.
     pub fn extract(&self, keys: &Keys, id: ChunkId, block: &Bytes) -> Option<Bytes> {
-        let bytes = block.get(self.offset as usize..)?.get(..self.length as usize)?;
-        (keys.chunk_id(bytes) == id).then(|| block.slice_ref(bytes))
+        self.cut(block).filter(|bytes| keys.chunk_id(bytes) == id)
     }
 }
 
@@ -108,15 +113,38 @@ pub struct SealedPack {
 
 pub struct PackWriter {
     epoch: Epoch,
-    output: StreamWriter<Vec<u8>>,
-    compressor: zstd::bulk::Compressor<'static>,
+    /// One block is compressed and encrypted on a thread of its own while the next fills. None after a failure.
+    closing: Option<JoinHandle<io::Result<Output>>>,
     block_target: usize,
     open_block: Vec<u8>,
     open_chunks: Vec<(ChunkId, u32)>,
+    /// The block that is closing counts as if it did not shrink.
+    closed_bytes: usize,
+    chunk_count: usize,
+}
+
+struct Output {
+    stream: StreamWriter<Vec<u8>>,
+    compressor: zstd::bulk::Compressor<'static>,
+    block: Vec<u8>,
     compressed: Vec<u8>,
     table: Table,
-    stored_length: usize,
-    chunk_count: usize,
+    stored_bytes: usize,
+}
+
+impl Output {
+    fn write_block(mut self, chunks: Vec<(ChunkId, u32)>) -> io::Result<Self> {
+        if !chunks.is_empty() {
+            self.compressed.clear();
+            self.compressed.reserve(zstd::zstd_safe::compress_bound(self.block.len()));
+            let stored_length = self.compressor.compress_to_buffer(&self.block, &mut self.compressed)?;
+            self.stream.write_all(&self.compressed)?;
+            self.stored_bytes += stored_length;
+            self.table.blocks.push(BlockEntry { stored_length: stored_length as u32, chunks });
+        }
+        self.block.clear();
+        Ok(self)
+    }
 }
 
 impl PackWriter {
@@ -125,18 +153,21 @@ impl PackWriter {
         let (epoch, age) = keys.current().ok_or(FormatError::Epoch).map_err(io::Error::other)?;
         let encryptor = age::Encryptor::with_recipients([&age.1 as &dyn age::Recipient].into_iter());
         // Room for the whole pack, so that it is never moved; pages that stay untouched cost nothing.
-        let mut output = encryptor.map_err(io::Error::other)?.wrap_output(Vec::with_capacity(FULL_PACK + MAX_CHUNK))?;
-        output.write_all(MAGIC)?;
+        let mut stream = encryptor.map_err(io::Error::other)?.wrap_output(Vec::with_capacity(FULL_PACK + MAX_CHUNK))?;
+        let closing = thread::Builder::new().spawn(move || {
+            stream.write_all(MAGIC)?;
+            let (compressor, (block, compressed, table)) =
+                (zstd::bulk::Compressor::new(ZSTD_LEVEL)?, Default::default());
+            Ok(Output { stream, compressor, block, compressed, table, stored_bytes: 0 })
+        })?;
+        let (open_block, open_chunks) = Default::default();
         Ok(Self {
             epoch,
-            output,
-            compressor: zstd::bulk::Compressor::new(ZSTD_LEVEL)?,
+            closing: Some(closing),
             block_target,
-            open_block: Vec::new(),
-            open_chunks: Vec::new(),
-            compressed: Vec::new(),
-            table: Table::default(),
-            stored_length: 0,
+            open_block,
+            open_chunks,
+            closed_bytes: 0,
             chunk_count: 0,
         })
     }
@@ -144,7 +175,9 @@ impl PackWriter {
     pub fn add(&mut self, id: ChunkId, chunk: &[u8]) -> io::Result<()> {
         within("a chunk", chunk.len(), MAX_CHUNK).map_err(io::Error::other)?;
         if self.open_block.len() + chunk.len() > self.block_target {
-            self.close_block()?;
+            let (output, chunks) = (self.hand_over()?, std::mem::take(&mut self.open_chunks));
+            self.closed_bytes = output.stored_bytes + output.block.len();
+            self.closing = Some(thread::Builder::new().spawn(move || output.write_block(chunks))?);
         }
         self.open_block.extend_from_slice(chunk);
         self.open_chunks.push((id, chunk.len() as u32));
@@ -153,30 +186,25 @@ impl PackWriter {
     }
 
     pub fn is_full(&self) -> bool {
-        self.stored_length + self.open_block.len() >= FULL_PACK || self.chunk_count >= FULL_PACK_CHUNKS
+        self.closed_bytes + self.open_block.len() >= FULL_PACK || self.chunk_count >= FULL_PACK_CHUNKS
     }
 
-    fn close_block(&mut self) -> io::Result<()> {
-        if self.open_chunks.is_empty() {
-            return Ok(());
-        }
-        self.compressed.clear();
-        self.compressed.reserve(zstd::zstd_safe::compress_bound(self.open_block.len()));
-        let stored_length = self.compressor.compress_to_buffer(&self.open_block, &mut self.compressed)?;
-        self.output.write_all(&self.compressed)?;
-        self.stored_length += stored_length;
-        let chunks = std::mem::take(&mut self.open_chunks);
-        self.table.blocks.push(BlockEntry { stored_length: stored_length as u32, chunks });
-        self.open_block.clear();
-        Ok(())
+    /// Waits for the output, and gives it the open block.
+    fn hand_over(&mut self) -> io::Result<Output> {
+        let closing = self.closing.take().ok_or_else(|| io::Error::other("a block could not be written"))?;
+        let mut output = closing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        std::mem::swap(&mut output.block, &mut self.open_block);
+        Ok(output)
     }
 
     pub fn finish(mut self) -> io::Result<SealedPack> {
-        self.close_block()?;
-        let table = self.table.encode();
-        self.output.write_all(&table)?;
-        self.output.write_all(&(table.len() as u32).to_le_bytes())?;
-        Ok(SealedPack { bytes: self.output.finish()?.into(), table: self.table, epoch: self.epoch })
+        let Output { mut stream, table, .. } = self.hand_over()?.write_block(self.open_chunks)?;
+        let encoded = table.encode();
+        stream.write_all(&encoded)?;
+        stream.write_all(&(encoded.len() as u32).to_le_bytes())?;
+        let mut bytes = stream.finish()?;
+        bytes.shrink_to_fit();
+        Ok(SealedPack { bytes: bytes.into(), table, epoch: self.epoch })
     }
 }
 
@@ -197,21 +225,45 @@ impl Header {
         at(seek_target(plain.start) / AGE_PIECE)..at(plain.end.div_ceil(AGE_PIECE))
     }
 
-    /// Decrypts `plain`, given the bytes of the pack from `sealed_start` on.
-    pub fn decrypt(
-        &self,
+    /// `sealed` is the bytes of the pack from `start` on, in parts.
+    pub fn open<'a>(
+        &'a self,
         keys: &Keys,
         epoch: Epoch,
-        sealed_start: u32,
-        sealed: &[u8],
-        plain: &Range<u32>,
-    ) -> Result<Bytes, FormatError> {
-        let source = Excerpt { parts: [(0, &self.0), (sealed_start.into(), sealed)], position: 0 };
-        let mut reader = open(keys, epoch, source)?;
-        let start = seek_target(plain.start);
-        let mut bytes = vec![0; (plain.end - start) as usize];
-        reader.seek(SeekFrom::Start(start.into())).and_then(|_| reader.read_exact(&mut bytes)).map_err(|_| DAMAGED)?;
-        Ok(Bytes::from(bytes).slice((plain.start - start) as usize..))
+        start: u32,
+        sealed: &'a [Bytes],
+    ) -> Result<PackReader<'a>, FormatError> {
+        let mut end = u64::from(start);
+        let parts = sealed.iter().map(|part| {
+            end += part.len() as u64;
+            (end - part.len() as u64, &part[..])
+        });
+        let source = Excerpt { parts: [(0, &self.0[..])].into_iter().chain(parts).collect(), position: 0 };
+        Ok(PackReader { stream: open(keys, epoch, source)?, position: 0, plain: Vec::new() })
+    }
+}
+
+/// Opening one costs a key exchange, so it serves a whole run of blocks.
+pub struct PackReader<'a> {
+    stream: StreamReader<Excerpt<'a>>,
+    position: u32,
+    plain: Vec<u8>,
+}
+
+impl PackReader<'_> {
+    fn decrypt(&mut self, range: Range<u32>) -> Result<&[u8], FormatError> {
+        let is_next = std::mem::replace(&mut self.position, range.end) == range.start;
+        let start = if is_next { range.start } else { seek_target(range.start) };
+        (!is_next).then(|| self.stream.seek(SeekFrom::Start(start.into()))).transpose().map_err(|_| DAMAGED)?;
+        let length = (range.end - start) as usize;
+        self.plain.resize(length.max(self.plain.len()), 0);
+        self.stream.read_exact(&mut self.plain[..length]).map_err(|_| DAMAGED)?;
+        Ok(&self.plain[(range.start - start) as usize..length])
+    }
+
+    /// After an error the reader is of no use.
+    pub fn block(&mut self, block: &BlockRef) -> Result<Bytes, FormatError> {
+        decompress(block, self.decrypt(block.offset..block.end())?)
     }
 }
 
@@ -220,9 +272,9 @@ fn seek_target(offset: u32) -> u32 {
     if offset.is_multiple_of(AGE_PIECE) { offset.saturating_sub(1) } else { offset }
 }
 
-fn open<R: Read>(keys: &Keys, epoch: Epoch, source: R) -> Result<age::stream::StreamReader<R>, FormatError> {
+fn open<R: BufRead>(keys: &Keys, epoch: Epoch, source: R) -> Result<StreamReader<R>, FormatError> {
     let age = keys.of_epoch(epoch).ok_or(FormatError::Epoch)?;
-    let decryptor = age::Decryptor::new(source).map_err(|_| DAMAGED)?;
+    let decryptor = age::Decryptor::new_buffered(source).map_err(|_| DAMAGED)?;
     decryptor.decrypt([&age.0 as &dyn age::Identity].into_iter()).map_err(|_| DAMAGED)
 }
 
@@ -250,17 +302,24 @@ pub fn check(keys: &Keys, epoch: Epoch, pack: &[u8]) -> Result<(), FormatError> 
 
 /// Some ranges of a file, each with its offset. The gaps read as the end.
 struct Excerpt<'a> {
-    parts: [(u64, &'a [u8]); 2],
+    parts: Vec<(u64, &'a [u8])>,
     position: u64,
+}
+
+impl BufRead for Excerpt<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        let rest = |&(start, bytes): &(u64, _)| <[u8]>::get(bytes, self.position.checked_sub(start)? as usize..);
+        Ok(self.parts.iter().filter_map(rest).find(|rest| !rest.is_empty()).unwrap_or_default())
+    }
+
+    fn consume(&mut self, length: usize) {
+        self.position += length as u64;
+    }
 }
 
 impl Read for Excerpt<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let rest = |&(start, bytes): &(u64, _)| <[u8]>::get(bytes, self.position.checked_sub(start)? as usize..);
-        let mut rest = self.parts.iter().filter_map(rest).find(|rest| !rest.is_empty()).unwrap_or_default();
-        let length = rest.read(buffer)?;
-        self.position += length as u64;
-        Ok(length)
+        self.fill_buf()?.read(buffer).inspect(|&length| self.consume(length))
     }
 }
 
@@ -289,7 +348,9 @@ mod tests {
     fn decrypt(keys: &Keys, pack: &[u8], plain: Range<u32>) -> Result<Bytes, FormatError> {
         let header = Header::parse(&pack[..pack.len().min(MAX_HEADER as usize)])?;
         let sealed = header.sealed_range(&plain, pack.len() as u32);
-        header.decrypt(keys, 0, sealed.start, &pack[sealed.start as usize..sealed.end as usize], &plain)
+        let parts: Vec<_> =
+            pack[sealed.start as usize..sealed.end as usize].chunks(50_001).map(Bytes::copy_from_slice).collect();
+        header.open(keys, 0, sealed.start, &parts)?.decrypt(plain).map(Bytes::copy_from_slice)
     }
 
     #[test]
@@ -314,6 +375,18 @@ mod tests {
         let whole = decrypt(&keys, &pack, 0..300_000).unwrap();
         for range in [65_536..65_537, 65_535..131_072, 131_072..196_608] {
             assert!(decrypt(&keys, &pack, range.clone()).unwrap() == whole[range.start as usize..range.end as usize]);
+        }
+    }
+
+    #[test]
+    fn one_reader_gives_neighbours_and_skips_gaps() {
+        let keys = Keys::sample(1, "a");
+        let pack = seal(&keys, &[noise(1, 300_000)]).bytes;
+        let (whole, header, parts) =
+            (decrypt(&keys, &pack, 0..300_000).unwrap(), Header::parse(&pack).unwrap(), [pack]);
+        let mut reader = header.open(&keys, 0, 0, &parts).unwrap();
+        for range in [8..65_536, 65_536..65_540, 65_600..70_000, 131_072..196_608, 196_609..200_000, 262_144..262_145] {
+            assert!(reader.decrypt(range.clone()).unwrap() == &whole[range.start as usize..range.end as usize]);
         }
     }
 

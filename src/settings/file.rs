@@ -44,7 +44,18 @@ impl ConfigFile {
     pub fn parse_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
         let text =
             decode(bytes).map_err(|error| ConfigError::File { path: path.into(), problem: error.to_string() })?;
-        Ok(Self { path: path.into(), text: text.lines().map(tidy).collect() })
+        let mut open_quotes = None;
+        let mend = |line: &str| {
+            let mended = if open_quotes.is_some() { format!("{line}\n") } else { tidy(line) };
+            for quotes in ["\"\"\"", "'''"].into_iter().filter(|quotes| line.matches(quotes).count() % 2 == 1) {
+                match open_quotes {
+                    None if !line.trim_start().starts_with('#') => open_quotes = Some(quotes),
+                    _ => open_quotes = open_quotes.filter(|open| *open != quotes),
+                }
+            }
+            mended
+        };
+        Ok(Self { path: path.into(), text: text.lines().map(mend).collect() })
     }
 
     pub fn settings(&self) -> Result<Settings, ConfigError> {
@@ -180,6 +191,12 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         fs::write(directory.path().join("config.toml"), bytes).unwrap();
         ConfigFile::read(&directory.path().join("config.toml")).unwrap()
+    }
+
+    #[test]
+    fn a_text_of_several_lines_is_left_as_it_is() {
+        let text = "[notify]\ncommand = '''\nTOKEN=AbC send \u{201c}x\u{201d}\n'''\n[mount]\nallow_other = ";
+        assert_eq!(file(format!("{text}TRUE").as_bytes()).text, format!("{text}true\n"));
     }
 
     #[test]

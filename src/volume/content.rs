@@ -6,12 +6,12 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::attributes::drop_privileges;
-use super::inode::{Ino, Inode};
+use super::inode::{Body, FileBody, Ino, Inode};
 use super::pieces::{Piece, pieces};
 use super::state::State;
 use super::{Result, Volume, VolumeError, refuse};
 use crate::format::ids::ChunkId;
-use crate::format::tree::MAX_FILE_SIZE;
+use crate::format::tree::{Attributes, MAX_FILE_SIZE, Slice};
 
 /// Chunks that the caller has fetched.
 pub type Supplied = HashMap<ChunkId, Bytes>;
@@ -82,6 +82,36 @@ impl Volume {
         state.put_modified(ino, &mut inode)
     }
 
+    /// Adds slices that holders have, in order and with no local copy, at or after the end of a file.
+    pub fn append_stored(&self, ino: Ino, slices: &[(u64, Slice)]) -> Result<()> {
+        let mut state = self.state();
+        let mut inode = state.writable_file(ino)?;
+        state.append(ino, &mut inode, slices)?;
+        state.put(ino, &inode)
+    }
+
+    /// Makes an imported file of such slices. Returns false, and does nothing, if the name is taken.
+    pub fn make_stored(
+        &self,
+        (directory, name): (Ino, &[u8]),
+        attributes: &Attributes,
+        origin: Option<u64>,
+        size: u64,
+        slices: &[(u64, Slice)],
+    ) -> Result<bool> {
+        range_of(size, 0).and_then(|_| self.admit(0))?;
+        let mut state = self.state();
+        if state.occupant(directory, name)?.is_some() {
+            return Ok(false);
+        }
+        let body = Body::File(FileBody { origin, ..FileBody::default() });
+        let (ino, mut inode) = (state.allocate(directory), Inode::new(attributes.clone(), body, directory));
+        state.append(ino, &mut inode, slices)?;
+        inode.file_mut()?.size = size;
+        state.put(ino, &inode)?;
+        state.attach(directory, name, ino, None).map(|()| true)
+    }
+
     /// Makes `offset..offset + length` a hole if `clears`, and grows the file to its end if `extends`.
     pub fn allocate(&self, ino: Ino, offset: u64, length: u64, clears: bool, extends: bool) -> Result<()> {
         let (range, mut state) = (range_of(offset, length)?, self.state());
@@ -124,6 +154,18 @@ impl Volume {
 impl State {
     fn writable_file(&self, ino: Ino) -> Result<Inode> {
         if ino.is_history() { refuse(libc::EROFS) } else { self.loaded(ino) }
+    }
+
+    /// The caller stores the inode.
+    fn append(&mut self, ino: Ino, inode: &mut Inode, slices: &[(u64, Slice)]) -> Result<()> {
+        inode.changed = self.totals.generation;
+        let file = inode.file_mut()?;
+        for &(offset, slice) in slices {
+            if offset < std::mem::replace(&mut file.size, range_of(offset, slice.length.into())?.end) {
+                return refuse(libc::EINVAL);
+            }
+        }
+        self.put_slices(ino, file, slices)
     }
 
     pub fn next_use(&mut self) -> u64 {

@@ -212,8 +212,10 @@ impl Volume {
 
     /// Drops what an import left unfinished.
     pub(super) fn clear_staging(&self) -> Result<()> {
-        while let Some(entry) = self.page(Ino::STAGING, 0)?.pop() {
-            self.remove(Ino::STAGING, &entry.name, false)?;
+        let mut cookie = 0;
+        while let page @ [.., last] = &self.page(Ino::STAGING, cookie)?[..] {
+            page.iter().try_for_each(|entry| self.remove(Ino::STAGING, &entry.name, false))?;
+            cookie = last.cookie;
         }
         Ok(())
     }

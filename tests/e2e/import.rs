@@ -43,6 +43,71 @@ fn an_import_is_faithful_keeps_no_copy_and_repeats_only_what_changed() {
     owner.run(&["import", text(&source), ".snapshots"]).expect(1).says("taken");
 }
 
+/// Enough to go straight to holders.
+fn large_source(scratch: &Scratch) -> std::path::PathBuf {
+    let source = scratch.directory("source");
+    fs::write(source.join("0-large"), noise(1, 40 * MIB)).unwrap();
+    sh(&source, crate::restore::ODDITIES);
+    sh(&source, "mkdir -p many/below && for n in {1..600}; do echo $n > many/$n; done && touch many/below/empty");
+    sh(&source, "echo a > holes && truncate -s 9M holes && echo b >> holes && truncate -s 20M holes");
+    source
+}
+
+#[test]
+fn a_large_import_passes_the_local_disk_by_and_leaves_ignored_files_here() {
+    let scratch = Scratch::new();
+    let (owner, holders) = scratch.circle(1, &[]);
+    let source = large_source(&scratch);
+    sh(&source, "mkdir project && echo build > project/.kithignore");
+    fs::write(source.join("project/build"), noise(2, 10 * MIB)).unwrap();
+    owner.ok(&["import", text(&source)]);
+    assert_eq!((owner.number("/cache_bytes"), owner.number("/pending_bytes") / MIB), (0, 10));
+    assert_eq!(owner.number("/traffic/backup_sent") / MIB, 40);
+    owner.ok(&["prune"]);
+    owner.sync();
+    assert_eq!(owner.number("/traffic/backup_sent") / MIB, 40);
+    assert_same(&source, &owner.at("source"));
+    sh(&source, "touch -r project ../time && rm project/build && touch -r ../time project");
+    assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
+}
+
+#[test]
+fn a_large_import_that_loses_a_holder_keeps_what_is_not_safe() {
+    let scratch = Scratch::new();
+    let settings = [("redundancy.needed", "1"), ("redundancy.total", "2"), ("network.upload_limit", "16MB/s")];
+    let (owner, mut holders) = scratch.circle(2, &settings);
+    let source = large_source(&scratch);
+    holders[1].signal(rustix::process::Signal::STOP);
+    let mut import = owner.command(&["import", text(&source)]).spawn().unwrap();
+    wait_for("the upload to begin", || owner.number("/traffic/backup_sent") > 0);
+    holders[1].kill();
+    assert!(import.wait().unwrap().success());
+    holders[0].stop();
+    assert_same(&source, &owner.at("source"));
+    holders.iter_mut().for_each(Device::start);
+    owner.sync();
+    assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
+}
+
+#[test]
+fn files_get_their_names_while_a_large_one_follows_and_a_kill_leaves_no_half() {
+    let scratch = Scratch::new();
+    let (mut owner, holders) = scratch.circle(1, &[("network.upload_limit", "2MB/s")]);
+    let source = scratch.directory("source");
+    sh(&source, "perl -e 'for (1 .. 17000) { open(F, \">\", $_) or die; print F $_ }'");
+    fs::write(source.join("large"), noise(1, 100 * MIB)).unwrap();
+    let mut import = owner.command(&["import", text(&source)]).spawn().unwrap();
+    wait_for("the first turn's files", || fs::read_dir(owner.at("source")).is_ok_and(|all| all.count() > 16_000));
+    owner.kill();
+    assert!(!import.wait().unwrap().success());
+    owner.set("network.upload_limit", "1GB/s");
+    owner.start();
+    assert!(!owner.at("source/large").exists());
+    owner.ok(&["import", text(&source)]);
+    owner.sync();
+    assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
+}
+
 #[test]
 fn unreadable_files_are_reported_and_the_rest_goes_in() {
     let scratch = Scratch::new();

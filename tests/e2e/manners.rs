@@ -37,7 +37,7 @@ fn a_pause_outlasts_a_restart_and_leaves_the_folder_readable() {
     let (mut owner, holders) = scratch.circle(1, &[("cache.limit", "0")]);
     owner.write("old", noise(1, MIB));
     owner.sync();
-    owner.run(&["pause", "soon"]).expect(1).says("a duration");
+    owner.run(&["pause", "soon"]).expect(2).says("a duration");
     owner.ok(&["pause"]);
     owner.restart();
     owner.write("new", "x");

@@ -21,9 +21,9 @@ fn every_experiment_repeats_itself_by_seed_and_draws_a_plot() {
         assert_eq!(run(&[]).lines().count(), rows.len() + 1);
         assert!(std::fs::read_to_string(&plot).unwrap().contains(rows[1]["policy"].as_str().unwrap()), "{experiment}");
     }
-    device.run(&["sim", "repair", "--needed", "8"]).expect(1).says("more than --total");
-    device.run(&["sim", "repair", "--peers", "3"]).expect(1).says("never more than 3 peers");
-    device.run(&["sim", "proactive", "--offer", "1MB"]).expect(1).says("do not fit");
+    device.run(&["sim", "repair", "--needed", "8"]).expect(2).says("more than --total");
+    device.run(&["sim", "repair", "--peers", "3"]).expect(2).says("never more than 3 peers");
+    device.run(&["sim", "proactive", "--offer", "1MB"]).expect(2).says("do not fit");
 }
 
 #[test]

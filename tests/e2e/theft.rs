@@ -61,6 +61,7 @@ fn an_expelled_owner_can_read_through_the_grace_and_then_the_space_is_free() {
     founder.run(&["expel", "guest"]).expect(0).says("is expelled");
     guest.await_state("at-risk");
     guest.run(&["sync"]).expect(1).says("expelled");
+    guest.run(&["invite"]).expect(1).says("expelled");
     assert_same(&guest.mount, &scratch.restored("heir", &guest, &holders[0]));
 
     founder.run(&["expel", "guest", "--undo"]).expect(0).says("a member again");

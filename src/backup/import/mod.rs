@@ -1,13 +1,16 @@
 //! `import`: copies a tree into the volume without going through the kernel. It blocks.
 //!
-//! A file is built out of sight and takes its name when it is whole. Its local copy goes once it is safe.
+//! A file is built out of sight and takes its name when it is whole. Any local copy goes once it is safe.
 
+mod direct;
 pub mod source;
+mod staged;
+mod waiting;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::fs::{self, Metadata};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
@@ -16,20 +19,20 @@ use ignore::gitignore::Gitignore;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::ignore_rules::matcher;
+use self::direct::Direct;
+use self::staged::{Incoming, Staged};
+use self::waiting::Waiting;
+use super::ignore_rules::{self, matcher};
 use super::tree::VolumePath;
 use super::uploader::Uploader;
-use super::{BackupError, Meter, report};
+use super::{BackupError, Meter};
 use crate::disk::files::{path_in, shown};
 use crate::volume::attributes::Maker;
 use crate::volume::inode::{Body, Ino, Inode};
-use crate::volume::names::{HISTORY_NAME, Rename};
+use crate::volume::names::HISTORY_NAME;
 use crate::volume::{Volume, VolumeError};
 
 const COPY_BYTES: usize = 1 << 20;
-const DRAIN_AT_BYTES: u64 = 64 << 20;
-/// The most that an import runs ahead of its upload, while holders take it.
-const WAIT_AT_BYTES: u64 = 256 << 20;
 /// The origin of a copy that the next import makes again.
 const UNSETTLED: u64 = 0;
 const MAX_ATTEMPTS: usize = 64;
@@ -93,6 +96,13 @@ pub struct Importer<'a> {
     excludes: Gitignore,
     links: HashMap<(u64, u64), Ino>,
     buffer: Vec<u8>,
+    /// Once it has given up, it stays closed for this import.
+    direct: Option<Direct>,
+    waiting: VecDeque<Waiting>,
+    /// While anything is staged, rounds keep this device's claim on packs that no file refers to yet.
+    marker: Option<Staged>,
+    last_alias: u64,
+    read_bytes: u64,
     is_uploading: bool,
     imported: Imported,
 }
@@ -106,10 +116,26 @@ impl<'a> Importer<'a> {
         meter: &'a Meter,
     ) -> Result<Imported> {
         let (excludes, buffer) = (matcher(import.excludes.iter().map(String::as_str)), vec![0; COPY_BYTES]);
-        let (links, imported) = Default::default();
-        let mut importer =
-            Self { uploader, import, meter, own_paths, mounts, excludes, links, buffer, is_uploading: true, imported };
-        importer.top()?;
+        let (links, direct, waiting, marker, imported) = Default::default();
+        let mut importer = Self {
+            uploader,
+            import,
+            meter,
+            own_paths,
+            mounts,
+            excludes,
+            links,
+            buffer,
+            direct,
+            waiting,
+            marker,
+            last_alias: rand::random::<u64>() >> 1,
+            read_bytes: 0,
+            is_uploading: true,
+            imported,
+        };
+        let outcome = importer.top().and(importer.catch_up(true));
+        outcome.and(importer.marker.as_ref().map_or(Ok(()), |marker| importer.unstage(marker)))?;
         uploader.folder.volume.commit().map_err(BackupError::from)?;
         Ok(importer.imported)
     }
@@ -123,14 +149,24 @@ impl<'a> Importer<'a> {
         let found = fs::symlink_metadata(source)?;
         let Some((name, above)) = self.import.destination.0.split_last() else {
             return if found.is_dir() {
-                self.entries(source, &found, Ino::ROOT)
+                self.entries(source, &found, Ino::ROOT, false)
             } else {
                 refusal("only a directory can go into the root")
             };
         };
 
-        let directory = above.iter().try_fold(Ino::ROOT, |directory, name| self.directory(directory, name, false))?;
-        self.copy(source, &found, directory, name)
+        let (mut directory, mut stays_local) = (Ino::ROOT, self.keeps_local(Ino::ROOT)?);
+        for name in above {
+            directory = self.directory(directory, name, false)?;
+            stays_local |= self.keeps_local(directory)?;
+        }
+        self.copy(source, &found, directory, name, stays_local)
+    }
+
+    /// Whether some of what goes below a directory may have to stay here, because it is pinned or ignored.
+    fn keeps_local(&self, directory: Ino) -> Result<bool> {
+        let is_pinned = self.with(|volume| volume.inode(directory))?.attributes.pinned;
+        Ok(is_pinned || self.existing(directory, ignore_rules::FILE_NAME)?.is_some())
     }
 
     fn check_mounted(&mut self, path: &Path, is_mounted: bool) -> Result<()> {
@@ -187,16 +223,15 @@ impl<'a> Importer<'a> {
         Ok(ino)
     }
 
-    fn copy(&mut self, path: &Path, found: &Metadata, directory: Ino, name: &[u8]) -> Result<()> {
+    fn copy(&mut self, path: &Path, found: &Metadata, directory: Ino, name: &[u8], stays_local: bool) -> Result<()> {
         if (directory, name) == (Ino::ROOT, HISTORY_NAME) {
             return refusal("the name .snapshots is taken at the root; give another DEST");
         }
         let (attributes, special) = (source::attributes(path, found)?, source::special(path, found)?);
         if found.is_dir() {
             let ino = self.directory(directory, name, self.import.deletes)?;
-            self.entries(path, found, ino)?;
-            self.with(|volume| volume.assume(ino, &attributes, None))?
-                .then(|| self.uploader.folder.announce(ino, None));
+            self.entries(path, found, ino, stays_local)?;
+            self.waiting.push_back(Waiting::Directory(ino, attributes));
             return Ok(());
         }
         let (existing, origin) =
@@ -209,85 +244,23 @@ impl<'a> Importer<'a> {
             Body::Other(content) => Some(content) == special.as_ref(),
             Body::Directory(_) => false,
         };
-        // The file may have changed since its first name was read, and must not get a newer stamp than its bytes.
-        let assume =
-            |volume: &Volume, ino| if linked.is_some() { Ok(false) } else { volume.assume(ino, &attributes, origin) };
+        let attributes = linked.is_none().then_some((attributes, origin));
         if let Some(&(ino, _)) = existing.as_ref().filter(is_current) {
-            self.with(|volume| assume(volume, ino))?.then(|| self.uploader.folder.announce(ino, None));
+            if let Some((attributes, origin)) = &attributes {
+                self.with(|volume| volume.assume(ino, attributes, *origin))?
+                    .then(|| self.uploader.folder.announce(ino, None));
+            }
             self.links.extend(identity.map(|identity| (identity, ino)));
             self.imported.unchanged_files += 1;
             return Ok(());
         }
-        existing.iter().try_for_each(|(_, inode)| check_saved(inode))?;
-        let replaces_directory = existing.as_ref().is_some_and(|(_, inode)| inode.is_directory());
-        if replaces_directory && !self.import.deletes {
-            return refusal("the volume has a directory where this file belongs; --delete replaces it");
-        }
-        let staged = rand::random::<u64>().to_string().into_bytes();
+        self.check_replaceable(existing.as_ref())?;
+        let is_plain = linked.is_none() && special.is_none();
         let body = special.map_or(Body::File(Default::default()), Body::Other);
-        let ino = self.with(|volume| match linked {
-            Some(ino) => volume.link(ino, Ino::STAGING, &staged).map(|_| ino),
-            None => volume.make(Ino::STAGING, Some(&staged), body.clone(), Maker::own(0o600)).map(|(ino, _)| ino),
-        })?;
-        let filled = if linked.is_none() && found.is_file() { self.fill(path, found, ino) } else { Ok(()) };
-        let placed = filled.and_then(|()| {
-            let pinned = existing.as_ref().is_some_and(|(_, inode)| inode.attributes.pinned);
-            self.with(|volume| {
-                assume(volume, ino).and_then(|_| if pinned { volume.set_pinned(ino, true) } else { Ok(false) })
-            })?;
-            replaces_directory.then(|| self.delete(directory, name)).transpose()?;
-            self.with(|volume| volume.rename((Ino::STAGING, &staged), (directory, name), Rename::Replace))
-        });
-        if placed.is_err() {
-            self.with(|volume| volume.remove(Ino::STAGING, &staged, false))?;
-        }
-        self.with(|volume| volume.release(ino, 1))?;
-        self.with(Volume::commit_if_large)?;
-        placed?;
-        self.changed(directory, name);
-        [linked, existing.map(|(ino, _)| ino)]
-            .into_iter()
-            .flatten()
-            .for_each(|ino| self.uploader.folder.announce(ino, None));
-        self.links.extend(identity.map(|identity| (identity, ino)));
-        self.imported.copied_files += 1;
-        let state = |found: &Metadata| (found.ino(), found.len(), found.mtime(), found.mtime_nsec());
-        if found.is_file() && fs::symlink_metadata(path).is_ok_and(|now| state(&now) != state(found)) {
-            return refusal("it changed while it was read, so its copy may mix two versions; import it again");
-        }
-        Ok(())
-    }
-
-    fn fill(&mut self, path: &Path, found: &Metadata, ino: Ino) -> Result<()> {
-        let file = fs::File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
-        let mut offset = 0;
-        while let Some(data) = source::next_data(&file, found, offset) {
-            let length = (data.end - data.start).min(COPY_BYTES as u64) as usize;
-            file.read_exact_at(&mut self.buffer[..length], data.start).map_err(|error| match error.kind() {
-                io::ErrorKind::UnexpectedEof => io::Error::other("it shrank while it was read"),
-                _ => error,
-            })?;
-            self.with(|volume| volume.write(ino, data.start, &self.buffer[..length], true))?;
-            offset = data.start + length as u64;
-            self.imported.copied_bytes += length as u64;
-            self.keep_pace()?;
-        }
-        self.with(|volume| volume.allocate(ino, 0, found.size(), false, true))
-    }
-
-    /// Lets the upload keep up, so that the copy takes little disk. With the holders away it goes on regardless.
-    fn keep_pace(&mut self) -> Result<()> {
-        report(self.meter, "importing", self.imported.copied_bytes, 0);
-        let folder = &self.uploader.folder;
-        let pending = || folder.volume.totals().pending_bytes;
-        self.is_uploading |= self.uploader.rounds.borrow().problem.is_none();
-        if self.is_uploading && pending() >= DRAIN_AT_BYTES {
-            self.uploader.drain();
-        }
-        while self.is_uploading && pending() >= WAIT_AT_BYTES && !self.meter.is_closed() {
-            self.is_uploading = folder.remote.runtime.block_on(self.uploader.drain_once());
-        }
-        if self.meter.is_closed() { Err(ImportError::Interrupted) } else { Ok(()) }
+        let staged = (!is_plain).then(|| self.stage(body, linked)).transpose()?;
+        let stays_local = stays_local || existing.is_some_and(|(_, inode)| inode.attributes.pinned);
+        let (path, found, name) = (path.to_owned(), found.clone(), name.to_vec());
+        self.bring_in(Incoming { path, found, directory, name, attributes, staged }, stays_local)
     }
 
     fn is_excluded(&self, path: &Path, is_directory: bool) -> bool {
@@ -295,10 +268,12 @@ impl<'a> Importer<'a> {
         self.own_paths.iter().any(|own| own == path) || self.excludes.matched(relative, is_directory).is_ignore()
     }
 
-    fn entries(&mut self, path: &Path, found: &Metadata, directory: Ino) -> Result<()> {
+    fn entries(&mut self, path: &Path, found: &Metadata, directory: Ino, stays_local: bool) -> Result<()> {
         let mut names =
             fs::read_dir(path)?.map(|entry| entry.map(|entry| entry.file_name())).collect::<io::Result<Vec<_>>>()?;
         names.sort_unstable();
+        let has_rules = names.iter().any(|name| name.as_bytes() == ignore_rules::FILE_NAME);
+        let stays_local = stays_local || has_rules || self.keeps_local(directory)?;
         for name in &names {
             let child = path.join(name);
             if self.meter.is_closed() {
@@ -311,12 +286,13 @@ impl<'a> Importer<'a> {
                 Ok(inner) => {
                     let mounted =
                         if inner.is_dir() { self.check_mounted(&child, inner.dev() != found.dev()) } else { Ok(()) };
-                    mounted.and_then(|()| self.copy(&child, &inner, directory, name.as_bytes()))
+                    mounted.and_then(|()| self.copy(&child, &inner, directory, name.as_bytes(), stays_local))
                 }
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
                 Err(error) => Err(error.into()),
             };
             self.note(&child, copied)?;
+            self.catch_up(false)?;
         }
         let mut cookie = 0;
         while let Some(page) =
@@ -339,10 +315,11 @@ impl<'a> Importer<'a> {
                         .iter()
                         .map(|mount| path_in(mount).to_owned())
                         .find(|mount| mount.starts_with(&gone));
-                    let deleted = disk
-                        .map_or(Ok(()), |disk| self.check_mounted(&disk, false))
-                        .and_then(|()| self.delete(directory, &entry.name));
-                    self.note(&gone, deleted)?;
+                    match disk.map_or(Ok(()), |disk| self.check_mounted(&disk, false)) {
+                        Ok(()) => self.waiting.push_back(Waiting::Deletion(directory, entry.name, gone)),
+                        error => self.note(&gone, error)?,
+                    }
+                    self.catch_up(false)?;
                 }
             }
         }

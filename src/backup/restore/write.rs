@@ -2,11 +2,12 @@
 
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
-use rustix::fs::{AtFlags, Mode, OFlags, RenameFlags};
+use rustix::fs::{Advice, AtFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::existing::{kind_of, open, stat};
@@ -19,6 +20,7 @@ use crate::format::tree::{Content, Node, Slice};
 const BATCH_STEPS: usize = 24 << 10;
 /// Each is open until its batch is done.
 const BATCH_DIRECTORIES: usize = 400;
+const EAGER_BYTES: usize = 256 << 10;
 
 pub enum Step {
     Begin {
@@ -82,10 +84,9 @@ impl<'a> Writer<'a> {
                     self.witness.advance(slice.length.into());
                     self.attempt(|file| {
                         let chunk = chunk.map_err(io::Error::other)?;
-                        file.write_all_at(
-                            slice.of(&chunk).ok_or_else(|| io::Error::other(FormatError::Damaged("a chunk")))?,
-                            offset,
-                        )
+                        let bytes =
+                            slice.of(&chunk).ok_or_else(|| io::Error::other(FormatError::Damaged("a chunk")))?;
+                        file.write_all_at(bytes, offset).map(|()| start_writing(file, offset, bytes.len()))
                     })?;
                 }
                 Step::Fail(error) => self.attempt(|_| Err(io::Error::other(error)))?,
@@ -159,6 +160,13 @@ impl<'a> Writer<'a> {
         _ = rustix::fs::unlinkat(&place.directory, &place.partial(node)[..], AtFlags::empty());
         self.witness.setback(Setback::Lost, &place.path, error);
         self.last_lost = place.path.clone();
+    }
+}
+
+/// The restore ends with a sync, which has little to wait for if the disk has been busy all along.
+fn start_writing(file: &File, offset: u64, length: usize) {
+    if length >= EAGER_BYTES {
+        _ = rustix::fs::fadvise(file, offset, NonZeroU64::new(length as u64), Advice::DontNeed);
     }
 }
 

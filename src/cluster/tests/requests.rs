@@ -175,6 +175,18 @@ async fn a_member_can_neither_release_nor_remove_nor_expel_what_is_anothers() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_introduction_removes_nobody() {
+    let (founder, guest) = (Device::start(1).await, Device::start(2).await);
+    guest.join(&founder).await;
+    let keys = &founder.remote.keys;
+    let removal = Removal { circle: keys.owner, device: guest.remote.keys.device, by: keys.device };
+    let (certificate, chain) =
+        (guest.remote.keys.certificate().clone(), vec![RosterRecord::Removal(keys.sign(&removal))]);
+    guest.connection(&founder).await.ask(&Request::Introduce { certificate, chain, stint: 0 }).await.unwrap();
+    assert!(founder.remote.net.circle.roster().is_member(removal.device));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn no_purpose_gets_a_member_past_its_share() {
     let (owner, others) = circle(3).await;
     let (stored, holder) = (owner.store(0, &others[..2]).await, &others[2]);
