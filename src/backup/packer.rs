@@ -17,7 +17,7 @@ const DATA_BLOCK_BYTES: usize = 1 << 20;
 const TREE_BLOCK_BYTES: usize = 64 << 10;
 /// A tree pack is fetched whole to list one directory, so it is kept small.
 const TREE_PACK_BYTES: usize = 2 << 20;
-const PACKS_IN_FLIGHT: usize = 2;
+const PACKS_IN_FLIGHT: usize = 3;
 
 pub struct Packer<'a> {
     remote: &'a Arc<Remote>,

@@ -138,7 +138,7 @@ impl Remote {
             let remote = remote.clone();
             super::joined(tokio::spawn(async move { remote.chunks(&window, kind).await }))
         };
-        futures::stream::iter(windows).map(read).buffered(2).flat_map(futures::stream::iter)
+        futures::stream::iter(windows).map(read).buffered(3).flat_map(futures::stream::iter)
     }
 
     /// Where a chunk is, the likeliest place first.
@@ -235,7 +235,7 @@ impl Remote {
         let (pack, purpose, lane) = (run[0].pack, Purpose::Restore, usize::from(kind != Kind::Bulk));
         let plain = run[0].position.block.offset..run[run.len() - 1].position.block.end();
         let cost =
-            run.iter().map(|link| link.position.block.plain_length).fold(2 * plain.len() as u32, u32::saturating_add);
+            run.iter().map(|link| link.position.block.plain_length).fold(plain.len() as u32, u32::saturating_add);
         let _permit = self.caches.budgets[lane].acquire_many(cost.clamp(256 << 10, FETCH_BUDGET_BYTES[lane])).await;
         let open = async |header: Header, start: u32, sealed: Vec<Bytes>| {
             let (remote, run) = (self.clone(), run.clone());

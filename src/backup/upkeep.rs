@@ -78,7 +78,10 @@ impl Remote {
         let holdings = self.sources(pack, None);
         for spare in holdings.iter().filter(|holding| holding.is_good() && holding.rank == Rank::Spare) {
             let fragment = FragmentName { owner: self.keys.owner, pack: pack.id, index: spare.index };
-            if let Some(connection) = self.net.connection(spare.device).filter(|_| is_short())
+            // The twin of a core fragment adds nothing, and would keep its holder from taking one that does.
+            let cores = outlook.fragments(pack, &self.ledger.pack(pack.id));
+            let is_twin = pack.needed > 1 && cores.iter().any(|&(_, index)| index == spare.index);
+            if let Some(connection) = self.net.connection(spare.device).filter(|_| is_short() && !is_twin)
                 && connection.tell(&Request::Promote(fragment)).await.is_ok()
             {
                 self.ledger.add_holding(pack.id, spare.source(), Rank::Core);

@@ -409,3 +409,18 @@ fn a_new_friend_does_not_bring_dead_holders_back_to_life() {
     owner.sync();
     assert_same(&owner.mount, &scratch.restored("heir", &owner, &friend));
 }
+
+#[test]
+fn a_spare_twin_of_a_core_fragment_is_replaced_and_not_promoted() {
+    let scratch = Scratch::new();
+    let (owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
+    owner.write("file", noise(1, MIB));
+    owner.sync();
+    holders[0].stop();
+    let (own, other) = (holders[0].fragments().remove(0), holders[1].fragments().remove(0));
+    fs::copy(&other, own.with_file_name(other.file_name().unwrap()).with_added_extension("spare")).unwrap();
+    fs::remove_file(own).unwrap();
+    holders[0].start();
+    owner.sync();
+    assert_eq!(owner.number("/survives"), 2);
+}

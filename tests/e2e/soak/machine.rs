@@ -65,7 +65,8 @@ impl Machine {
                 self.disk.mount();
                 self.device.start();
             }
-            Some(Outage::FullDisk) => fs::remove_file(self.disk.path.join("filler")).unwrap(),
+            // A power cut must not bring it back.
+            Some(Outage::FullDisk) => _ = sh(&self.disk.path, "rm filler && sync ."),
             None => {}
         }
     }
