@@ -300,6 +300,10 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        // The kernel then uses `mknod`, and sends no `release`.
+        if self.skips_open {
+            return reply.error(Errno::ENOSYS);
+        }
         self.make_open(parent, Some(name.as_bytes().to_vec()), maker(owner, mode, umask), reply);
     }
 

@@ -176,6 +176,10 @@ fn an_idle_member_sends_a_fraction_of_what_stock_libp2p_does() {
                     assert!(Instant::now() < deadline, "{}", ann.status());
                     std::thread::sleep(Duration::from_secs(1));
                 }
+                // The stewards compare their maps once, when a newcomer has been there for a heartbeat.
+                while longest > 60 && ann.number("/uptime_s") < 330 {
+                    std::thread::sleep(Duration::from_secs(1));
+                }
                 let count = || (homes[0].counts(), homes[1].counts().0, ann.number("/traffic/keepalive_sent") as u64);
                 let before = count();
                 std::thread::sleep(Duration::from_secs(seconds));

@@ -37,14 +37,19 @@ pub fn apply(file: BorrowedFd, node: &Node) -> io::Result<()> {
     );
     let time = Timespec { tv_sec: attributes.modified.seconds, tv_nsec: attributes.modified.nanos.into() };
     let times = Timestamps { last_access: time, last_modification: time };
-    attempt(&|| "its time".into(), rustix::fs::utimensat(CWD, &path, &times, AtFlags::empty()));
+    // The descriptor is quicker, and fails if it was opened only as a path.
+    attempt(
+        &|| "its time".into(),
+        rustix::fs::futimens(file, &times).or_else(|_| rustix::fs::utimensat(CWD, &path, &times, AtFlags::empty())),
+    );
     // Backwards, so that `user.` comes before an ACL that takes away the right to write it.
     for (name, value) in attributes.xattrs.iter().rev() {
         let set = rustix::fs::setxattr(&path, &name[..], value, XattrFlags::empty());
         attempt(&|| format!("the attribute {}", printable(name)), set);
     }
     if !matches!(node.content, Content::Symlink(_)) {
-        attempt(&|| "its mode".into(), rustix::fs::chmod(&path, Mode::from_raw_mode(permissions)));
+        let mode = Mode::from_raw_mode(permissions);
+        attempt(&|| "its mode".into(), rustix::fs::fchmod(file, mode).or_else(|_| rustix::fs::chmod(&path, mode)));
     }
     outcome
 }
