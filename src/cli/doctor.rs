@@ -104,6 +104,9 @@ fn of_daemon(client: &Client) -> Result<Vec<Finding>> {
     let redundancy = match status.state {
         State::Safe | State::Pending if status.survives > 0 => Ok(status.summary.clone()),
         State::Safe | State::Pending if status.files == 0 => Ok("there is nothing to back up yet".into()),
+        State::Safe => {
+            Ok(format!("{} One more friend (`kithfs invite`) would let a holder fail as well", status.summary))
+        }
         _ => Err(format!(
             "{} The circle has {}; `kithfs invite` adds one",
             status.summary,

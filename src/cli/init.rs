@@ -84,7 +84,7 @@ fn confirm(phrase: &Phrase) -> Result<()> {
     'again: loop {
         show(phrase)?;
         ask("\nPress Enter when it is on paper.")?;
-        say("\x1b[H\x1b[2JNow from the paper:")?;
+        say("\x1b[H\x1b[2J\x1b[3JNow from the paper:")?;
         let mut places = rand::seq::index::sample(&mut rand::rng(), WORDS, CONFIRMED_WORDS).into_vec();
         places.sort_unstable();
         for place in places {

@@ -40,7 +40,7 @@ impl Invite {
         }
         if std::io::stderr().is_terminal() {
             note(format_args!(
-                "Send this to one friend, privately, for `kithfs join`. It works once, within {}, while this daemon runs.",
+                "Send the token to one friend, privately, for `kithfs join`. It works once, within {}, while this daemon runs.",
                 duration(self.expires.as_secs())
             ));
         }

@@ -75,6 +75,9 @@ impl Recover {
         home.write_keys(&keys)?;
 
         say(format_args!("{} is now in a circle of {}.", keys.name, count(recovery.members, "machine")))?;
+        self.replaces
+            .iter()
+            .try_for_each(|name| say(format_args!("It replaces {name}, which is out of the circle.")))?;
         match &recovery.snapshot {
             Some(it) => {
                 let (files, time) = (count(it.files(), "file"), local(it.time).strftime("%Y-%m-%d %H:%M").to_string());

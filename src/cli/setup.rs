@@ -135,7 +135,10 @@ fn ask_folder(usual: &Path) -> Result<PathBuf> {
 }
 
 fn ask_offer(free_bytes: u64) -> Result<String> {
-    let default = format!("{}MB", (free_bytes / 4).min(LARGEST_DEFAULT_OFFER) / 1_000_000).replace("000MB", "GB");
+    let default = match (free_bytes / 4).min(LARGEST_DEFAULT_OFFER) / 1_000_000 {
+        megabytes @ ..1000 => format!("{megabytes}MB"),
+        megabytes => format!("{}GB", megabytes / 1000),
+    };
     while is_attended() {
         let answer =
             ask(format_args!("How much of the {} that are free may friends use? [{default}]", size(free_bytes)))?;

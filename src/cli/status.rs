@@ -41,7 +41,7 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         (
             "Local",
             format!(
-                "{} backed up, {} pending, {} ignored",
+                "{} kept here as well as on holders, {} pending, {} ignored",
                 size(status.cache_bytes),
                 size(status.pending_bytes),
                 size(status.ignored_bytes)

@@ -128,9 +128,10 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
         );
     }
     let plan = outlook.plan;
-    if outlook.holders.len() >= plan.data.total.into() && plan.availability.0 + 0.005 < settings.availability.0 {
+    let is_below_target = plan.availability.0 + 0.005 < settings.availability.0;
+    if health.packs > 0 && outlook.holders.len() >= plan.data.total.into() && is_below_target {
         let [reached, wanted] = [plan.availability, settings.availability].map(|chance| chance.0 * 100.0);
-        all.push(format!("with these holders a restore would find enough of them online about {reached:.0}% of the time; the target is {wanted:.0}%"));
+        all.push(format!("with these holders a restore would find enough of them online about {reached:.0}% of the time; the target is {wanted:.0}%, and more friends or a machine that stays on would reach it"));
     }
     for source in running.sources.kept()? {
         all.extend(source.problem.map(|problem| {
