@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
 use super::address::{Transport, ip_of, is_private};
+use super::fused::Fused;
 use super::lanes::Sounding;
 use super::streams::Opening;
 use super::swarm::Command;
@@ -89,7 +90,7 @@ pub struct Connection {
     pub(super) doubted: Notify,
     pub(super) sounding: Mutex<Sounding>,
     /// With the last byte that was sent on it.
-    probes: tokio::sync::Mutex<Option<(Stream, u8)>>,
+    probes: tokio::sync::Mutex<Option<(Fused<Stream>, u8)>>,
     openings: mpsc::UnboundedSender<Opening>,
     commands: mpsc::WeakUnboundedSender<Command>,
 }
@@ -197,7 +198,7 @@ impl Connection {
 }
 
 pub struct Exchange {
-    stream: Stream,
+    stream: Fused<Stream>,
     pub connection: Arc<Connection>,
     pub patience: Duration,
     pub longest_work: Duration,
@@ -216,12 +217,12 @@ impl Drop for Open {
 impl Exchange {
     pub(super) fn new(stream: Stream, connection: Arc<Connection>) -> Self {
         connection.pulse.lock().exchanges += 1;
-        let _open = Open(connection.clone());
+        let (stream, _open) = (Fused::new(stream), Open(connection.clone()));
         Self { stream, connection, patience: DEFAULT_PATIENCE, longest_work: DEFAULT_LONGEST_WORK, _open }
     }
 
     /// For a stream that stays open.
-    pub(super) fn into_parts(self) -> (Stream, Arc<Connection>) {
+    pub(super) fn into_parts(self) -> (Fused<Stream>, Arc<Connection>) {
         (self.stream, self.connection)
     }
 

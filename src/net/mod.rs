@@ -3,6 +3,7 @@
 pub mod address;
 pub mod circle;
 pub mod connection;
+mod fused;
 mod keepalive;
 pub mod lanes;
 mod peers;
