@@ -278,6 +278,9 @@ impl Drop for Device {
         _ = rustix::mount::unmount(&self.mount, UnmountFlags::DETACH);
         if std::thread::panicking() {
             eprintln!("--- the log of {}\n{}", self.name, self.log());
+        } else {
+            // It would end a release build, but here only one task.
+            assert!(!self.log().contains(" panicked at "), "{}", self.log());
         }
     }
 }
