@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::chunk_index::Sorting;
 use super::history::Listed;
 use super::outlook::Outlook;
 use super::reader::Kind;
@@ -16,6 +18,8 @@ use crate::format::index::{IndexFile, Link, Snapshot};
 use crate::format::record::Record;
 
 const AT_ONCE: usize = 8;
+/// Long enough to fetch a few files first.
+const SORT_AFTER: Duration = Duration::from_secs(30);
 
 impl Remote {
     /// The index files that a head or another index file names, and that were not read yet. Released ones aside.
@@ -109,6 +113,19 @@ impl Remote {
         self.mark_index_read(link);
         self.net.changed();
         Ok(if self.ledger.db.is_large() { self.ledger.db.commit() } else { Ok(()) }?)
+    }
+
+    /// Runs for ever.
+    pub async fn keep_index_sorted(self: Arc<Self>) {
+        let mut sorting = self.ledger.chunks.sorting.subscribe();
+        while sorting.wait_for(|&now| now != Sorting::Done).await.is_ok() {
+            _ = tokio::time::timeout(SORT_AFTER, sorting.wait_for(|&now| now == Sorting::Pressing)).await;
+            let remote = self.clone();
+            if let Err(error) = blocking(move || remote.ledger.chunks.sort()).await {
+                tracing::warn!("sorting the index failed: {error}");
+                tokio::time::sleep(SORT_AFTER).await;
+            }
+        }
     }
 
     /// The snapshot of the head that was made last. Unreachable is an error, never `None`.

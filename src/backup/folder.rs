@@ -75,6 +75,11 @@ impl Folder {
         }
     }
 
+    /// Looks in the order in which a notice travels, so that none is missed on its way.
+    pub(super) fn has_notices(&self) -> bool {
+        self.volume.has_rescued() || !self.notices.lock().is_empty() || self.announcing.is_locked()
+    }
+
     /// Returns once the kernel has had every notice so far. It blocks.
     pub fn announce_waiting(&self) {
         let _announcing = self.announcing.lock();

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::chunk_index::ChunkIndex;
 use super::relearn::Relearning;
 use super::transfer::Changes;
 use crate::disk::db::Db;
@@ -15,7 +16,7 @@ use crate::format::ids::{ChunkId, DeviceId, Digest, HeadId, OwnerId, PackId, Sna
 use crate::format::index::{Link, Snapshot};
 use crate::format::inventory::{Digests, Rank};
 use crate::format::manifest::PackRef;
-use crate::format::pack::{self, Position};
+use crate::format::pack;
 use crate::format::tree::Time;
 use crate::format::wire::Source;
 use crate::store::fates::fate;
@@ -99,6 +100,7 @@ struct Book {
 /// Changes are made in the database's memory; callers commit.
 pub struct Ledger {
     pub db: Arc<Db<Rows>>,
+    pub chunks: ChunkIndex,
     owner: OwnerId,
     book: Mutex<Book>,
 }
@@ -106,7 +108,8 @@ pub struct Ledger {
 impl Ledger {
     pub fn open(db: Arc<Db<Rows>>, owner: OwnerId) -> io::Result<Self> {
         let notes = db.lock().get(&Table::LedgerTotals.key(&[]))?.unwrap_or_default();
-        let ledger = Self { db, owner, book: Mutex::new(Book { packs: HashMap::new(), notes, clock: 1 }) };
+        let chunks = ChunkIndex::open(db.clone())?;
+        let ledger = Self { db, chunks, owner, book: Mutex::new(Book { packs: HashMap::new(), notes, clock: 1 }) };
         let stored = ledger.db.lock().all::<PackState>(Table::Pack)?;
         let stored = stored.into_iter().map(|(key, state)| (PackId(id_in(&key)), state));
         let packs =
@@ -260,34 +263,12 @@ impl Ledger {
     /// Makes a pack's chunks known.
     pub fn add_pack(&self, pack: PackRef, table: &pack::Table, is_own: bool) -> io::Result<()> {
         self.change_pack(pack.id, |state| (state.pack, state.is_own) = (Some(pack), state.is_own || is_own));
-        let mut rows = self.db.lock();
-        if rows.has(&Table::Contents.key(&[&pack.id.0]))? {
-            return Ok(());
-        }
-        for (id, position) in table.positions() {
-            let mut places: Vec<(PackId, Position)> = rows.get(&Table::Chunk.key(&[&id.0]))?.unwrap_or_default();
-            places.push((pack.id, position));
-            rows.put(Table::Chunk.key(&[&id.0]), &places);
-        }
-        rows.put(Table::Contents.key(&[&pack.id.0]), &(pack, table));
-        if is_own {
-            rows.put(Table::Unindexed.key(&[&pack.id.0]), &());
-        }
-        Ok(())
+        self.chunks.add(pack, table, is_own)
     }
 
     /// Forgets a pack that exists no more, and its chunks.
     pub fn drop_pack(&self, id: PackId) -> io::Result<()> {
-        let contents = self.contents(id)?;
-        let mut rows = self.db.lock();
-        for (chunk, _) in contents.iter().flat_map(|(_, table)| table.positions()) {
-            let key = Table::Chunk.key(&[&chunk.0]);
-            let mut places: Vec<(PackId, Position)> = rows.get(&key)?.unwrap_or_default();
-            places.retain(|(pack, _)| *pack != id);
-            if places.is_empty() { rows.delete(key) } else { rows.put(key, &places) }
-        }
-        [Table::Contents, Table::Unindexed].into_iter().for_each(|table| rows.delete(table.key(&[&id.0])));
-        drop(rows);
+        self.chunks.remove(id)?;
         self.change_pack(id, |state| (state.pack, state.holdings) = (None, Vec::new()));
         Ok(())
     }
@@ -304,12 +285,11 @@ impl Ledger {
 
     /// Every place where a chunk is stored.
     pub fn locate(&self, chunk: ChunkId) -> io::Result<Vec<(Link, PackState)>> {
-        let places: Vec<(PackId, Position)> = self.db.lock().get(&Table::Chunk.key(&[&chunk.0]))?.unwrap_or_default();
         let link = |(id, position)| {
             let state = self.pack(id);
             Some((Link { chunk, pack: state.pack?, position }, state))
         };
-        Ok(places.into_iter().filter_map(link).collect())
+        Ok(self.chunks.places(chunk)?.into_iter().filter_map(link).collect())
     }
 
     pub fn add_snapshot(&self, id: SnapshotId, snapshot: &Snapshot) {

@@ -5,6 +5,7 @@
 //! one transfer.
 
 mod catalog;
+mod chunk_index;
 mod claim;
 pub mod diff;
 pub mod examine;

@@ -68,6 +68,7 @@ impl Node {
         tokio::spawn(cluster.clone().attend(arrivals));
         tokio::spawn(net.clone().keep_in_touch());
         tokio::spawn(net.clone().learn_timeouts());
+        tokio::spawn(remote.clone().keep_index_sorted());
         net.follow_settings();
         listens.then(|| tokio::spawn(net.watch_surroundings()));
         Ok(Arc::new(Self {

@@ -11,6 +11,7 @@ use super::Running;
 use super::node::Node;
 use crate::backup::{BackupError, Result, blocking};
 use crate::cluster::look_interval;
+use crate::net::surroundings::next_tick;
 
 /// What is written and not fsynced reaches the disk about this soon.
 const COMMIT_EVERY: Duration = Duration::from_secs(1);
@@ -19,6 +20,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 const SURVEY_EVERY: Duration = Duration::from_secs(3600);
 const SURVEY_EVERY_WHILE_SHORT: Duration = Duration::from_secs(60);
 const RELOAD_EVERY: Duration = Duration::from_secs(5);
+const GIVE_BACK_EVERY: Duration = Duration::from_secs(5);
 
 const UPLOADING: &str = "uploading";
 /// Each comes round within a minute, and between them they take the disks and the locks that all others need.
@@ -40,7 +42,7 @@ impl Workers {
     /// Runs for ever. A worker that hangs starves systemd's watchdog, which then restarts the daemon.
     pub async fn feed_watchdog(self) {
         loop {
-            sleep(COMMIT_EVERY).await;
+            sleep(next_tick(COMMIT_EVERY)).await;
             let mut moved = self.moved.lock();
             if VITAL.iter().all(|job| moved.contains(job)) {
                 moved.clear();
@@ -112,8 +114,8 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         VITAL[0],
         step!(folder => {
-            sleep(COMMIT_EVERY).await;
-            blocking(move || Ok(folder.volume.commit()?)).await
+            sleep(next_tick(COMMIT_EVERY)).await;
+            if folder.volume.is_committed() { Ok(()) } else { blocking(move || Ok(folder.volume.commit()?)).await }
         }),
     );
 
@@ -123,7 +125,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         let before = circumstances();
         blocking(move || trimming.trim()).await?;
         sleep(COMMIT_EVERY / 4).await;
-        while before == circumstances() && timeout(COMMIT_EVERY, changes.changed()).await.is_err() {}
+        while before == circumstances() && timeout(next_tick(COMMIT_EVERY), changes.changed()).await.is_err() {}
         Ok(())
     }));
 
@@ -133,7 +135,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         step!(folder => {
             let totals = folder.volume.totals();
             if totals.pin_requests == 0 && !totals.lacks_content && folder.volume.arrivals()?.is_empty() {
-                sleep(COMMIT_EVERY).await;
+                sleep(next_tick(COMMIT_EVERY)).await;
                 return Ok(());
             }
             folder.remote.require_unheld()?;
@@ -158,7 +160,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
             let mut changes = remote.net.changes.subscribe();
             uploader.relearn().await?;
             uploader.merge().await?;
-            _ = timeout(COMMIT_EVERY, changes.changed()).await;
+            _ = timeout(next_tick(COMMIT_EVERY), changes.changed()).await;
             Ok(())
         }),
     );
@@ -239,7 +241,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
             // `status` shows a broken file.
             _ = node.reload();
             node.announce();
-            _ = timeout(RELOAD_EVERY, whereabouts.changed()).await;
+            _ = timeout(next_tick(RELOAD_EVERY), whereabouts.changed()).await;
             Ok(())
         }),
     );
@@ -260,13 +262,13 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "freeing disk space",
         step!(folder => {
-            sleep(COMMIT_EVERY).await;
-            blocking(move || Ok(folder.volume.reclaim(None)?)).await
+            sleep(next_tick(COMMIT_EVERY)).await;
+            if folder.volume.has_garbage() { blocking(move || Ok(folder.volume.reclaim(None)?)).await } else { Ok(()) }
         }),
     );
 
     workers.spawn(node, "giving memory back", || async {
-        sleep(RELOAD_EVERY).await;
+        sleep(next_tick(GIVE_BACK_EVERY)).await;
         super::memory::give_back();
         Ok(())
     });

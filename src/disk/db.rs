@@ -17,8 +17,9 @@ const CACHE_BYTES: usize = 12 << 20;
 /// Given up when something else fills the disk, so that a deletion can still be recorded.
 const BALLAST_BYTES: u64 = 4 << 20;
 const COMMIT_OVERHEAD_BYTES: u64 = 512 << 10;
-/// Bulk work commits once this many rows have changed.
-const LARGE_COMMIT: usize = 32 << 10;
+/// Bulk work commits once this much has changed.
+const LARGE_COMMIT_ROWS: usize = 32 << 10;
+const LARGE_COMMIT_BYTES: usize = 8 << 20;
 
 pub struct Db<S> {
     path: PathBuf,
@@ -62,7 +63,8 @@ impl<S: AsMut<Rows>> Db<S> {
     }
 
     pub fn is_large(&self) -> bool {
-        self.lock().as_mut().uncommitted() >= LARGE_COMMIT
+        let mut state = self.lock();
+        state.as_mut().uncommitted() >= LARGE_COMMIT_ROWS || state.as_mut().fresh_bytes >= LARGE_COMMIT_BYTES
     }
 
     /// As `commit`. `take` sees the very state that is committed, and `first` must succeed before it is written.

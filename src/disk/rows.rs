@@ -62,6 +62,7 @@ pub enum Table {
     Snapshot = 71,
     Source = 72,
     Reliance = 73,
+    Unsorted = 74,
 }
 
 impl Table {
@@ -91,6 +92,8 @@ pub(super) type View = ReadOnlyTable<&'static [u8], &'static [u8]>;
 #[derive(Clone)]
 pub struct Rows {
     fresh: Changes,
+    /// About as much as its values take.
+    pub(super) fresh_bytes: usize,
     /// On their way to the file.
     flushing: Arc<Changes>,
     stored: Arc<View>,
@@ -108,7 +111,7 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
 
 impl Rows {
     pub(super) fn new(stored: View) -> Self {
-        Self { fresh: Changes::new(), flushing: Arc::default(), stored: Arc::new(stored) }
+        Self { fresh: Changes::new(), fresh_bytes: 0, flushing: Arc::default(), stored: Arc::new(stored) }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> io::Result<Option<T>> {
@@ -123,7 +126,10 @@ impl Rows {
     }
 
     pub fn put<T: Serialize>(&mut self, key: Vec<u8>, value: &T) {
-        self.fresh.insert(key, Some(append(value, Vec::with_capacity(64))));
+        let value = append(value, Vec::with_capacity(64));
+        self.fresh_bytes += value.len();
+        self.fresh_bytes -=
+            self.fresh.insert(key, Some(value)).flatten().map_or(0, |old| old.len().min(self.fresh_bytes));
     }
 
     pub fn delete(&mut self, key: Vec<u8>) {
@@ -188,8 +194,13 @@ impl Rows {
         self.fresh.len()
     }
 
+    pub fn is_committed(&self) -> bool {
+        self.fresh.is_empty() && self.flushing.is_empty()
+    }
+
     /// Includes what an earlier commit failed to write.
     pub(super) fn begin_flush(&mut self) -> Arc<Changes> {
+        self.fresh_bytes = 0;
         if !self.fresh.is_empty() {
             Arc::make_mut(&mut self.flushing).append(&mut self.fresh);
         }

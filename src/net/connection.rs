@@ -202,6 +202,8 @@ pub struct Exchange {
     pub connection: Arc<Connection>,
     pub patience: Duration,
     pub longest_work: Duration,
+    /// The other side is sending something that has not been read to its end.
+    pub(super) is_behind: bool,
     _open: Open,
 }
 
@@ -218,7 +220,8 @@ impl Exchange {
     pub(super) fn new(stream: Stream, connection: Arc<Connection>) -> Self {
         connection.pulse.lock().exchanges += 1;
         let (stream, _open) = (Fused::new(stream), Open(connection.clone()));
-        Self { stream, connection, patience: DEFAULT_PATIENCE, longest_work: DEFAULT_LONGEST_WORK, _open }
+        let (patience, longest_work) = (DEFAULT_PATIENCE, DEFAULT_LONGEST_WORK);
+        Self { stream, connection, patience, longest_work, is_behind: false, _open }
     }
 
     /// For a stream that stays open.
@@ -243,6 +246,7 @@ impl Exchange {
         let mut length = [0; 4];
         self.receive_bytes(&mut length).await?;
         let length = u32::from_le_bytes(length) as usize;
+        self.is_behind = true;
         Ok(within(R::KIND, length, limit).map(|()| length)?)
     }
 
@@ -251,6 +255,7 @@ impl Exchange {
         for piece in body.chunks_mut(PIECE_BYTES) {
             self.receive_bytes(piece).await?;
         }
+        self.is_behind = false;
         Ok(R::decode(&body)?)
     }
 
@@ -292,8 +297,11 @@ impl Exchange {
         self.connection.within(self.patience, self.stream.read_exact(bytes)).await.inspect(|()| self.connection.hear())
     }
 
-    /// Ends the stream in order. Dropping it instead would reset it, and could lose the last bytes.
+    /// Ends the stream in order. It is reset if the other side is still sending, since nothing else wakes a sender
+    /// that has filled its window.
     pub async fn finish(mut self) {
-        _ = self.connection.within(self.patience, self.stream.close()).await;
+        if !self.is_behind {
+            _ = self.connection.within(self.patience, self.stream.close()).await;
+        }
     }
 }

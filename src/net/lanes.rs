@@ -240,6 +240,7 @@ impl Lanes {
         purpose: Purpose,
     ) -> Result<Vec<u8>, CallError> {
         let (mut bytes, mut filled) = (vec![0; length], 0);
+        exchange.is_behind = true;
         while filled < length {
             let most = self.piece_bytes(&self.inward, &exchange.connection, purpose)?;
             let piece = &mut bytes[filled..length.min(filled + most)];
@@ -253,6 +254,7 @@ impl Lanes {
             exchange.receive_bytes(piece).await?;
             Self::count(&self.inward, purpose, piece.len());
         }
+        exchange.is_behind = false;
         Ok(bytes)
     }
 }

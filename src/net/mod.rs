@@ -1,6 +1,7 @@
 //! The libp2p swarm, the roster, and who is online.
 
 pub mod address;
+mod batched;
 pub mod circle;
 pub mod connection;
 mod fused;
@@ -11,9 +12,10 @@ pub mod reach;
 pub mod roster;
 mod stack;
 mod streams;
-mod surroundings;
+pub mod surroundings;
 mod swarm;
 mod throttle;
+mod tls;
 mod trials;
 mod watching;
 

@@ -9,13 +9,14 @@ use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::{Config, NetworkBehaviour};
-use libp2p::{Multiaddr, Swarm, Transport, connection_limits, dcutr, mdns, noise, quic, relay, tcp, upnp, yamux};
+use libp2p::{Multiaddr, Swarm, Transport, connection_limits, dcutr, mdns, quic, relay, tcp, upnp, yamux};
 
 use super::address::{device_of, ip_of};
 use super::lanes::Lanes;
 use super::reach::Gate;
 use super::streams::Streams;
 use super::throttle::Throttled;
+use super::tls::Tls;
 use crate::format::keys::Keys;
 use crate::settings::Settings;
 
@@ -50,13 +51,13 @@ pub fn build(
     let keypair = Keypair::ed25519_from_bytes(keys.device_secret()).map_err(io::Error::other)?;
     let peer = keypair.public().to_peer_id();
     let (circuits, relayed) = relay::client::new(peer);
-    // Noise reads 8 KiB at a time.
+    // TLS reads 4 KiB at a time.
     let sockets = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
         .map(|socket, _| futures::io::BufReader::with_capacity(READ_BYTES, socket));
     let streamed = circuits
         .or_transport(sockets)
         .upgrade(Version::V1Lazy)
-        .authenticate(noise::Config::new(&keypair).map_err(io::Error::other)?)
+        .authenticate(Tls::new(&keypair)?)
         .multiplex(yamux::Config::default())
         .timeout(HANDSHAKE_TIMEOUT)
         .boxed();

@@ -21,6 +21,12 @@ const LOOK_EVERY: Duration = Duration::from_secs(2);
 const SLEPT_S: i64 = 8;
 const ASK_MANAGER_EVERY: Duration = Duration::from_secs(300);
 
+/// The time to the next multiple of `period`. Timers that use it fire together, so an idle daemon wakes seldom.
+pub fn next_tick(period: Duration) -> Duration {
+    let now = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
+    period - Duration::from_nanos((now.as_nanos() % period.as_nanos()) as u64)
+}
+
 /// The interface and gateway of each default route.
 fn gateways() -> BTreeSet<(String, Ipv4Addr)> {
     let route = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
@@ -64,7 +70,7 @@ impl Net {
             self.follow_settings();
             let waiting_since = clock_gettime(ClockId::Boottime).tv_sec;
             tokio::select! {
-                () = tokio::time::sleep(LOOK_EVERY) => {}
+                () = tokio::time::sleep(next_tick(LOOK_EVERY)) => {}
                 Ok(()) = whereabouts.changed() => self.changed(),
                 Ok(()) = settings.changed() => {}
             }

@@ -115,6 +115,10 @@ impl Volume {
     pub fn take_rescued(&self) -> Vec<(Ino, Vec<u8>)> {
         std::mem::take(&mut self.state().rescued)
     }
+
+    pub fn has_rescued(&self) -> bool {
+        !self.state().rescued.is_empty()
+    }
 }
 
 impl State {

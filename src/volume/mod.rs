@@ -100,7 +100,8 @@ impl Volume {
         let (content, stirred) = (directory.join(CONTENT), std::sync::Arc::new(Notify::new()));
         create_private_directory(&content)?;
         let db = Db::open(&directory.join(DATABASE), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
-        let volume = Self { db, content: File::open(content)?, committed_garbage: AtomicU64::new(0), stirred };
+        let committed_garbage = AtomicU64::new(db.lock().totals.next_garbage);
+        let volume = Self { db, content: File::open(content)?, committed_garbage, stirred };
         volume.state().tidy()?;
         volume.clear_staging()?;
         Ok(volume)
@@ -134,6 +135,14 @@ impl Volume {
             self.db.commit_after(take, |(garbage, unsynced)| unsynced.sync(&self.content).map(|()| garbage))?;
         self.committed_garbage.fetch_max(garbage, Ordering::Relaxed);
         Ok(())
+    }
+
+    pub fn is_committed(&self) -> bool {
+        self.state().is_committed()
+    }
+
+    pub fn has_garbage(&self) -> bool {
+        self.state().reclaimed_garbage < self.committed_garbage.load(Ordering::Relaxed)
     }
 
     /// Gives content that no committed row needs back to the disk, until there is room for `enough` bytes. After a

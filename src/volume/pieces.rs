@@ -160,6 +160,9 @@ impl State {
             self.rows.delete(Table::Garbage.key(&[key]));
             self.reclaimed_garbage = number_in(key) + 1;
         }
+        if batch.is_empty() {
+            self.reclaimed_garbage = self.reclaimed_garbage.max(limit);
+        }
         Ok(!batch.is_empty())
     }
 }

@@ -130,6 +130,11 @@ impl State {
         self.totals.next_garbage
     }
 
+    /// Every write to a layer changes a row too.
+    pub fn is_committed(&self) -> bool {
+        self.totals == self.saved_totals && self.rows.is_committed()
+    }
+
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
         Inode::read(&self.rows, ino)
     }

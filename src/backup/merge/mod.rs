@@ -40,7 +40,9 @@ impl Uploader {
             merged = self.merge_in_turn().await;
         }
         // Without the turn: the kernel may be waiting for a writer, and that for a round.
-        blocking(move || folder.announce_waiting()).await;
+        if folder.has_notices() {
+            blocking(move || folder.announce_waiting()).await;
+        }
         merged
     }
 

@@ -227,9 +227,24 @@ async fn a_request_above_its_limit_is_not_read() {
     let heads = |count| Request::Heads { wanted: Vec::new(), known: vec![Default::default(); count] };
     let (member, stranger) = (others[0].connection(&holder).await, Device::start(9).await);
     assert_eq!(member.ask(&heads(30_000)).await, Ok(Response::Heads(Vec::new())));
-    for (connection, count) in [(member, 33_000), (stranger.dial(&holder).await, 2100)] {
+    // Whether the sender has filled its window by the time of the refusal is a race.
+    for (connection, count) in std::iter::repeat_n((member, 33_000), 20).chain([(stranger.dial(&holder).await, 2100)]) {
         // The refusal can cut the sending short.
         let refused = connection.ask(&heads(count)).await.unwrap_err();
         assert!([Refusal::Invalid.into(), CallError::Lost].contains(&refused), "{refused}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sender_hears_at_once_that_its_fragment_is_refused_halfway() {
+    let (holder, others) = circle(1).await;
+    let (remote, bytes) = (&others[0].remote, vec![0; 2 << 20]);
+    let (keys, hash, pack) = (&remote.keys, Digest::of(&bytes), PackRef { length: bytes.len() as u32, ..PACK });
+    let manifest = keys.sign(&Manifest { owner: keys.owner, device: keys.device, pack, hashes: vec![hash] });
+    let put = Request::Put(backup(FragmentLabel { manifest, index: 0, hash }));
+    let mut exchange = others[0].connection(&holder).await.open(&put, Duration::from_secs(20)).await.unwrap();
+    exchange.done().await.unwrap();
+    holder.remote.net.pause(Duration::MAX);
+    assert_eq!(remote.net.lanes.send(&mut exchange, &bytes, Purpose::Backup).await, Err(CallError::Lost));
+    assert_eq!(exchange.done().await, Err(Refusal::Paused.into()));
 }

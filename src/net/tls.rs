@@ -1,0 +1,186 @@
+//! libp2p's TLS, with AES where the processor has it. libp2p always asks for ChaCha20, which then costs twice as much.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use futures::{AsyncRead, AsyncWrite, FutureExt};
+use futures_rustls::rustls::client::Resumption;
+use futures_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use futures_rustls::rustls::crypto::CryptoProvider;
+use futures_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use futures_rustls::rustls::{
+    CertificateError, CipherSuite, ClientConfig, DigitallySignedStruct, Error, NoKeyLog, SignatureScheme, version,
+};
+use futures_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use libp2p::PeerId;
+use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade, UpgradeInfo};
+use libp2p::identity::Keypair;
+use libp2p::tls::{certificate, make_client_config, make_server_config};
+
+use super::batched::{BATCH_BYTES, Batched};
+
+type Secured<S> = (PeerId, Batched<TlsStream<S>>);
+
+#[derive(Clone)]
+pub struct Tls {
+    connector: TlsConnector,
+    acceptor: TlsAcceptor,
+}
+
+fn has_aes() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return is_x86_feature_detected!("aes") && is_x86_feature_detected!("pclmulqdq");
+    #[cfg(target_arch = "aarch64")]
+    return std::arch::is_aarch64_feature_detected!("aes");
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    false
+}
+
+impl Tls {
+    pub fn new(keypair: &Keypair) -> io::Result<Self> {
+        let stock = make_client_config(keypair, None).map_err(io::Error::other)?;
+        let mut provider = CryptoProvider::clone(stock.crypto_provider());
+        provider.cipher_suites.sort_by_key(|it| !(has_aes() && it.suite() == CipherSuite::TLS13_AES_256_GCM_SHA384));
+        let mut client = ClientConfig::builder_with_provider(provider.into())
+            .with_protocol_versions(&[&version::TLS13])
+            .map_err(io::Error::other)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Verifier))
+            .with_client_cert_resolver(stock.client_auth_cert_resolver);
+        (client.alpn_protocols, client.resumption) = (stock.alpn_protocols, Resumption::disabled());
+        let mut server = make_server_config(keypair).map_err(io::Error::other)?;
+        // libp2p's own order begins with ChaCha20, which is what a listener without AES wants.
+        (server.ignore_client_order, server.send_tls13_tickets, server.key_log) = (!has_aes(), 0, Arc::new(NoKeyLog));
+        Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
+    }
+}
+
+/// The swarm compares the identity with the one that was dialled.
+fn identify<S: AsyncRead + AsyncWrite + Unpin>(mut stream: TlsStream<S>) -> io::Result<Secured<S>> {
+    let Some([only]) = stream.get_ref().1.peer_certificates() else {
+        return Err(io::Error::other("the other side must show exactly one certificate"));
+    };
+    let peer = certificate::parse(only).map_err(io::Error::other)?.peer_id();
+    match &mut stream {
+        TlsStream::Client(stream) => stream.get_mut().1.set_buffer_limit(Some(BATCH_BYTES)),
+        TlsStream::Server(stream) => stream.get_mut().1.set_buffer_limit(Some(BATCH_BYTES)),
+    }
+    Ok((peer, Batched::new(stream)))
+}
+
+impl UpgradeInfo for Tls {
+    type Info = &'static str;
+    type InfoIter = [Self::Info; 1];
+
+    fn protocol_info(&self) -> Self::InfoIter {
+        ["/tls/1.0.0"]
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrade<S> for Tls {
+    type Output = Secured<S>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Secured<S>>>;
+
+    fn upgrade_inbound(self, socket: S, _: Self::Info) -> Self::Future {
+        self.acceptor.accept(socket).map(|stream| identify(stream?.into())).boxed()
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgrade<S> for Tls {
+    type Output = Secured<S>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Secured<S>>>;
+
+    fn upgrade_outbound(self, socket: S, _: Self::Info) -> Self::Future {
+        // For an address, no name is sent.
+        self.connector.connect(Ipv4Addr::UNSPECIFIED.into(), socket).map(|stream| identify(stream?.into())).boxed()
+    }
+}
+
+/// libp2p's own is private. Both checks are still its: that the identity signed the certificate, and that the
+/// certificate's key signed the handshake.
+#[derive(Debug)]
+struct Verifier;
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        shown: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        Ok(certificate::parse(shown).map(|_| ServerCertVerified::assertion())?)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        shown: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        certificate::parse(shown)?.verify_signature(signed.scheme, message, signed.signature())?;
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        Err(CertificateError::BadSignature.into())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        vec![SignatureScheme::ECDSA_NISTP256_SHA256, SignatureScheme::ECDSA_NISTP384_SHA384, SignatureScheme::ED25519]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+    use libp2p::tcp::tokio::TcpStream;
+
+    use super::*;
+
+    async fn sockets() -> (TcpStream, TcpStream) {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let dialled = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        (TcpStream(dialled), TcpStream(listener.accept().await.unwrap().0))
+    }
+
+    #[tokio::test]
+    async fn it_and_libp2ps_own_know_each_other_either_way() {
+        let [ours, theirs] = [0; 2].map(|_| Keypair::generate_ed25519());
+        let (tls, stock) = (Tls::new(&ours).unwrap(), libp2p::tls::Config::new(&theirs).unwrap());
+        let peers = (theirs.public().to_peer_id(), ours.public().to_peer_id());
+        let ((a, b), (c, d)) = (sockets().await, sockets().await);
+        let (we, they) = tokio::join!(tls.clone().upgrade_outbound(a, ""), stock.clone().upgrade_inbound(b, ""));
+        let (peer, stream) = they.unwrap();
+        assert_eq!((we.unwrap().0, peer), peers);
+        let suite = stream.get_ref().1.negotiated_cipher_suite().unwrap().suite();
+        assert_eq!(suite == CipherSuite::TLS13_AES_256_GCM_SHA384, has_aes());
+        let (we, they) = tokio::join!(tls.upgrade_inbound(c, ""), stock.upgrade_outbound(d, ""));
+        assert_eq!((we.unwrap().0, they.unwrap().0), peers);
+    }
+
+    #[tokio::test]
+    async fn a_copied_certificate_is_of_no_use_without_its_key() {
+        let [dialler, victim, thief] = [0; 3].map(|_| Keypair::generate_ed25519());
+        let mut server = make_server_config(&thief).unwrap();
+        let key = server.crypto_provider().key_provider.load_private_key(certificate::generate(&thief).unwrap().1);
+        let copied = CertifiedKey::new(vec![certificate::generate(&victim).unwrap().0], key.unwrap());
+        server.cert_resolver = Arc::new(SingleCertAndKey::from(copied));
+        let (a, b) = sockets().await;
+        let (dialled, _) = tokio::join!(
+            Tls::new(&dialler).unwrap().upgrade_outbound(a, ""),
+            TlsAcceptor::from(Arc::new(server)).accept(b)
+        );
+        assert!(dialled.err().unwrap().to_string().contains("BadSignature"));
+    }
+}
