@@ -134,7 +134,7 @@ fn plaintext(bytes: &[u8]) {
 
 fn block(bytes: &[u8]) {
     let place = BlockRef { offset: 8, stored_length: bytes.len() as u32, plain_length: 1000 };
-    assert!(pack::decompress(&place, bytes).unwrap_or_default().len() <= 1000);
+    assert!(pack::decompress(&place, Bytes::copy_from_slice(bytes)).unwrap_or_default().len() <= 1000);
 }
 
 fn proven(bytes: &[u8]) {

@@ -33,8 +33,8 @@ pub struct Eviction {
 
 impl Folder {
     /// Fetches slices into their files. One that cannot be read does not stop the rest.
-    pub(super) async fn fetch(self: &Arc<Self>, slices: Vec<(Ino, u64, Slice)>, kind: Kind) -> Result<()> {
-        let chunks = self.remote.stream(slices.iter().map(|(_, _, slice)| slice.chunk).collect(), kind);
+    pub(super) async fn fetch(self: &Arc<Self>, slices: Vec<(Ino, u64, Slice)>) -> Result<()> {
+        let chunks = self.remote.stream(slices.iter().map(|(_, _, slice)| slice.chunk).collect(), Kind::Bulk);
         let (mut batches, mut outcome) =
             (std::pin::pin!(futures::stream::iter(slices).zip(chunks).ready_chunks(64)), Ok(()));
         while let Some(batch) = batches.next().await {
@@ -72,7 +72,7 @@ impl Folder {
     fn fetch_below(self: &Arc<Self>, tops: &[Ino], wanted: Wanted, meter: &Meter) -> Result<u64> {
         let (mut batch, mut batch_bytes, mut fetched_bytes, mut outcome) = (Vec::new(), 0, 0, Ok(()));
         let mut flush = |batch: &mut Vec<_>, bytes: u64| {
-            let fetched = self.remote.runtime.block_on(self.fetch(std::mem::take(batch), Kind::Bulk));
+            let fetched = self.remote.runtime.block_on(self.fetch(std::mem::take(batch)));
             outcome = std::mem::replace(&mut outcome, Ok(())).and(fetched);
             fetched_bytes += bytes;
             report(meter, "fetching", fetched_bytes, 0);
@@ -81,10 +81,15 @@ impl Folder {
             let is_pinned = is_pinned || inode.attributes.pinned;
             let mut from = 0;
             while inode.may_lack_content() && (wanted == Wanted::Welcome || is_pinned || inode.is_local_only()) {
+                if wanted == Wanted::Welcome && batch.is_empty() {
+                    self.supply.give_way();
+                }
                 let absent = self.volume.absent(ino, from..u64::MAX)?;
-                let Some(&(last, slice)) = absent.last() else { break };
-                from = last + u64::from(slice.length);
+                if absent.is_empty() {
+                    break;
+                }
                 for (offset, slice) in absent {
+                    from = offset + u64::from(slice.length);
                     let bytes = batch_bytes + u64::from(slice.length);
                     let (cached, limit) =
                         (self.volume.totals().cached_bytes, self.remote.settings.borrow().cache_limit);
@@ -98,6 +103,8 @@ impl Folder {
                     batch_bytes = bytes;
                     if batch_bytes >= BATCH_BYTES || batch.len() >= BATCH_SLICES {
                         flush(&mut batch, std::mem::take(&mut batch_bytes));
+                        // A reader may have fetched some of the rest meanwhile.
+                        break;
                     }
                 }
             }
@@ -148,6 +155,7 @@ impl Folder {
         if top.is_history() {
             return Err(VolumeError::Refused(libc::EROFS).into());
         }
+        self.finish_keeping();
         let (outlook, mut eviction) = (self.remote.outlook(), Eviction::default());
         self.visit(top, (), |ino, inode, ()| {
             let Some(file) = inode.file() else { return Ok(Some(())) };

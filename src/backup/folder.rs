@@ -1,22 +1,21 @@
 //! The volume with its holders behind it: what is not local is fetched when it is asked for.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::history::directory_name;
-use super::reader::Kind;
 use super::remote::Remote;
+use super::supply::Supply;
 use super::tree::{VolumePath, pages, slices};
-use super::{BackupError, Result, blocking};
+use super::{BackupError, Result};
 use crate::format::ids::HeadId;
-use crate::format::tree::{Content, Slice};
+use crate::format::tree::Content;
 use crate::volume::inode::{Ino, Inode};
-use crate::volume::{Supplied, Volume, VolumeError};
+use crate::volume::{Volume, VolumeError};
 
 const LOADS_AT_ONCE: usize = 32;
-const READ_AHEAD_BYTES: u64 = 8 << 20;
 
 /// Told of changes that did not come through the kernel: to an inode, or to one name in it.
 pub type Observer = Box<dyn Fn(Ino, Option<&[u8]>) + Send + Sync>;
@@ -29,7 +28,7 @@ pub struct Folder {
     pub observer: OnceLock<Observer>,
     notices: Mutex<BTreeSet<Notice>>,
     announcing: Mutex<()>,
-    reading_ahead: Mutex<HashSet<Ino>>,
+    pub(super) supply: Supply,
     /// A load blocks one thread while it needs another, so they must not take them all.
     pub loading: tokio::sync::Semaphore,
     /// The tips, and the count of unread index files, when `.snapshots` was last made stale.
@@ -56,7 +55,7 @@ impl Folder {
             observer: OnceLock::new(),
             notices: Mutex::default(),
             announcing: Mutex::default(),
-            reading_ahead: Mutex::default(),
+            supply: Supply::new(),
             loading: tokio::sync::Semaphore::new(LOADS_AT_ONCE),
             history: Mutex::default(),
         }))
@@ -199,39 +198,5 @@ impl Folder {
             self.announce(Ino::HISTORY, None);
         }
         Ok(())
-    }
-
-    /// Fetches what a read lacks, and keeps it if there is room.
-    pub async fn supply(self: &Arc<Self>, ino: Ino, absent: Vec<(u64, Slice)>, supplied: &mut Supplied) -> Result<()> {
-        self.read_ahead(ino, &absent);
-        let ids: Vec<_> = absent.iter().map(|(_, slice)| slice.chunk).collect();
-        let chunks =
-            self.remote.chunks(&ids, Kind::Data).await.into_iter().collect::<std::result::Result<Vec<_>, _>>()?;
-        supplied.extend(ids.into_iter().zip(chunks.iter().cloned()));
-        let folder = self.clone();
-        blocking(move || {
-            absent.iter().zip(chunks).for_each(|(&(at, slice), chunk)| _ = folder.volume.fill(ino, at, slice, &chunk))
-        })
-        .await;
-        Ok(())
-    }
-
-    /// A read that misses just after local bytes is likely to go on. The first chunk alone starts nothing: programs
-    /// peek at the start of every file.
-    fn read_ahead(self: &Arc<Self>, ino: Ino, absent: &[(u64, Slice)]) {
-        let (Some(&(start, _)), Some(&(last, slice))) = (absent.first(), absent.last()) else { return };
-        let follows_local =
-            || ino.is_history() || self.volume.absent(ino, start - 1..start).is_ok_and(|before| before.is_empty());
-        if start == 0 || !follows_local() || !self.reading_ahead.lock().insert(ino) {
-            return;
-        }
-        let (folder, end) = (self.clone(), last + u64::from(slice.length));
-        tokio::spawn(async move {
-            let ahead = folder.volume.absent(ino, end..end.saturating_add(READ_AHEAD_BYTES)).unwrap_or_default();
-            _ = folder
-                .fetch(ahead.into_iter().take(32).map(|(offset, slice)| (ino, offset, slice)).collect(), Kind::Data)
-                .await;
-            folder.reading_ahead.lock().remove(&ino);
-        });
     }
 }

@@ -16,8 +16,8 @@ use super::examine::Finding;
 use super::ledger::Holding;
 use super::remote::Remote;
 use super::{ReadError, blocking};
-use crate::format::erasure;
-use crate::format::ids::{DeviceId, Digest};
+use crate::format::erasure::{self, Parts};
+use crate::format::ids::DeviceId;
 use crate::format::inventory::FragmentName;
 use crate::format::manifest::PackRef;
 use crate::format::wire::{Evidence, Purpose};
@@ -44,7 +44,7 @@ impl Remote {
     pub async fn whole_pack(self: &Arc<Self>, pack: PackRef, purpose: Purpose) -> Result<Bytes, ReadError> {
         let bytes = self.pack_range(Fetch { pack, purpose }, 0..pack.length).await?;
         let hashed = bytes.clone();
-        if blocking(move || Digest::of(&hashed)).await.0 == pack.id.0 {
+        if blocking(move || Parts::of(&hashed, pack.needed).id()).await == pack.id {
             Ok(bytes)
         } else {
             self.sift(pack, purpose).await

@@ -32,6 +32,7 @@ mod seal_file;
 mod sealer;
 mod shipment;
 pub mod sources;
+mod supply;
 mod survivors;
 pub mod sync;
 pub mod transfer;

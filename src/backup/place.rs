@@ -11,8 +11,8 @@ use super::ledger::PackState;
 use super::outlook::Outlook;
 use super::remote::Remote;
 use super::{BackupError, Result, blocking};
-use crate::format::erasure;
-use crate::format::ids::{DeviceId, Digest, PackId};
+use crate::format::erasure::{self, Parts};
+use crate::format::ids::{DeviceId, Digest};
 use crate::format::inventory::Rank;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::pack::{SealedPack, Table};
@@ -30,13 +30,14 @@ pub struct Prepared {
     pub pack: PackRef,
     pub bytes: Bytes,
     pub table: Table,
+    parts: Parts,
 }
 
 impl Remote {
     pub(super) fn prepare(&self, SealedPack { bytes, table, epoch }: SealedPack, code: Code) -> Arc<Prepared> {
-        let (id, length) = (PackId(Digest::of(&bytes).0), bytes.len() as u32);
-        let pack = PackRef { id, length, needed: code.needed, total: code.total, epoch };
-        Arc::new(Prepared { pack, bytes, table })
+        let (parts, length) = (Parts::of(&bytes, code.needed), bytes.len() as u32);
+        let pack = PackRef { id: parts.id(), length, needed: code.needed, total: code.total, epoch };
+        Arc::new(Prepared { pack, bytes, table, parts })
     }
 
     /// The online holders that can take one more fragment of a pack, best first.
@@ -105,8 +106,8 @@ impl Remote {
 
     /// Places a new pack. It succeeds if the pack can be read back, even below its target.
     pub(super) async fn place(self: &Arc<Self>, prepared: &Prepared) -> Result<()> {
-        let Prepared { pack, bytes, .. } = prepared;
-        self.spread(*pack, bytes.clone(), pack.total.into(), Purpose::Backup).await?;
+        let Prepared { pack, parts, .. } = prepared;
+        self.spread(*pack, parts.clone(), pack.total.into(), Purpose::Backup).await?;
         let placed = self.outlook().fragments(*pack, &self.ledger.pack(pack.id)).len();
         self.ledger.change_pack(pack.id, |state| state.is_unfinished = placed < pack.total.into());
         if placed < pack.needed.into() {
@@ -119,7 +120,7 @@ impl Remote {
     pub(super) async fn spread(
         self: &Arc<Self>,
         pack: PackRef,
-        bytes: Bytes,
+        parts: Parts,
         target: usize,
         purpose: Purpose,
     ) -> Result<()> {
@@ -137,8 +138,12 @@ impl Remote {
         let Some(highest) = plan.iter().map(|(index, _)| *index).max() else { return Ok(()) };
         let (keys, indexes) = (self.keys.clone(), (0..=highest.max(pack.total - 1)).collect::<Vec<_>>());
         let (manifest, fragments) = blocking(move || -> Result<_> {
-            let fragments = erasure::derive(pack.needed, &erasure::split(&bytes, pack.needed), &indexes)?;
-            let fragments: Vec<_> = fragments.into_iter().map(|bytes| (Digest::of(&bytes), bytes)).collect();
+            let fragments = erasure::derive(pack.needed, &parts.fragments, &indexes)?.into_iter().enumerate();
+            let hash = |index: usize, bytes: &Bytes| match parts.hashes[..] {
+                [whole] => whole,
+                _ => parts.hashes.get(index).copied().unwrap_or_else(|| Digest::of(bytes)),
+            };
+            let fragments: Vec<_> = fragments.map(|(index, bytes)| (hash(index, &bytes), bytes)).collect();
             let hashes = fragments.iter().map(|(hash, _)| *hash).collect();
             Ok((keys.sign(&Manifest { owner: keys.owner, device: keys.device, pack, hashes }), fragments))
         })

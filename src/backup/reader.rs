@@ -96,6 +96,10 @@ impl Caches {
     }
 }
 
+fn is_checked(link: &Link, checked: &Link) -> bool {
+    (link.chunk, link.position) == (checked.chunk, checked.position)
+}
+
 impl Remote {
     /// For a few chunks at a time. Each result holds its block in memory.
     pub async fn chunks(self: &Arc<Self>, ids: &[ChunkId], kind: Kind) -> Vec<Read> {
@@ -124,7 +128,9 @@ impl Remote {
         for id in ids {
             if let Some(link) = self.places(id).ok().and_then(|links| links.first().copied()) {
                 let is_other_pack = last_pack.replace(link.pack.id) != Some(link.pack.id);
-                if bytes >= if is_other_pack { WINDOW_BYTES / 4 } else { WINDOW_BYTES } {
+                // The first are short, so that the reader can start.
+                let full = WINDOW_BYTES >> 4usize.saturating_sub(windows.len());
+                if bytes >= if is_other_pack { full / 4 } else { full } {
                     windows.push(Vec::new());
                     (blocks, bytes) = (HashSet::new(), 0);
                 }
@@ -142,7 +148,7 @@ impl Remote {
     }
 
     /// Where a chunk is, the likeliest place first.
-    fn places(&self, id: ChunkId) -> Result<Vec<Link>, ReadError> {
+    pub(super) fn places(&self, id: ChunkId) -> Result<Vec<Link>, ReadError> {
         let mut places = self.ledger.locate(id)?;
         if places.len() > 1 {
             let is_scarce = |pack: PackRef| self.sources(pack, None).len() < pack.needed.into();
@@ -154,22 +160,31 @@ impl Remote {
     pub(super) async fn read_links(self: &Arc<Self>, links: &[Link], kind: Kind) -> Vec<Read> {
         let blocks = join_all(self.start_blocks(links, kind)).await;
         let (remote, links) = (self.clone(), links.to_vec());
-        let is_checked = |link: &Link, checked: &Link| (link.chunk, link.position) == (checked.chunk, checked.position);
         let unchecked =
             links.iter().zip(&blocks).filter(|(link, block)| !matches!(block, Ok(Ok((_, it))) if is_checked(link, it)));
         let is_small = unchecked.map(|(link, _)| u64::from(link.position.length)).sum::<u64>() < 64 << 10;
         let extract = move |(link, block): (&Link, Result<Result<Opened, _>, _>)| {
-            let (block, checked) = block.unwrap_or(Err(ReadError::Late))?;
-            let Link { chunk, position, .. } = link;
-            let bytes = if is_checked(link, &checked) {
-                position.cut(&block)
-            } else {
-                position.extract(&remote.keys, *chunk, &block)
-            };
-            bytes.ok_or_else(|| FormatError::Damaged("a chunk").into())
+            let opened = block.unwrap_or(Err(ReadError::Late))?;
+            remote.extract(link, &opened).ok_or_else(|| FormatError::Damaged("a chunk").into())
         };
         let extract_all = move || links.iter().zip(blocks).map(extract).collect();
         if is_small { extract_all() } else { blocking(extract_all).await }
+    }
+
+    fn extract(&self, link: &Link, (block, checked): &Opened) -> Option<Bytes> {
+        let Link { chunk, position, .. } = link;
+        if is_checked(link, checked) { position.cut(block) } else { position.extract(&self.keys, *chunk, block) }
+    }
+
+    /// A chunk, if its block is in memory.
+    pub(super) fn at_hand(&self, link: &Link) -> Option<Bytes> {
+        let block = self.caches.blocks.lock().0.get(&(link.pack.id, link.position.block.offset))?.2.clone();
+        self.extract(link, &block.now_or_never()?.ok()?.ok()?)
+    }
+
+    /// Starts bringing blocks into memory.
+    pub(super) fn prefetch(self: &Arc<Self>, links: &[Link]) {
+        self.start_blocks(links, Kind::Data);
     }
 
     /// Each link's block. Those that are not cached are fetched in runs of neighbours, each run by its own task.

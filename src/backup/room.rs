@@ -18,9 +18,9 @@ impl Folder {
         space.is_tight().then(|| self.volume.reclaim(Some(space.floor()))).transpose()?;
         let (outlook, space) = (self.remote.outlook(), self.volume.space()?);
         let excess = space.excess(self.volume.totals().cached_bytes, self.remote.settings().cache_limit);
-        self.volume.shrink(excess, &|chunk| self.remote.is_safe(&outlook, chunk))?;
+        let evicted = self.volume.shrink(excess, &|chunk| self.remote.is_safe(&outlook, chunk))?;
         self.remote.caches.trim_packs(!space.admits(HEADROOM_BYTES));
-        Ok(self.volume.commit()?)
+        Ok(if evicted > 0 || space.is_tight() { self.volume.commit() } else { Ok(()) }?)
     }
 }
 

@@ -5,12 +5,15 @@ use std::sync::Arc;
 use super::outlook::Outlook;
 use super::reader::Kind;
 use super::remote::Remote;
-use super::shipment::{MAX_UNSETTLED_BYTES, MAX_UNSETTLED_ITEMS, Shipment};
+use super::shipment::{MAX_UNSETTLED_ITEMS, Shipment};
 use super::{BackupError, Result};
 use crate::format::ids::ChunkId;
 use crate::format::tree_writer::TreeSink;
 use crate::volume::Volume;
 use crate::volume::frozen::{Frozen, Receipt};
+
+/// At most this much is read again after a restart.
+const MAX_UNSETTLED_BYTES: u64 = 256 << 20;
 
 pub struct Sealer<'a> {
     remote: &'a Arc<Remote>,

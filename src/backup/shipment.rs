@@ -10,8 +10,6 @@ use super::reader::Kind;
 use super::remote::Remote;
 use crate::format::ids::{ChunkId, PackId};
 
-/// At most this much is read again after a restart.
-pub const MAX_UNSETTLED_BYTES: u64 = 256 << 20;
 pub const MAX_UNSETTLED_ITEMS: usize = 16 << 10;
 
 pub struct Shipment<'a> {

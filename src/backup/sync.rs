@@ -84,7 +84,7 @@ impl Uploader {
                 let health = remote.health(&remote.outlook())?;
                 if health.is_head_stored() && health.lost_packs == 0 {
                     let folder = self.folder.clone();
-                    return blocking(move || folder.trim()).await.or(Ok(()));
+                    return blocking(move || folder.trim().and_then(|()| Ok(folder.volume.commit()?))).await.or(Ok(()));
                 }
             }
             total = totals.pending_bytes.max(total);

@@ -5,8 +5,10 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use super::Result;
+use super::blocking;
 use super::outlook::{Condition, Outlook};
 use super::remote::Remote;
+use crate::format::erasure::Parts;
 use crate::format::inventory::{FragmentName, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::wire::{Purpose, Request};
@@ -90,7 +92,10 @@ impl Remote {
         let has_taker = !self.takers(outlook, &self.ledger.pack(pack.id), pack.fragment_length()).is_empty();
         if is_short() && has_taker && holdings.len() >= pack.needed.into() {
             match self.whole_pack(pack, Purpose::Repair).await {
-                Ok(bytes) => self.spread(pack, bytes, outlook.target(pack), Purpose::Repair).await?,
+                Ok(bytes) => {
+                    let parts = blocking(move || Parts::of(&bytes, pack.needed)).await;
+                    self.spread(pack, parts, outlook.target(pack), Purpose::Repair).await?
+                }
                 Err(error) => tracing::warn!("pack {} cannot be topped up: {error}", pack.id),
             }
         }

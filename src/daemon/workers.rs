@@ -12,9 +12,13 @@ use super::node::Node;
 use crate::backup::{BackupError, Result, blocking};
 use crate::cluster::look_interval;
 use crate::net::surroundings::next_tick;
+use crate::volume::Volume;
 
 /// What is written and not fsynced reaches the disk about this soon.
 const COMMIT_EVERY: Duration = Duration::from_secs(1);
+/// A commit stalls a program that writes without a pause, so it waits this much longer for one.
+const LONGEST_COMMIT_DELAY: Duration = Duration::from_secs(4);
+const WRITERS_PAUSE: Duration = Duration::from_millis(50);
 const SHORTEST_BACKOFF: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 const SURVEY_EVERY: Duration = Duration::from_secs(3600);
@@ -106,6 +110,14 @@ macro_rules! step {
     }};
 }
 
+/// Returns once nothing is being written, or the changes take much memory.
+async fn await_pause(volume: &Volume) {
+    let mut before = None;
+    while !volume.has_many_changes() && before.replace((volume.totals(), volume.activity())) != before {
+        sleep(WRITERS_PAUSE).await;
+    }
+}
+
 pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Running) {
     let (folder, remote) = (&uploader.folder, &node.remote);
     workers.spawn(node, UPLOADING, step!(uploader => { uploader.step().await }));
@@ -115,7 +127,11 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         VITAL[0],
         step!(folder => {
             sleep(next_tick(COMMIT_EVERY)).await;
-            if folder.volume.is_committed() { Ok(()) } else { blocking(move || Ok(folder.volume.commit()?)).await }
+            if folder.volume.is_committed() {
+                return Ok(());
+            }
+            _ = timeout(LONGEST_COMMIT_DELAY, await_pause(&folder.volume)).await;
+            blocking(move || Ok(folder.volume.commit()?)).await
         }),
     );
 

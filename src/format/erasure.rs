@@ -4,6 +4,7 @@ use bytes::Bytes;
 use reed_solomon_erasure::{Field, ReedSolomon, galois_8};
 
 use super::FormatError;
+use super::ids::{Digest, PackId};
 
 /// The most fragments that rebuilding one pack may take.
 pub const MAX_NEEDED: u8 = 32;
@@ -26,6 +27,28 @@ pub fn split(pack: &Bytes, needed: u8) -> Vec<(u8, Bytes)> {
         padded.into()
     };
     (0..needed).map(|index| (index, part(index.into()))).collect()
+}
+
+/// A pack's first `needed` fragments, with their hashes.
+#[derive(Clone)]
+pub struct Parts {
+    pub fragments: Vec<(u8, Bytes)>,
+    pub hashes: Vec<Digest>,
+}
+
+impl Parts {
+    pub fn of(pack: &Bytes, needed: u8) -> Self {
+        let fragments = split(pack, needed);
+        Self { hashes: fragments.iter().map(|(_, bytes)| Digest::of(bytes)).collect(), fragments }
+    }
+
+    /// Made of hashes that the manifest needs anyway. A whole copy's is that of its bytes.
+    pub fn id(&self) -> PackId {
+        PackId(match &self.hashes[..] {
+            [only] => only.0,
+            all => Digest::of(&all.iter().flat_map(|hash| hash.0).collect::<Vec<_>>()).0,
+        })
+    }
 }
 
 /// Computes the `wanted` fragments from any `needed` others. Works as well on the same byte range of each.
@@ -157,6 +180,13 @@ mod tests {
             ReedSolomon::<TableField>::new(6, parity).unwrap().encode(&mut all).unwrap();
             assert_eq!(derive(6, &data, &[6, 9]).unwrap(), [all[6].clone(), all[9].clone()]);
         }
+    }
+
+    #[test]
+    fn a_packs_id_is_the_hash_of_its_parts_hashes() {
+        let pack = Bytes::from_static(b"abcde");
+        assert_eq!(Parts::of(&pack, 1).id().0, Digest::of(b"abcde").0);
+        assert_eq!(Parts::of(&pack, 2).id().0, Digest::of(&[Digest::of(b"abc").0, Digest::of(b"de\0").0].concat()).0);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Packs: age files of zstd blocks of chunks, ending in a table of their contents.
+//! Packs: age files of blocks of chunks, ending in a table of their contents.
 
 use std::io::{self, BufRead, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
@@ -23,6 +23,8 @@ const FULL_PACK: usize = 16 << 20;
 const FULL_PACK_CHUNKS: usize = 32 << 10;
 const MAGIC: &[u8] = b"kithpack";
 const ZSTD_LEVEL: i32 = 3;
+const SAMPLES: usize = 16;
+const SAMPLE_BYTES: usize = 2 << 10;
 /// age encrypts the payload in pieces of this size, and adds a tag to each.
 const AGE_PIECE: u32 = 64 << 10;
 const AGE_SEALED_PIECE: u32 = AGE_PIECE + 16;
@@ -39,6 +41,11 @@ pub struct BlockRef {
 impl BlockRef {
     pub fn end(&self) -> u32 {
         self.offset.saturating_add(self.stored_length)
+    }
+
+    /// It did not shrink, so it is stored as it is.
+    fn is_raw(&self) -> bool {
+        self.stored_length == self.plain_length
     }
 
     pub fn is_valid(&self) -> bool {
@@ -130,15 +137,28 @@ struct Output {
     compressed: Vec<u8>,
     table: Table,
     stored_bytes: usize,
+    was_raw: bool,
 }
 
 impl Output {
+    /// Returns whether the block shrinks. Amid photos and films, a sample of it is tried first.
+    fn compress(&mut self) -> io::Result<bool> {
+        let mut shrinks = |bytes: &[u8]| {
+            self.compressed.clear();
+            self.compressed.reserve(zstd::zstd_safe::compress_bound(bytes.len()));
+            self.compressor.compress_to_buffer(bytes, &mut self.compressed).map(|length| length < bytes.len())
+        };
+        let stride = self.block.len() / SAMPLES;
+        let sample = || self.block.chunks_exact(stride).map(|part| &part[..SAMPLE_BYTES]).collect::<Vec<_>>().concat();
+        Ok((!self.was_raw || stride < 4 * SAMPLE_BYTES || shrinks(&sample())?) && shrinks(&self.block)?)
+    }
+
     fn write_block(mut self, chunks: Vec<(ChunkId, u32)>) -> io::Result<Self> {
         if !chunks.is_empty() {
-            self.compressed.clear();
-            self.compressed.reserve(zstd::zstd_safe::compress_bound(self.block.len()));
-            let stored_length = self.compressor.compress_to_buffer(&self.block, &mut self.compressed)?;
-            self.stream.write_all(&self.compressed)?;
+            self.was_raw = !self.compress()?;
+            let stored = if self.was_raw { &self.block } else { &self.compressed };
+            let stored_length = stored.len();
+            self.stream.write_all(stored)?;
             self.stored_bytes += stored_length;
             self.table.blocks.push(BlockEntry { stored_length: stored_length as u32, chunks });
         }
@@ -158,7 +178,7 @@ impl PackWriter {
             stream.write_all(MAGIC)?;
             let (compressor, (block, compressed, table)) =
                 (zstd::bulk::Compressor::new(ZSTD_LEVEL)?, Default::default());
-            Ok(Output { stream, compressor, block, compressed, table, stored_bytes: 0 })
+            Ok(Output { stream, compressor, block, compressed, table, stored_bytes: 0, was_raw: false })
         })?;
         let (open_block, open_chunks) = Default::default();
         Ok(Self {
@@ -239,7 +259,7 @@ impl Header {
             (end - part.len() as u64, &part[..])
         });
         let source = Excerpt { parts: [(0, &self.0[..])].into_iter().chain(parts).collect(), position: 0 };
-        Ok(PackReader { stream: open(keys, epoch, source)?, position: 0, plain: Vec::new() })
+        Ok(PackReader { stream: open(keys, epoch, source)?, position: 0 })
     }
 }
 
@@ -247,18 +267,22 @@ impl Header {
 pub struct PackReader<'a> {
     stream: StreamReader<Excerpt<'a>>,
     position: u32,
-    plain: Vec<u8>,
 }
 
 impl PackReader<'_> {
-    fn decrypt(&mut self, range: Range<u32>) -> Result<&[u8], FormatError> {
+    fn decrypt(&mut self, range: Range<u32>) -> Result<Bytes, FormatError> {
         let is_next = std::mem::replace(&mut self.position, range.end) == range.start;
         let start = if is_next { range.start } else { seek_target(range.start) };
         (!is_next).then(|| self.stream.seek(SeekFrom::Start(start.into()))).transpose().map_err(|_| DAMAGED)?;
         let length = (range.end - start) as usize;
-        self.plain.resize(length.max(self.plain.len()), 0);
-        self.stream.read_exact(&mut self.plain[..length]).map_err(|_| DAMAGED)?;
-        Ok(&self.plain[(range.start - start) as usize..length])
+        let mut plain = Vec::with_capacity(length);
+        while plain.len() < length {
+            // Cleared a piece at a time, it is in the processor's cache when it is filled.
+            let filled = plain.len();
+            plain.resize(length.min(filled + AGE_PIECE as usize), 0);
+            self.stream.read_exact(&mut plain[filled..]).map_err(|_| DAMAGED)?;
+        }
+        Ok(Bytes::from(plain).slice((range.start - start) as usize..))
     }
 
     /// After an error the reader is of no use.
@@ -278,22 +302,26 @@ fn open<R: BufRead>(keys: &Keys, epoch: Epoch, source: R) -> Result<StreamReader
     decryptor.decrypt([&age.0 as &dyn age::Identity].into_iter()).map_err(|_| DAMAGED)
 }
 
-pub fn decompress(block: &BlockRef, stored: &[u8]) -> Result<Bytes, FormatError> {
+pub fn decompress(block: &BlockRef, stored: Bytes) -> Result<Bytes, FormatError> {
     within("a block", block.plain_length as usize, MAX_BLOCK)?;
-    zstd::bulk::decompress(stored, block.plain_length as usize).map(Bytes::from).map_err(|_| DAMAGED)
+    if block.is_raw() {
+        return Ok(stored);
+    }
+    zstd::bulk::decompress(&stored, block.plain_length as usize).map(Bytes::from).map_err(|_| DAMAGED)
 }
 
 /// Decrypts a whole pack and checks every chunk against the pack's own table.
 pub fn check(keys: &Keys, epoch: Epoch, pack: &[u8]) -> Result<(), FormatError> {
     let mut plain = Vec::with_capacity(pack.len());
     open(keys, epoch, pack)?.read_to_end(&mut plain).map_err(|_| DAMAGED)?;
+    let plain = Bytes::from(plain);
     let (rest, length) = plain.split_last_chunk().filter(|(rest, _)| rest.starts_with(MAGIC)).ok_or(DAMAGED)?;
     let table_start = rest.len().checked_sub(u32::from_le_bytes(*length) as usize).ok_or(DAMAGED)?;
     let mut block = Bytes::new();
     for (id, position) in Table::decode(&rest[table_start..])?.positions() {
         if position.offset == 0 {
             let stored = rest.get(position.block.offset as usize..position.block.end() as usize).ok_or(DAMAGED)?;
-            block = decompress(&position.block, stored)?;
+            block = decompress(&position.block, plain.slice_ref(stored))?;
         }
         position.extract(keys, id, &block).ok_or(DAMAGED)?;
     }
@@ -350,7 +378,7 @@ mod tests {
         let sealed = header.sealed_range(&plain, pack.len() as u32);
         let parts: Vec<_> =
             pack[sealed.start as usize..sealed.end as usize].chunks(50_001).map(Bytes::copy_from_slice).collect();
-        header.open(keys, 0, sealed.start, &parts)?.decrypt(plain).map(Bytes::copy_from_slice)
+        header.open(keys, 0, sealed.start, &parts)?.decrypt(plain)
     }
 
     #[test]
@@ -362,10 +390,19 @@ mod tests {
         assert_eq!(pack.table.positions().count(), chunks.len());
         for ((id, position), chunk) in pack.table.positions().zip(&chunks) {
             let stored = decrypt(&keys, &pack.bytes, position.block.offset..position.block.end()).unwrap();
-            let block = decompress(&position.block, &stored).unwrap();
+            let block = decompress(&position.block, stored).unwrap();
             assert!(position.extract(&keys, id, &block).unwrap() == chunk);
             assert_eq!(position.extract(&keys, ChunkId::default(), &block), None);
         }
+    }
+
+    #[test]
+    fn a_block_is_raw_unless_it_shrinks_even_amid_raw_ones() {
+        let (keys, mut mixed) = (Keys::sample(1, "a"), noise(3, 1 << 20));
+        mixed[500_000..600_000].fill(b'a');
+        let pack = seal(&keys, &[noise(1, 1 << 20), noise(2, 1 << 20), mixed, noise(4, 200_000), vec![7; 200_000]]);
+        let are_raw: Vec<_> = pack.table.positions().map(|(_, position)| position.block.is_raw()).collect();
+        assert_eq!((are_raw, check(&keys, 0, &pack.bytes)), (vec![true, true, false, true, false], Ok(())));
     }
 
     #[test]
@@ -386,7 +423,7 @@ mod tests {
             (decrypt(&keys, &pack, 0..300_000).unwrap(), Header::parse(&pack).unwrap(), [pack]);
         let mut reader = header.open(&keys, 0, 0, &parts).unwrap();
         for range in [8..65_536, 65_536..65_540, 65_600..70_000, 131_072..196_608, 196_609..200_000, 262_144..262_145] {
-            assert!(reader.decrypt(range.clone()).unwrap() == &whole[range.start as usize..range.end as usize]);
+            assert!(reader.decrypt(range.clone()).unwrap() == whole[range.start as usize..range.end as usize]);
         }
     }
 

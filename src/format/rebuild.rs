@@ -2,8 +2,7 @@
 
 use bytes::Bytes;
 
-use super::erasure::{derive, split};
-use super::ids::Digest;
+use super::erasure::{Parts, derive, split};
 use super::manifest::PackRef;
 
 /// For each fragment that is added. It covers six wrong ones at the largest automatic code.
@@ -22,7 +21,7 @@ pub fn with_last(pack: PackRef, fragments: &[(u8, Bytes)]) -> Option<Bytes> {
         if let Ok(parts) = derive(pack.needed, &set, &(0..pack.needed).collect::<Vec<_>>()) {
             let bytes = if let [only] = &parts[..] { only.clone() } else { parts.concat().into() };
             let bytes = bytes.slice(..bytes.len().min(pack.length as usize));
-            if Digest::of(&bytes).0 == pack.id.0 {
+            if Parts::of(&bytes, pack.needed).id() == pack.id {
                 return Some(bytes);
             }
         }
@@ -44,7 +43,6 @@ mod tests {
     use rand::{Rng, RngExt, SeedableRng};
 
     use super::*;
-    use crate::format::ids::PackId;
 
     #[test]
     fn it_succeeds_as_soon_as_enough_good_fragments_are_among_the_bad() {
@@ -54,7 +52,7 @@ mod tests {
             random.fill_bytes(&mut bytes);
             let (needed, wrong, bytes) = (random.random_range(1..=6), random.random_range(0..=6), Bytes::from(bytes));
             let pack = PackRef {
-                id: PackId(Digest::of(&bytes).0),
+                id: Parts::of(&bytes, needed).id(),
                 length: bytes.len() as u32,
                 needed,
                 total: needed,

@@ -70,6 +70,11 @@ impl Dispatcher {
     ) {
         let mut supplied = Supplied::new();
         let mut result = self.attempt(|volume| operation(volume, &supplied, &mut reply));
+        if let Err(VolumeError::Absent(slices)) = &result
+            && self.uploader.folder.supply_at_once(ino, slices, &mut supplied)
+        {
+            result = self.attempt(|volume| operation(volume, &supplied, &mut reply));
+        }
         if !result.as_ref().is_err_and(must_wait) {
             return answer(reply, result.map_err(|error| errno(error.into())));
         }

@@ -239,12 +239,14 @@ impl Lanes {
         length: usize,
         purpose: Purpose,
     ) -> Result<Vec<u8>, CallError> {
-        let (mut bytes, mut filled) = (vec![0; length], 0);
+        let mut bytes = Vec::with_capacity(length);
         exchange.is_behind = true;
-        while filled < length {
+        while bytes.len() < length {
             let most = self.piece_bytes(&self.inward, &exchange.connection, purpose)?;
-            let piece = &mut bytes[filled..length.min(filled + most)];
-            filled += piece.len();
+            // Cleared a piece at a time, it is in the processor's cache when it is filled.
+            let filled = bytes.len();
+            bytes.resize(length.min(filled + most), 0);
+            let piece = &mut bytes[filled..];
             self.turn(false, &exchange.connection, purpose, piece.len()).await?;
             // Reading slowly would not do: the sender could fill every buffer on the way in one burst.
             if purpose == Purpose::Proactive {

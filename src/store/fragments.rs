@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use parking_lot::Mutex;
+use rustix::buffer::spare_capacity;
+use rustix::io::{pread, retry_on_intr};
 use tokio::sync::Notify;
 
 use super::catalog::{BLOCK_BYTES, Catalog, Entry, path_of};
@@ -279,9 +280,16 @@ fn read_label(path: &Path) -> Result<(File, FragmentLabel, u64), Refusal> {
 }
 
 fn read_range(file: &File, offset: u64, length: usize) -> Result<Vec<u8>, Refusal> {
-    let mut bytes = vec![0; length];
-    // A sector that cannot be read is damage to this fragment, whatever it says about the disk.
-    file.read_exact_at(&mut bytes, offset).map(|()| bytes).map_err(|_| Refusal::Damaged)
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let at = offset + bytes.len() as u64;
+        // A sector that cannot be read is damage to this fragment, whatever it says about the disk.
+        if !matches!(retry_on_intr(|| pread(file, spare_capacity(&mut bytes), at)), Ok(1..)) {
+            return Err(Refusal::Damaged);
+        }
+    }
+    bytes.truncate(length);
+    Ok(bytes)
 }
 
 fn refusal(error: io::Error) -> Refusal {

@@ -26,20 +26,27 @@ impl Volume {
         let mut inode = state.loaded(ino)?;
         let file = inode.file_mut()?;
         let range = offset.min(file.size)..offset.saturating_add(length as u64).min(file.size);
-        let (mut bytes, mut absent) = (vec![0; (range.end - range.start) as usize], Vec::new());
-        for whole in pieces(&state.rows, ino, range.clone()) {
-            let whole = whole?;
-            let Some(piece) = whole.within(&range) else { continue };
-            let part = &mut bytes[(piece.start - range.start) as usize..][..piece.length() as usize];
-            match (piece.layer, piece.slice.and_then(|slice| slice.of(supplied.get(&slice.chunk)?))) {
-                (Some(layer), _) => state.layers.read(layer, piece.start, part)?,
-                (None, Some(fetched)) => part.copy_from_slice(fetched),
-                (None, None) => absent.extend(whole.slice.map(|slice| (whole.start, slice))),
-            }
-        }
+        let wholes: Vec<_> = pieces(&state.rows, ino, range.clone()).collect::<Result<_>>()?;
+        let fetched = |piece: &Piece| piece.slice.and_then(|slice| slice.of(supplied.get(&slice.chunk)?));
+        let lacking =
+            wholes.iter().filter(|it| it.within(&range).is_some_and(|it| it.layer.is_none() && fetched(&it).is_none()));
+        let absent: Vec<_> = lacking.filter_map(|whole| Some((whole.start, whole.slice?))).collect();
         if !absent.is_empty() {
             return Err(VolumeError::Absent(absent));
         }
+        let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
+        for piece in wholes.iter().filter_map(|whole| whole.within(&range)) {
+            bytes.resize((piece.start - range.start) as usize, 0);
+            match piece.layer {
+                Some(layer) => {
+                    let from = bytes.len();
+                    bytes.resize(from + piece.length() as usize, 0);
+                    state.layers.read(layer, piece.start, &mut bytes[from..])?;
+                }
+                None => bytes.extend_from_slice(fetched(&piece).unwrap_or_default()),
+            }
+        }
+        bytes.resize((range.end - range.start) as usize, 0);
         if file.cached_bytes > 0 && (file.used == 0 || file.used < state.totals.use_count) {
             file.used = state.next_use();
             state.put(ino, &inode)?;

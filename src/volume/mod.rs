@@ -155,6 +155,10 @@ impl Volume {
 
     /// Bulk work calls this, so that the changes waiting in memory stay few.
     pub fn commit_if_large(&self) -> Result<()> {
-        if self.db.is_large() { self.commit() } else { Ok(()) }
+        if self.has_many_changes() { self.commit() } else { Ok(()) }
+    }
+
+    pub fn has_many_changes(&self) -> bool {
+        self.db.is_large()
     }
 }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::backup::ledger::PackState;
 use crate::backup::reader::Kind;
-use crate::backup::shipment::{MAX_UNSETTLED_BYTES, MAX_UNSETTLED_ITEMS, Shipment};
+use crate::backup::shipment::{MAX_UNSETTLED_ITEMS, Shipment};
 use crate::backup::uploader::Uploader;
 use crate::backup::{Meter, Result};
 use crate::format::tree::Slice;
@@ -112,14 +112,12 @@ fn ship(
     if !has_holders || remote.exclusion().is_some() || !remote.unplaced.lock().is_empty() {
         return Ok(false);
     }
-    let (mut shipment, mut shipped, mut bytes, mut next) = (Shipment::new(remote, outlook), Vec::new(), 0, Some(first));
+    let (mut shipment, mut shipped, mut next) = (Shipment::new(remote, outlook), Vec::new(), Some(first));
     while let Some(parcel) = next {
         for (offset, chunk) in parcel {
             shipped.push((offset, Slice::whole(shipment.put(&chunk, Kind::Data)?, chunk.len())));
-            bytes += chunk.len() as u64;
         }
-        let goes_on =
-            bytes < MAX_UNSETTLED_BYTES && shipped.len() < MAX_UNSETTLED_ITEMS && started.elapsed() < LONGEST_TURN;
+        let goes_on = shipped.len() < MAX_UNSETTLED_ITEMS && started.elapsed() < LONGEST_TURN;
         next = goes_on.then(|| parcels.recv_timeout(LONGEST_STALL).ok()).flatten();
     }
     shipment.settle()?;

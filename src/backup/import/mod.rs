@@ -27,6 +27,7 @@ use super::tree::VolumePath;
 use super::uploader::Uploader;
 use super::{BackupError, Meter};
 use crate::disk::files::{path_in, shown};
+use crate::format::chunker::Chunker;
 use crate::volume::attributes::Maker;
 use crate::volume::inode::{Body, Ino, Inode};
 use crate::volume::names::HISTORY_NAME;
@@ -96,6 +97,8 @@ pub struct Importer<'a> {
     excludes: Gitignore,
     links: HashMap<(u64, u64), Ino>,
     buffer: Vec<u8>,
+    /// Kept for its buffer.
+    chunker: Option<Chunker>,
     /// Once it has given up, it stays closed for this import.
     direct: Option<Direct>,
     waiting: VecDeque<Waiting>,
@@ -116,7 +119,7 @@ impl<'a> Importer<'a> {
         meter: &'a Meter,
     ) -> Result<Imported> {
         let (excludes, buffer) = (matcher(import.excludes.iter().map(String::as_str)), vec![0; COPY_BYTES]);
-        let (links, direct, waiting, marker, imported) = Default::default();
+        let (links, chunker, direct, waiting, marker, imported) = Default::default();
         let mut importer = Self {
             uploader,
             import,
@@ -126,6 +129,7 @@ impl<'a> Importer<'a> {
             excludes,
             links,
             buffer,
+            chunker,
             direct,
             waiting,
             marker,

@@ -52,7 +52,11 @@ impl Importer<'_> {
             };
         }
         let (file, mut sent) = (incoming.open()?, Box::new(Sent { incoming, chunks: 0, outcome: Ok(false) }));
-        let (outcome, verdict) = match self.send(&file, &mut sent) {
+        let fresh = Chunker::new(self.uploader.folder.remote.keys.chunker_seed());
+        let mut chunker = self.chunker.take().unwrap_or(fresh);
+        let is_sent = self.send(&file, &mut sent, &mut chunker);
+        self.chunker = Some(chunker);
+        let (outcome, verdict) = match is_sent {
             Ok(true) => (Ok(true), sent.incoming.check_unchanged(file.metadata())),
             outcome @ (Ok(false) | Err(ImportError::Source(_))) => (outcome, Ok(())),
             Err(error) => (Err(ImportError::Interrupted), Err(error)),
@@ -67,8 +71,8 @@ impl Importer<'_> {
     }
 
     /// False if the direct way closed meanwhile.
-    fn send(&mut self, file: &std::fs::File, sent: &mut Sent) -> Result<bool> {
-        let (mut chunker, mut offset) = (Chunker::new(self.uploader.folder.remote.keys.chunker_seed()), 0);
+    fn send(&mut self, file: &std::fs::File, sent: &mut Sent, chunker: &mut Chunker) -> Result<bool> {
+        let mut offset = 0;
         while let Some(data) = source::next_data(file, &sent.incoming.found, offset).filter(|_| self.is_direct()) {
             let send = |at, chunk: &[u8]| {
                 self.direct.iter_mut().for_each(|direct| direct.send(data.start + at, chunk));

@@ -58,6 +58,8 @@ struct Place {
     name: Vec<u8>,
     path: VolumePath,
     overwrites: bool,
+    /// This restore made the directory, so there is nothing to compare with.
+    is_vacant: bool,
 }
 
 impl Place {

@@ -48,11 +48,12 @@ impl<'a> Planner<'a> {
         let (target, overwrites) = (self.target.clone(), self.restore.overwrites);
         let mut is_ours = false;
         if let Some(name) = path.0.last() {
-            self.node(Place { directory: target.clone(), name: name.to_vec(), path: path.clone(), overwrites }, node)?;
+            let (directory, name, path) = (target.clone(), name.to_vec(), path.clone());
+            self.node(Place { directory, name, path, overwrites, is_vacant: false }, node)?;
         } else {
             // A target that has other things in it, such as a home directory, keeps its own mode.
             is_ours = claim(&target, node, self.is_target_empty).unwrap_or(false);
-            self.entries(&target, node, path)?;
+            self.entries(&target, node, path, false)?;
         }
         self.writer.flush()?;
         if let Ok(links) = open(&target, LINKS_NAME, OFlags::DIRECTORY) {
@@ -68,7 +69,7 @@ impl<'a> Planner<'a> {
         Ok(rustix::fs::syncfs(&target)?)
     }
 
-    fn entries(&mut self, directory: &Rc<OwnedFd>, node: &Node, path: &VolumePath) -> io::Result<()> {
+    fn entries(&mut self, directory: &Rc<OwnedFd>, node: &Node, path: &VolumePath, is_vacant: bool) -> io::Result<()> {
         let (Restore { supplier, snapshot, overwrites, .. }, Some(listing)) = (*self.restore, node.directory()) else {
             return Ok(());
         };
@@ -85,6 +86,7 @@ impl<'a> Planner<'a> {
                 path: path.join(&entry.name),
                 name: entry.name.into_vec(),
                 overwrites,
+                is_vacant,
             };
             let link = if let Target::Link(link) = entry.target { Some(link) } else { None };
             match (resolve(supplier, &snapshot.links, entry.target), link) {
@@ -98,12 +100,16 @@ impl<'a> Planner<'a> {
 
     fn node(&mut self, place: Place, node: &Node) -> io::Result<()> {
         if node.directory().is_none() {
-            return if self.judge(&place, node) == Some(false) { self.build(place, node) } else { Ok(()) };
+            return if place.is_vacant || self.judge(&place, node) == Some(false) {
+                self.build(place, node)
+            } else {
+                Ok(())
+            };
         }
         match enter(&place, node) {
-            Ok(Some((directory, is_ours))) => {
+            Ok(Some(Entered { directory, is_ours, is_new })) => {
                 let directory = Rc::new(directory);
-                self.entries(&directory, node, &place.path)?;
+                self.entries(&directory, node, &place.path, is_new)?;
                 self.writer.push(if is_ours {
                     Step::Finish(directory, node.clone(), place.path)
                 } else {
@@ -142,8 +148,8 @@ impl<'a> Planner<'a> {
     }
 
     fn build(&mut self, place: Place, node: &Node) -> io::Result<()> {
-        let partial =
-            open(&place.directory, &place.partial(node), OFlags::RDONLY | OFlags::NONBLOCK).ok().filter(is_plain_file);
+        let find = || open(&place.directory, &place.partial(node), OFlags::RDONLY | OFlags::NONBLOCK).ok();
+        let partial = (!place.is_vacant).then(find).flatten().filter(is_plain_file);
         self.writer.push(Step::Begin { place, node: node.clone(), resumes: partial.is_some() })?;
         if let Content::File { spans, .. } = &node.content {
             for slice in slices(self.restore.supplier, spans) {
@@ -168,7 +174,8 @@ impl<'a> Planner<'a> {
             Err(_) if is_right => return Ok(()),
             Err(error) => return Err(error),
         };
-        let first = Place { directory, name: link.name(), path: place.path.clone(), overwrites: true };
+        let first =
+            Place { directory, name: link.name(), path: place.path.clone(), overwrites: true, is_vacant: false };
         // A name that is right in every way but its inode is joined to the others, which loses nothing.
         let is_twin = is_right
             && stat(&place.directory, &place.name).is_ok_and(|it| it.is_some_and(|it| has_mode_and_time(&it, node)));
@@ -212,13 +219,21 @@ fn is_plain_file(file: &std::fs::File) -> bool {
     file.metadata().is_ok_and(|found| found.is_file() && std::os::unix::fs::MetadataExt::nlink(&found) == 1)
 }
 
-/// Opens a directory, making it if need be, and says whether its attributes are to be set.
-fn enter(place: &Place, node: &Node) -> io::Result<Option<(OwnedFd, bool)>> {
+struct Entered {
+    directory: OwnedFd,
+    /// Its attributes are to be set.
+    is_ours: bool,
+    is_new: bool,
+}
+
+/// Opens a directory, making it if need be.
+fn enter(place: &Place, node: &Node) -> io::Result<Option<Entered>> {
     if place.path.0.len() > MAX_DEPTH {
         return Err(io::Error::other(format!("it is more than {MAX_DEPTH} directories deep")));
     }
     let found = stat(&place.directory, &place.name)?.map(|found| FileType::from_raw_mode(found.st_mode));
-    if found != Some(FileType::Directory) {
+    let is_new = found != Some(FileType::Directory);
+    if is_new {
         if found.is_some() && !place.overwrites {
             return Ok(None);
         }
@@ -226,8 +241,8 @@ fn enter(place: &Place, node: &Node) -> io::Result<Option<(OwnedFd, bool)>> {
         rustix::fs::mkdirat(&place.directory, &place.name[..], Mode::from_raw_mode(UNFINISHED))?;
     }
     let directory = open(&place.directory, &place.name, OFlags::PATH | OFlags::DIRECTORY)?.into();
-    let is_ours = claim(&directory, node, place.overwrites || found != Some(FileType::Directory))?;
-    Ok(Some((directory, is_ours)))
+    let is_ours = claim(&directory, node, place.overwrites || is_new)?;
+    Ok(Some(Entered { directory, is_ours, is_new }))
 }
 
 /// Marks a directory as unfinished if it may be changed, or if an earlier restore made it.

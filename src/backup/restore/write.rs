@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use rustix::fs::{Advice, AtFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 
 use super::existing::{kind_of, open, stat};
 use super::{Place, Setback, Supplier, Witness, metadata};
@@ -19,7 +20,7 @@ use crate::format::tree::{Content, Node, Slice};
 
 const BATCH_STEPS: usize = 24 << 10;
 /// Each is open until its batch is done.
-const BATCH_DIRECTORIES: usize = 400;
+const BATCH_DIRECTORIES: u64 = 8 << 10;
 const EAGER_BYTES: usize = 256 << 10;
 
 pub enum Step {
@@ -52,20 +53,23 @@ pub struct Writer<'a> {
     supplier: &'a dyn Supplier,
     pub witness: &'a mut dyn Witness,
     steps: Vec<Step>,
-    directories: usize,
+    directories: u64,
+    most_directories: u64,
     building: Option<Building>,
     last_lost: VolumePath,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(supplier: &'a dyn Supplier, witness: &'a mut dyn Witness) -> Self {
-        Self { supplier, witness, steps: Vec::new(), directories: 0, building: None, last_lost: VolumePath::default() }
+        let most_directories = BATCH_DIRECTORIES.min(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 3);
+        let (steps, directories, building, last_lost) = Default::default();
+        Self { supplier, witness, steps, directories, most_directories, building, last_lost }
     }
 
     pub fn push(&mut self, step: Step) -> io::Result<()> {
-        self.directories += usize::from(matches!(step, Step::Finish(..) | Step::Leave));
+        self.directories += u64::from(matches!(step, Step::Finish(..) | Step::Leave));
         self.steps.push(step);
-        if self.steps.len() >= BATCH_STEPS || self.directories >= BATCH_DIRECTORIES { self.flush() } else { Ok(()) }
+        if self.steps.len() >= BATCH_STEPS || self.directories >= self.most_directories { self.flush() } else { Ok(()) }
     }
 
     pub fn flush(&mut self) -> io::Result<()> {

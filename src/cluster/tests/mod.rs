@@ -18,6 +18,7 @@ use crate::backup::remote::Remote;
 use crate::disk::db::Db;
 use crate::disk::files::create_private_directory;
 use crate::disk::home::Home;
+use crate::format::erasure::Parts;
 use crate::format::head::{Head, Pruning};
 use crate::format::ids::{Digest, PackId};
 use crate::format::inventory::FragmentName;
@@ -169,7 +170,7 @@ impl Device {
     /// Gives each holder one fragment.
     async fn store(&self, seed: u64, holders: &[Self]) -> Stored {
         let (bytes, keys) = (Bytes::from(crate::format::chunker::noise(seed, 100_000)), &self.remote.keys);
-        let (id, total) = (PackId(Digest::of(&bytes).0), holders.len() as u8);
+        let (id, total) = (Parts::of(&bytes, 2).id(), holders.len() as u8);
         let pack = PackRef { id, length: bytes.len() as u32, needed: 2, total, epoch: 0 };
         let hashes = (0..total).map(|index| Digest::of(&mint(&bytes, 2, index).unwrap())).collect();
         let manifest = keys.sign(&Manifest { owner: keys.owner, device: keys.device, pack, hashes });
