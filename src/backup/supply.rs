@@ -11,9 +11,9 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::Result;
 use super::folder::Folder;
 use super::reader::Kind;
-use super::Result;
 use crate::format::chunker::MIN_CHUNK;
 use crate::format::ids::PackId;
 use crate::format::index::Link;
