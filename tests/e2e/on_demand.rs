@@ -65,6 +65,24 @@ fn a_large_evicted_file_is_read_and_changed_without_fetching_it() {
 }
 
 #[test]
+fn what_is_read_is_fetched_once_and_kept() {
+    let scratch = Scratch::new();
+    let (mut owner, mut holders) = scratch.circle(1, &[]);
+    let small = (0..512).map(|number| (format!("small/{number:03}"), noise(number, MIB / 64)));
+    let files: Vec<_> = small.chain([("large".into(), noise(999, 12 * MIB))]).collect();
+    files.iter().for_each(|(name, bytes)| owner.write(name, bytes));
+    owner.sync();
+    owner.ok(&["evict", "."]);
+    assert!(owner.read(&files[200].0) == files[200].1 && owner.number(RECEIVED) < 2 * MIB);
+    assert!(files.iter().all(|(name, bytes)| owner.read(name) == *bytes));
+    wait_for("all of it to be kept", || owner.number("/cache_bytes") == 20 * MIB);
+    assert!(owner.number(RECEIVED) < 24 * MIB);
+    holders[0].stop();
+    owner.restart();
+    assert!(files.iter().all(|(name, bytes)| owner.read(name) == *bytes));
+}
+
+#[test]
 fn a_read_from_frozen_holders_fails_while_other_files_stay_usable() {
     let scratch = Scratch::new();
     let (owner, holders) = scratch.circle(2, &[]);
