@@ -68,6 +68,11 @@ impl Folder {
         outcome
     }
 
+    fn welcomes(&self, bytes: u64) -> Result<bool> {
+        let (cached, limit) = (self.volume.totals().cached_bytes, self.remote.settings.borrow().cache_limit);
+        Ok(self.volume.space()?.welcomes(bytes, cached, limit))
+    }
+
     /// Returns the bytes fetched.
     fn fetch_below(self: &Arc<Self>, tops: &[Ino], wanted: Wanted, meter: &Meter) -> Result<u64> {
         let (mut batch, mut batch_bytes, mut fetched_bytes, mut outcome) = (Vec::new(), 0, 0, Ok(()));
@@ -81,19 +86,16 @@ impl Folder {
             let is_pinned = is_pinned || inode.attributes.pinned;
             let mut from = 0;
             while inode.may_lack_content() && (wanted == Wanted::Welcome || is_pinned || inode.is_local_only()) {
-                if wanted == Wanted::Welcome && batch.is_empty() {
+                let mut absent = self.volume.absent(ino, from..u64::MAX)?;
+                let Some(&(_, first)) = absent.first() else { break };
+                if wanted == Wanted::Welcome && batch.is_empty() && self.welcomes(first.length.into())? {
                     self.supply.give_way();
-                }
-                let absent = self.volume.absent(ino, from..u64::MAX)?;
-                if absent.is_empty() {
-                    break;
+                    absent = self.volume.absent(ino, from..u64::MAX)?;
                 }
                 for (offset, slice) in absent {
                     from = offset + u64::from(slice.length);
                     let bytes = batch_bytes + u64::from(slice.length);
-                    let (cached, limit) =
-                        (self.volume.totals().cached_bytes, self.remote.settings.borrow().cache_limit);
-                    if wanted == Wanted::Welcome && !self.volume.space()?.welcomes(bytes, cached, limit) {
+                    if wanted == Wanted::Welcome && !self.welcomes(bytes)? {
                         return Ok(None);
                     }
                     if !self.volume.space()?.admits(bytes) {

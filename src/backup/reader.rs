@@ -5,6 +5,8 @@ use std::fs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures::future::{Shared, join_all};
@@ -23,6 +25,7 @@ use crate::format::index::Link;
 use crate::format::manifest::PackRef;
 use crate::format::pack::{Header, MAX_HEADER, MAX_PACK};
 use crate::format::wire::Purpose;
+use crate::policy::ahead;
 
 const BLOCK_CACHE_BYTES: usize = 24 << 20;
 /// For bulk reads, and apart from them for those that a program is waiting for.
@@ -56,6 +59,8 @@ pub struct Caches {
     blocks: Mutex<(Blocks, usize)>,
     headers: Mutex<LruCache<PackId, Header>>,
     budgets: [Semaphore; 2],
+    /// How much may be fetched ahead, by the speed of the last fetch that a program could have been waiting for.
+    ahead_bytes: AtomicU64,
     sifting: tokio::sync::Mutex<()>,
     packs: PathBuf,
 }
@@ -66,9 +71,14 @@ impl Caches {
             blocks: Mutex::new((LruCache::unbounded(), 0)),
             headers: Mutex::new(LruCache::new(HEADERS)),
             budgets: FETCH_BUDGET_BYTES.map(|bytes| Semaphore::new(bytes as usize)),
+            ahead_bytes: AtomicU64::new(0),
             sifting: Default::default(),
             packs: cache.join("packs"),
         }
+    }
+
+    pub(super) fn ahead_bytes(&self) -> u64 {
+        self.ahead_bytes.load(Ordering::Relaxed)
     }
 
     fn pack_path(&self, pack: PackId) -> PathBuf {
@@ -176,9 +186,9 @@ impl Remote {
         if is_checked(link, checked) { position.cut(block) } else { position.extract(&self.keys, *chunk, block) }
     }
 
-    /// A chunk, if its block is in memory.
+    /// A chunk, if its block is in memory. The block gets no younger, or it would outlast those that are read next.
     pub(super) fn at_hand(&self, link: &Link) -> Option<Bytes> {
-        let block = self.caches.blocks.lock().0.get(&(link.pack.id, link.position.block.offset))?.2.clone();
+        let block = self.caches.blocks.lock().0.peek(&(link.pack.id, link.position.block.offset))?.2.clone();
         self.extract(link, &block.now_or_never()?.ok()?.ok()?)
     }
 
@@ -227,7 +237,12 @@ impl Remote {
             }
             let remote = self.clone();
             self.runtime.spawn(async move {
+                let started = Instant::now();
                 let read = remote.read_run(run.as_slice().into(), kind).await;
+                let bytes = run.iter().map(|link| u64::from(link.position.block.plain_length)).sum();
+                if let (Kind::Data, Ok(_), Some(window)) = (kind, &read, ahead::window(bytes, started.elapsed())) {
+                    remote.caches.ahead_bytes.store(window, Ordering::Relaxed);
+                }
                 for (at, sender) in senders.into_iter().enumerate() {
                     _ = sender.send(match &read {
                         Ok(blocks) => Ok(blocks[at].clone()),

@@ -21,9 +21,8 @@ use crate::format::tree::Slice;
 use crate::volume::Supplied;
 use crate::volume::inode::Ino;
 
-const READ_AHEAD_BYTES: u64 = 8 << 20;
 /// Each request to a holder has a price, so the way ahead is topped up in steps.
-const READ_AHEAD_STEP_BYTES: u64 = 2 << 20;
+const READ_AHEAD_STEPS: u64 = 4;
 const READ_AHEAD_SLICES: usize = 32;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const CHECKED_CHUNKS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
@@ -52,12 +51,22 @@ pub(super) struct Supply {
 
 /// Where programs have been reading.
 struct Trails {
-    /// For each file, what its last read lacked, and how far it is fetched ahead.
-    files: LruCache<Ino, (Range<u64>, u64)>,
+    files: LruCache<Ino, Trail>,
     blocks: LruCache<(PackId, u32), ()>,
     /// The kernel asks for one chunk in several reads.
     chunks: LruCache<(Ino, u64), (Slice, Bytes)>,
     read_at: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Trail {
+    /// What the last read lacked.
+    lacked: Range<u64>,
+    /// How far the file is fetched ahead.
+    ahead: u64,
+    /// When a read last went on from the one before, and when the way ahead was last topped up.
+    went_on_at: Option<Instant>,
+    topped_up_at: Option<Instant>,
 }
 
 impl Supply {
@@ -101,7 +110,7 @@ impl Folder {
         self.follow_file(ino, absent);
         absent.iter().all(|&(at, slice)| {
             let chunk = self.checked((ino, at, slice)).or_else(|| {
-                let link = *self.remote.places(slice.chunk).ok()?.first()?;
+                let link = self.place(slice)?;
                 self.follow_pack(link);
                 let chunk = self.remote.at_hand(&link)?;
                 let permit = self.supply.room.clone().try_acquire_many_owned(cost(slice)).ok()?;
@@ -124,6 +133,10 @@ impl Folder {
         }
         self.supply.trails.lock().read_at = Some(Instant::now());
         Ok(())
+    }
+
+    fn place(&self, slice: Slice) -> Option<Link> {
+        self.remote.places(slice.chunk).ok()?.first().copied()
     }
 
     fn checked(&self, (ino, at, slice): Spot) -> Option<Bytes> {
@@ -167,8 +180,10 @@ impl Folder {
                 std::iter::from_fn(|| postponed.lock().pop_front()).take(POSTPONED_AT_ONCE).collect();
             let is_last = postponed.lock().is_empty();
             batch.retain(|&(ino, at, _)| self.volume.absent(ino, at..at + 1).is_ok_and(|absent| !absent.is_empty()));
-            let may_fetch = is_last || self.remote.require_unheld().is_ok();
-            if !may_fetch || self.fetch(batch).await.is_err() {
+            if self.remote.require_unheld().is_err() {
+                batch.retain(|&(.., slice)| self.place(slice).and_then(|link| self.remote.at_hand(&link)).is_some());
+            }
+            if self.fetch(batch).await.is_err() {
                 return postponed.lock().clear();
             } else if is_last {
                 return;
@@ -191,22 +206,31 @@ impl Folder {
         let (Some(&(start, _)), Some(&(last, slice))) = (absent.first(), absent.last()) else { return };
         let (end, mut trails) = (last + u64::from(slice.length), self.supply.trails.lock());
         trails.read_at = Some(Instant::now());
-        let (before, ahead) = trails.files.get_or_insert_mut(ino, Default::default);
-        if before.start <= start && end <= before.end {
+        let now = trails.read_at;
+        let trail = trails.files.get_or_insert_mut(ino, Trail::default);
+        if trail.lacked.start <= start && end <= trail.lacked.end {
             return;
         }
-        let goes_on = (before.start..=before.end).contains(&start);
-        (*before, *ahead) = (start..end, if goes_on { end.max(*ahead) } else { end });
-        let wanted = *ahead..end.saturating_add(READ_AHEAD_BYTES);
-        if last == 0 || wanted.end.saturating_sub(wanted.start) < READ_AHEAD_STEP_BYTES {
+        let goes_on = (trail.lacked.start..=trail.lacked.end).contains(&start);
+        (trail.lacked, trail.ahead) = (start..end, if goes_on { end.max(trail.ahead) } else { end });
+        trail.went_on_at = now.filter(|_| goes_on && last > 0);
+        // Files that are read side by side share the link, and the memory for blocks.
+        trail.topped_up_at = trail.topped_up_at.or(now);
+        let (ahead, since) = (trail.ahead, trail.topped_up_at);
+        let others = trails.files.iter().filter(|(other, trail)| **other != ino && trail.went_on_at > since).count();
+        let share = self.remote.caches.ahead_bytes() / if goes_on { 1 + others as u64 } else { READ_AHEAD_STEPS };
+        let wanted = ahead..end.saturating_add(share);
+        if last == 0 || wanted.end.saturating_sub(wanted.start) <= share / READ_AHEAD_STEPS {
             return;
         }
-        *ahead = if goes_on { wanted.end } else { end };
+        if let Some(trail) = trails.files.peek_mut(&ino).filter(|_| goes_on) {
+            (trail.ahead, trail.topped_up_at) = (wanted.end, now);
+        }
         let folder = self.clone();
         self.remote.runtime.spawn_blocking(move || {
             let absent = |range| folder.volume.absent(ino, range).unwrap_or_default().into_iter();
             if goes_on || absent(start.saturating_sub(1)..start).next().is_none() {
-                let place = |(_, slice): (_, Slice)| folder.remote.places(slice.chunk).ok()?.first().copied();
+                let place = |(_, slice)| folder.place(slice);
                 folder.remote.prefetch(&absent(wanted).take(READ_AHEAD_SLICES).filter_map(place).collect::<Vec<_>>());
             }
         });
@@ -229,10 +253,10 @@ impl Folder {
             let was_read =
                 |link: &Link| folder.supply.trails.lock().blocks.contains(&(pack.id, link.position.block.offset));
             if earlier.iter().nth_back(1).is_some_and(was_read) {
-                let mut bytes = 0;
+                let (mut bytes, most) = (0, folder.remote.caches.ahead_bytes());
                 let is_near = |link: &Link| {
                     bytes += u64::from(link.position.block.plain_length);
-                    bytes <= READ_AHEAD_BYTES
+                    bytes <= most
                 };
                 folder.remote.prefetch(&later.into_iter().take_while(is_near).collect::<Vec<_>>());
             }

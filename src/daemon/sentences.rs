@@ -80,6 +80,7 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
     let mut all = running.workers.failures();
     all.extend(node.config_problem.lock().iter().map(|problem| format!("the settings were not reloaded: {problem}")));
     all.extend(remote.store.problem());
+    all.extend(crate::net::clock_problem());
     all.extend(Some(attic(&node.home.state)).filter(|attic| attic.exists()).map(|attic| {
         format!(
             "a damaged database was rebuilt. If {} has a directory called content, changes that were in no snapshot \

@@ -35,6 +35,7 @@ pub use self::peers::Peer;
 use self::reach::{Gate, Whereabouts};
 use self::streams::Streams;
 use self::swarm::{Command, Driver, cannot_listen};
+pub use self::tls::clock_problem;
 use crate::disk::db::Db;
 use crate::disk::rows::Rows;
 use crate::format::ids::DeviceId;

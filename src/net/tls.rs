@@ -21,12 +21,20 @@ use libp2p::tls::{certificate, make_client_config, make_server_config};
 
 use super::batched::{BATCH_BYTES, Batched};
 
+const VALID_FROM_S: i64 = 157_766_400;
+
 type Secured<S> = (PeerId, Batched<TlsStream<S>>);
 
 #[derive(Clone)]
 pub struct Tls {
     connector: TlsConnector,
     acceptor: TlsAcceptor,
+}
+
+/// libp2p's certificates are valid from 1975, and a machine without a battery may start in 1970.
+pub fn clock_problem() -> Option<String> {
+    let is_too_early = jiff::Timestamp::now().as_second() < VALID_FROM_S;
+    is_too_early.then(|| "this machine's clock is before 1975, so it accepts no member's certificate; set it".into())
 }
 
 fn has_aes() -> bool {

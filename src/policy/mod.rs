@@ -1,5 +1,6 @@
 //! Every decision. Nothing here has a socket, a file, a clock or a global random source: they are arguments.
 
+pub mod ahead;
 pub mod alarm;
 pub mod bucket;
 pub mod cadence;

@@ -64,6 +64,17 @@ fn old_versions_are_in_the_folder_unlisted_and_read_only() {
 }
 
 #[test]
+fn a_clock_too_early_for_certificates_is_named() {
+    let scratch = Scratch::new();
+    let (mut owner, _holders) = scratch.circle(1, &[]);
+    owner.shift_clock(Some("@1970-01-02 00:00:00"));
+    owner.await_warning("before 1975");
+    owner.write("file", "x");
+    owner.shift_clock(Some("@1975-01-02 00:00:00"));
+    owner.sync();
+}
+
+#[test]
 fn clocks_name_snapshots_but_do_not_order_them() {
     let scratch = Scratch::new();
     let (mut owner, holders) = scratch.circle(1, &[]);

@@ -83,6 +83,38 @@ fn what_is_read_is_fetched_once_and_kept() {
 }
 
 #[test]
+fn on_a_slow_link_nothing_is_fetched_ahead_of_what_is_waited_for() {
+    let scratch = Scratch::new();
+    let (owner, _holders) = scratch.circle(1, &[]);
+    let files: Vec<_> = (0..768).map(|number| (format!("{number:03}"), noise(number, MIB / 64))).collect();
+    files.iter().for_each(|(name, bytes)| owner.write(name, bytes));
+    owner.sync();
+    owner.ok(&["evict", "."]);
+    owner.set("network.download_limit", "300kB/s");
+    assert!(files[..150].iter().all(|(name, bytes)| owner.read(name) == *bytes));
+    assert!(owner.number(RECEIVED) < 4 * MIB, "{}", owner.number(RECEIVED));
+}
+
+#[test]
+fn files_that_are_read_side_by_side_are_fetched_once() {
+    let scratch = Scratch::new();
+    let (owner, _holders) = scratch.circle(1, &[]);
+    let contents: Vec<_> = (0..4).map(|seed| noise(seed, 32 * MIB)).collect();
+    contents.iter().enumerate().for_each(|(number, bytes)| owner.write(&number.to_string(), bytes));
+    owner.sync();
+    owner.ok(&["evict", "."]);
+    let mut files: Vec<_> = (0..4).map(|number| File::open(owner.at(&number.to_string())).unwrap()).collect();
+    let mut part = vec![0; MIB / 8];
+    for offset in (0..32 * MIB).step_by(part.len()) {
+        for (file, bytes) in files.iter_mut().zip(&contents) {
+            file.read_exact(&mut part).unwrap();
+            assert!(bytes[offset..].starts_with(&part));
+        }
+    }
+    assert!(owner.number(RECEIVED) < 160 * MIB, "{}", owner.number(RECEIVED));
+}
+
+#[test]
 fn a_read_from_frozen_holders_fails_while_other_files_stay_usable() {
     let scratch = Scratch::new();
     let (owner, holders) = scratch.circle(2, &[]);

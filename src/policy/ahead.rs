@@ -1,0 +1,29 @@
+//! How far to fetch ahead of a program that reads in order.
+
+use std::time::Duration;
+
+const MOST_BYTES: u64 = 8 << 20;
+/// On a link that moves less within the horizon, fetching ahead would only hold up the block that is waited for.
+const LEAST_BYTES: u64 = 2 << 20;
+/// Well within the deadline of a read.
+const HORIZON: Duration = Duration::from_secs(4);
+/// A shorter fetch measures the round trip, and not the rate.
+const TELLING_BYTES: u64 = 256 << 10;
+
+/// The bytes for all readers together, after a fetch took this long. None if that says nothing.
+pub fn window(fetched_bytes: u64, took: Duration) -> Option<u64> {
+    let bytes = (fetched_bytes as f64 * HORIZON.div_duration_f64(took)) as u64;
+    (fetched_bytes >= TELLING_BYTES).then_some(if bytes < LEAST_BYTES { 0 } else { bytes.min(MOST_BYTES) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_window_is_what_arrives_in_four_seconds() {
+        let windows = [0, 10, 1000, 2000, 4000].map(|millis| window(1 << 20, Duration::from_millis(millis)));
+        assert_eq!(windows, [8 << 20, 8 << 20, 4 << 20, 2 << 20, 0].map(Some));
+        assert_eq!(window(100, Duration::from_secs(1)), None);
+    }
+}
