@@ -9,9 +9,12 @@ use futures::{AsyncRead, AsyncWrite, FutureExt};
 use futures_rustls::rustls::client::Resumption;
 use futures_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use futures_rustls::rustls::crypto::CryptoProvider;
+use futures_rustls::rustls::crypto::ring::cipher_suite::{TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256};
 use futures_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use futures_rustls::rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use futures_rustls::rustls::{
-    CertificateError, CipherSuite, ClientConfig, DigitallySignedStruct, Error, NoKeyLog, SignatureScheme, version,
+    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
+    version,
 };
 use futures_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use libp2p::PeerId;
@@ -23,6 +26,7 @@ use super::batched::{BATCH_BYTES, Batched};
 
 const VALID_FROM_S: i64 = 157_766_400;
 
+type Signed = Result<HandshakeSignatureValid, Error>;
 type Secured<S> = (PeerId, Batched<TlsStream<S>>);
 
 #[derive(Clone)]
@@ -49,18 +53,26 @@ fn has_aes() -> bool {
 impl Tls {
     pub fn new(keypair: &Keypair) -> io::Result<Self> {
         let stock = make_client_config(keypair, None).map_err(io::Error::other)?;
-        let mut provider = CryptoProvider::clone(stock.crypto_provider());
-        provider.cipher_suites.sort_by_key(|it| !(has_aes() && it.suite() == CipherSuite::TLS13_AES_256_GCM_SHA384));
-        let mut client = ClientConfig::builder_with_provider(provider.into())
+        // Only ring's AES uses the 256-bit instructions of processors without AVX-512.
+        let mut cipher_suites = vec![TLS13_CHACHA20_POLY1305_SHA256];
+        cipher_suites.insert(usize::from(!has_aes()), TLS13_AES_256_GCM_SHA384);
+        let provider = Arc::new(CryptoProvider { cipher_suites, ..CryptoProvider::clone(stock.crypto_provider()) });
+        let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&version::TLS13])
             .map_err(io::Error::other)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(Verifier))
             .with_client_cert_resolver(stock.client_auth_cert_resolver);
         (client.alpn_protocols, client.resumption) = (stock.alpn_protocols, Resumption::disabled());
-        let mut server = make_server_config(keypair).map_err(io::Error::other)?;
-        // libp2p's own order begins with ChaCha20, which is what a listener without AES wants.
-        (server.ignore_client_order, server.send_tls13_tickets, server.key_log) = (!has_aes(), 0, Arc::new(NoKeyLog));
+        let stock = make_server_config(keypair).map_err(io::Error::other)?;
+        let mut server = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&version::TLS13])
+            .map_err(io::Error::other)?
+            .with_client_cert_verifier(Arc::new(Verifier))
+            .with_cert_resolver(stock.cert_resolver);
+        // AES only if both sides have it.
+        (server.alpn_protocols, server.ignore_client_order) = (stock.alpn_protocols, !has_aes());
+        server.send_tls13_tickets = 0;
         Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
     }
 }
@@ -125,27 +137,44 @@ impl ServerCertVerifier for Verifier {
         Ok(certificate::parse(shown).map(|_| ServerCertVerified::assertion())?)
     }
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        shown: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
+    fn verify_tls13_signature(&self, message: &[u8], shown: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
         certificate::parse(shown)?.verify_signature(signed.scheme, message, signed.signature())?;
         Ok(HandshakeSignatureValid::assertion())
     }
 
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
+    fn verify_tls12_signature(&self, _: &[u8], _: &CertificateDer, _: &DigitallySignedStruct) -> Signed {
         Err(CertificateError::BadSignature.into())
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         vec![SignatureScheme::ECDSA_NISTP256_SHA256, SignatureScheme::ECDSA_NISTP384_SHA384, SignatureScheme::ED25519]
+    }
+}
+
+impl ClientCertVerifier for Verifier {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        shown: &CertificateDer,
+        _: &[CertificateDer],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        Ok(certificate::parse(shown).map(|_| ClientCertVerified::assertion())?)
+    }
+
+    fn verify_tls13_signature(&self, message: &[u8], shown: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
+        ServerCertVerifier::verify_tls13_signature(self, message, shown, signed)
+    }
+
+    fn verify_tls12_signature(&self, _: &[u8], _: &CertificateDer, _: &DigitallySignedStruct) -> Signed {
+        Err(CertificateError::BadSignature.into())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        ServerCertVerifier::supported_verify_schemes(self)
     }
 }
 
@@ -172,23 +201,24 @@ mod tests {
         let (peer, stream) = they.unwrap();
         assert_eq!((we.unwrap().0, peer), peers);
         let suite = stream.get_ref().1.negotiated_cipher_suite().unwrap().suite();
-        assert_eq!(suite == CipherSuite::TLS13_AES_256_GCM_SHA384, has_aes());
+        assert_eq!(suite == TLS13_AES_256_GCM_SHA384.suite(), has_aes());
         let (we, they) = tokio::join!(tls.upgrade_inbound(c, ""), stock.upgrade_outbound(d, ""));
         assert_eq!((we.unwrap().0, they.unwrap().0), peers);
     }
 
     #[tokio::test]
     async fn a_copied_certificate_is_of_no_use_without_its_key() {
-        let [dialler, victim, thief] = [0; 3].map(|_| Keypair::generate_ed25519());
-        let mut server = make_server_config(&thief).unwrap();
+        let [honest, victim, thief] = [0; 3].map(|_| Keypair::generate_ed25519());
+        let (mut server, mut client) = (make_server_config(&thief).unwrap(), make_client_config(&thief, None).unwrap());
         let key = server.crypto_provider().key_provider.load_private_key(certificate::generate(&thief).unwrap().1);
         let copied = CertifiedKey::new(vec![certificate::generate(&victim).unwrap().0], key.unwrap());
-        server.cert_resolver = Arc::new(SingleCertAndKey::from(copied));
-        let (a, b) = sockets().await;
-        let (dialled, _) = tokio::join!(
-            Tls::new(&dialler).unwrap().upgrade_outbound(a, ""),
-            TlsAcceptor::from(Arc::new(server)).accept(b)
-        );
-        assert!(dialled.err().unwrap().to_string().contains("BadSignature"));
+        let copied = Arc::new(SingleCertAndKey::from(copied));
+        (server.cert_resolver, client.client_auth_cert_resolver) = (copied.clone(), copied);
+        let (tls, (a, b), (c, d)) = (Tls::new(&honest).unwrap(), sockets().await, sockets().await);
+        let (dialled, _) =
+            tokio::join!(tls.clone().upgrade_outbound(a, ""), TlsAcceptor::from(Arc::new(server)).accept(b));
+        let connect = TlsConnector::from(Arc::new(client)).connect(Ipv4Addr::UNSPECIFIED.into(), d);
+        let (accepted, _) = tokio::join!(tls.upgrade_inbound(c, ""), connect);
+        assert!([dialled, accepted].into_iter().all(|it| it.err().unwrap().to_string().contains("BadSignature")));
     }
 }

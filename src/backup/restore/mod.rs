@@ -3,6 +3,7 @@
 //! Every name is opened relative to its directory and no link is followed, so nothing lands outside the target. A
 //! file gets its name only when it is whole. Running it again keeps what is already right.
 
+mod build;
 mod existing;
 mod metadata;
 mod plan;
@@ -11,7 +12,7 @@ mod write;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::reader::Read;
 use super::tree::{Source, VolumePath};
@@ -54,7 +55,7 @@ pub struct Restore<'a> {
 /// A name in an open directory.
 #[derive(Clone)]
 struct Place {
-    directory: Rc<OwnedFd>,
+    directory: Arc<OwnedFd>,
     name: Vec<u8>,
     path: VolumePath,
     overwrites: bool,

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 
@@ -24,9 +24,9 @@ const LINKS_NAME: &[u8] = b".kithfs-partial-links";
 pub struct Planner<'a> {
     restore: &'a Restore<'a>,
     writer: Writer<'a>,
-    target: Rc<OwnedFd>,
+    target: Arc<OwnedFd>,
     is_target_empty: bool,
-    links: Option<Rc<OwnedFd>>,
+    links: Option<Arc<OwnedFd>>,
     linked: HashSet<LinkId>,
 }
 
@@ -37,7 +37,7 @@ impl<'a> Planner<'a> {
         Ok(Self {
             restore,
             writer: Writer::new(restore.supplier, witness),
-            target: Rc::new(opened.into()),
+            target: Arc::new(opened.into()),
             is_target_empty: std::fs::read_dir(target)?.next().is_none(),
             links: None,
             linked: HashSet::new(),
@@ -69,7 +69,7 @@ impl<'a> Planner<'a> {
         Ok(rustix::fs::syncfs(&target)?)
     }
 
-    fn entries(&mut self, directory: &Rc<OwnedFd>, node: &Node, path: &VolumePath, is_vacant: bool) -> io::Result<()> {
+    fn entries(&mut self, directory: &Arc<OwnedFd>, node: &Node, path: &VolumePath, is_vacant: bool) -> io::Result<()> {
         let (Restore { supplier, snapshot, overwrites, .. }, Some(listing)) = (*self.restore, node.directory()) else {
             return Ok(());
         };
@@ -108,7 +108,7 @@ impl<'a> Planner<'a> {
         }
         match enter(&place, node) {
             Ok(Some(Entered { directory, is_ours, is_new })) => {
-                let directory = Rc::new(directory);
+                let directory = Arc::new(directory);
                 self.entries(&directory, node, &place.path, is_new)?;
                 self.writer.push(if is_ours {
                     Step::Finish(directory, node.clone(), place.path)
@@ -205,12 +205,12 @@ impl<'a> Planner<'a> {
         })
     }
 
-    fn links_directory(&mut self) -> io::Result<Rc<OwnedFd>> {
+    fn links_directory(&mut self) -> io::Result<Arc<OwnedFd>> {
         if let Some(links) = &self.links {
             return Ok(links.clone());
         }
         _ = rustix::fs::mkdirat(&self.target, LINKS_NAME, Mode::RWXU);
-        Ok(self.links.insert(Rc::new(open(&self.target, LINKS_NAME, OFlags::DIRECTORY)?.into())).clone())
+        Ok(self.links.insert(Arc::new(open(&self.target, LINKS_NAME, OFlags::DIRECTORY)?.into())).clone())
     }
 }
 

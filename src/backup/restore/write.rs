@@ -1,27 +1,34 @@
 //! Carries out a restore's steps in batches, each fed by one stream of chunks.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
-use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::FileExt;
-use std::rc::Rc;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 
-use rustix::fs::{Advice, AtFlags, Mode, OFlags, RenameFlags};
+use bytes::Bytes;
+use rustix::fs::{AtFlags, OFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use super::existing::{kind_of, open, stat};
+use super::build::{Building, Built, Task, begin, build, discard, give_name};
+use super::existing::{open, stat};
 use super::{Place, Setback, Supplier, Witness, metadata};
 use crate::backup::ReadError;
+use crate::backup::reader::Read;
 use crate::backup::tree::VolumePath;
 use crate::format::FormatError;
+use crate::format::chunker::MIN_CHUNK;
 use crate::format::tree::{Content, Node, Slice};
 
 const BATCH_STEPS: usize = 24 << 10;
 /// Each is open until its batch is done.
 const BATCH_DIRECTORIES: u64 = 8 << 10;
-const EAGER_BYTES: usize = 256 << 10;
+/// Enough files that two parcels are seldom in one directory, whose lock they would share.
+const PARCEL_TASKS: usize = 1024;
+const PARCEL_BYTES: usize = 4 << 20;
+const PARCELS_AT_ONCE: usize = 3;
 
 pub enum Step {
     Begin {
@@ -38,15 +45,9 @@ pub enum Step {
         node: Node,
     },
     /// Everything in a directory is done.
-    Finish(Rc<OwnedFd>, Node, VolumePath),
+    Finish(Arc<OwnedFd>, Node, VolumePath),
     /// The same, for one that keeps its attributes.
     Leave,
-}
-
-struct Building {
-    place: Place,
-    node: Node,
-    file: io::Result<File>,
 }
 
 pub struct Writer<'a> {
@@ -55,15 +56,29 @@ pub struct Writer<'a> {
     steps: Vec<Step>,
     directories: u64,
     most_directories: u64,
-    building: Option<Building>,
+    parcel: Vec<Task>,
+    parcel_bytes: usize,
+    builders: VecDeque<JoinHandle<io::Result<Built>>>,
+    unfinished: Option<Building>,
     last_lost: VolumePath,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(supplier: &'a dyn Supplier, witness: &'a mut dyn Witness) -> Self {
         let most_directories = BATCH_DIRECTORIES.min(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 3);
-        let (steps, directories, building, last_lost) = Default::default();
-        Self { supplier, witness, steps, directories, most_directories, building, last_lost }
+        let (steps, directories, parcel, parcel_bytes, builders, unfinished, last_lost) = Default::default();
+        Self {
+            supplier,
+            witness,
+            steps,
+            directories,
+            most_directories,
+            parcel,
+            parcel_bytes,
+            builders,
+            unfinished,
+            last_lost,
+        }
     }
 
     pub fn push(&mut self, step: Step) -> io::Result<()> {
@@ -77,53 +92,61 @@ impl<'a> Writer<'a> {
         let ids =
             steps.iter().filter_map(|step| if let Step::Write(_, slice) = step { Some(slice.chunk) } else { None });
         let mut chunks = self.supplier.stream(ids.collect());
+        let mut finished = Vec::new();
         self.directories = 0;
         for step in steps {
             match step {
-                Step::Begin { place, node, resumes } => {
-                    self.building = Some(Building { file: begin(&place, &node, resumes), place, node })
-                }
+                Step::Begin { place, node, resumes } => self.parcel.push(Task::Begin { place, node, resumes }),
                 Step::Write(offset, slice) => {
                     let chunk = chunks.next().unwrap_or_else(|| Err(io::ErrorKind::UnexpectedEof.into()))?;
                     self.witness.advance(slice.length.into());
-                    self.attempt(|file| {
-                        let chunk = chunk.map_err(io::Error::other)?;
-                        let bytes =
-                            slice.of(&chunk).ok_or_else(|| io::Error::other(FormatError::Damaged("a chunk")))?;
-                        file.write_all_at(bytes, offset).map(|()| start_writing(file, offset, bytes.len()))
-                    })?;
+                    self.parcel.push(cut(slice, chunk).map_or_else(Task::Fail, |bytes| Task::Write(offset, bytes)));
+                    self.parcel_bytes += slice.length as usize;
+                    // A parcel that ends within a file holds the next one up.
+                    (self.parcel_bytes >= 2 * PARCEL_BYTES).then(|| self.post()).transpose()?;
                 }
-                Step::Fail(error) => self.attempt(|_| Err(io::Error::other(error)))?,
-                Step::End => self.building.take().into_iter().for_each(|building| self.end(building)),
-                Step::Link { first, place, node } => self.link(&first, &place, &node),
-                Step::Finish(directory, node, path) => self.set_attributes(&directory, &node, &path),
+                Step::Fail(error) => self.parcel.push(Task::Fail(io::Error::other(error))),
+                Step::End => {
+                    self.parcel.push(Task::End);
+                    let is_full = self.parcel.len() >= PARCEL_TASKS || self.parcel_bytes >= PARCEL_BYTES;
+                    is_full.then(|| self.post()).transpose()?;
+                }
+                Step::Link { first, place, node } => self.settle().map(|()| self.link(&first, &place, &node))?,
+                Step::Finish(directory, node, path) => finished.push((directory, node, path)),
                 Step::Leave => {}
             }
         }
-        Ok(())
-    }
-
-    /// A failure spoils only the file being built, unless the disk is full.
-    fn attempt(&mut self, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
-        let Some(Building { file, .. }) = &mut self.building else { return Ok(()) };
-        match file.as_ref().map_or(Ok(()), write) {
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(error),
-            Err(error) => *file = Err(error),
-            Ok(()) => {}
+        self.settle()?;
+        for (directory, node, path) in finished {
+            _ = metadata::apply(directory.as_fd(), &node).map_err(|error| self.setback(Setback::Inexact, path, &error));
         }
         Ok(())
     }
 
-    fn end(&mut self, Building { place, node, file }: Building) {
-        let named = file.and_then(|file| {
-            self.set_attributes(&file, &node, &place.path);
-            give_name(&place, &node)
-        });
-        match named {
-            Ok(()) if matches!(node.content, Content::File { .. }) => self.witness.restored(node.size(), false),
-            Ok(()) => {}
-            Err(error) => self.lose(&place, &node, &error),
+    fn post(&mut self) -> io::Result<()> {
+        let Some(first) = self.parcel.first() else { return Ok(()) };
+        self.wait(if matches!(first, Task::Begin { .. }) { PARCELS_AT_ONCE - 1 } else { 0 })?;
+        let (unfinished, parcel) = (self.unfinished.take(), std::mem::take(&mut self.parcel));
+        self.parcel_bytes = 0;
+        self.builders.push_back(thread::Builder::new().spawn(move || build(unfinished, parcel))?);
+        Ok(())
+    }
+
+    /// Returns once every step so far is carried out.
+    fn settle(&mut self) -> io::Result<()> {
+        self.post().and_then(|()| self.wait(0))
+    }
+
+    fn wait(&mut self, left: usize) -> io::Result<()> {
+        while self.builders.len() > left
+            && let Some(builder) = self.builders.pop_front()
+        {
+            let built = builder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            self.unfinished = built.unfinished;
+            built.sizes.into_iter().for_each(|bytes| self.witness.restored(bytes, false));
+            built.setbacks.into_iter().for_each(|(kind, path, error)| self.setback(kind, path, &error));
         }
+        Ok(())
     }
 
     fn link(&mut self, first: &Place, place: &Place, node: &Node) {
@@ -132,7 +155,7 @@ impl<'a> Writer<'a> {
             return;
         }
         let partial = place.partial(node);
-        _ = rustix::fs::unlinkat(&place.directory, &partial[..], AtFlags::empty());
+        discard(place, node);
         let linked = match rustix::fs::linkat(
             &first.directory,
             &first.name[..],
@@ -150,61 +173,32 @@ impl<'a> Writer<'a> {
             other => other.map_err(Into::into),
         };
         if let Err(error) = linked.and_then(|()| give_name(place, node)) {
-            self.lose(place, node, &error);
+            discard(place, node);
+            self.setback(Setback::Lost, place.path.clone(), &error);
         }
     }
 
-    fn set_attributes(&mut self, file: &impl AsFd, node: &Node, path: &VolumePath) {
-        if let Err(error) = metadata::apply(file.as_fd(), node) {
-            self.witness.setback(Setback::Inexact, path, &error);
+    fn setback(&mut self, kind: Setback, path: VolumePath, error: &io::Error) {
+        self.witness.setback(kind, &path, error);
+        if kind == Setback::Lost {
+            self.last_lost = path;
         }
-    }
-
-    fn lose(&mut self, place: &Place, node: &Node, error: &io::Error) {
-        _ = rustix::fs::unlinkat(&place.directory, &place.partial(node)[..], AtFlags::empty());
-        self.witness.setback(Setback::Lost, &place.path, error);
-        self.last_lost = place.path.clone();
     }
 }
 
-/// The restore ends with a sync, which has little to wait for if the disk has been busy all along.
-fn start_writing(file: &File, offset: u64, length: usize) {
-    if length >= EAGER_BYTES {
-        _ = rustix::fs::fadvise(file, offset, NonZeroU64::new(length as u64), Advice::DontNeed);
+/// What has arrived is written, so that the next run has less to fetch, and nothing is written afterwards.
+impl Drop for Writer<'_> {
+    fn drop(&mut self) {
+        _ = self.post();
+        while self.wait(0).is_err() {}
     }
 }
 
-fn begin(place: &Place, node: &Node, resumes: bool) -> io::Result<File> {
-    let (directory, partial) = (&place.directory, &place.partial(node)[..]);
-    let is_file = matches!(node.content, Content::File { .. });
-    if resumes && is_file {
-        // It may have got its final mode just before the interruption.
-        rustix::fs::chmod(
-            metadata::path_of(open(directory, partial, OFlags::PATH)?.as_fd()),
-            Mode::from_raw_mode(0o600),
-        )?;
-        return open(directory, partial, OFlags::WRONLY).and_then(|file| file.set_len(node.size()).map(|()| file));
-    }
-    let create = || match (&node.content, kind_of(&node.content)) {
-        (Content::File { data_bytes, .. }, _) => {
-            let file = open(directory, partial, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-            if *data_bytes < node.size() { file.set_len(node.size()).map(|()| file) } else { Ok(file) }
-        }
-        (Content::Symlink(target), _) => {
-            rustix::fs::symlinkat(&target[..], directory, partial)?;
-            open(directory, partial, OFlags::PATH)
-        }
-        (_, (kind, device)) => {
-            rustix::fs::mknodat(directory, partial, kind, Mode::from_raw_mode(0o600), device)?;
-            open(directory, partial, OFlags::PATH)
-        }
-    };
-    create().or_else(|error: io::Error| match error.kind() {
-        io::ErrorKind::AlreadyExists => {
-            rustix::fs::unlinkat(directory, partial, AtFlags::empty()).map_err(Into::into).and_then(|()| create())
-        }
-        _ => Err(error),
-    })
+/// A small slice is copied, or it would hold its whole block in memory.
+fn cut(slice: Slice, chunk: Read) -> io::Result<Bytes> {
+    let chunk = chunk.map_err(io::Error::other)?;
+    let bytes = slice.of(&chunk).ok_or_else(|| io::Error::other(FormatError::Damaged("a chunk")))?;
+    Ok(if bytes.len() < MIN_CHUNK { Bytes::copy_from_slice(bytes) } else { chunk.slice_ref(bytes) })
 }
 
 fn copy(first: &Place, place: &Place, node: &Node) -> io::Result<File> {
@@ -213,16 +207,4 @@ fn copy(first: &Place, place: &Place, node: &Node) -> io::Result<File> {
         io::copy(&mut open(&first.directory, &first.name, OFlags::RDONLY)?, &mut file)?;
     }
     Ok(file)
-}
-
-fn give_name(place: &Place, node: &Node) -> io::Result<()> {
-    let (directory, partial) = (&place.directory, &place.partial(node)[..]);
-    let flags = if place.overwrites { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
-    Ok(match rustix::fs::renameat_with(directory, partial, directory, &place.name[..], flags) {
-        // Network filesystems lack the flag.
-        Err(Errno::INVAL) if stat(directory, &place.name)?.is_none() => {
-            rustix::fs::renameat(directory, partial, directory, &place.name[..])
-        }
-        other => other,
-    }?)
 }

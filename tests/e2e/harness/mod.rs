@@ -14,8 +14,6 @@ pub use device::Device;
 pub use disk::Disk;
 pub use internet::{Internet, Namespace};
 pub use network::{Link, socket_bytes};
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
 use tempfile::TempDir;
 pub use tree::{assert_same, describe, files_below};
 
@@ -149,7 +147,8 @@ pub fn wait_for(what: &str, mut is_met: impl FnMut() -> bool) {
 
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
-    StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    // BLAKE3 is optimised in the test build, and the generators of `rand` are not.
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
     bytes
 }
 
