@@ -55,7 +55,8 @@ struct Trails {
     blocks: LruCache<(PackId, u32), ()>,
     /// The kernel asks for one chunk in several reads.
     chunks: LruCache<(Ino, u64), (Slice, Bytes)>,
-    read_at: Option<Instant>,
+    /// At first, the start: whoever starts the daemon may be about to read.
+    read_at: Instant,
 }
 
 #[derive(Default)]
@@ -73,7 +74,12 @@ impl Supply {
     pub fn new() -> Self {
         let (files, blocks) = (LruCache::new(REMEMBERED), LruCache::new(REMEMBERED));
         Self {
-            trails: Mutex::new(Trails { files, blocks, chunks: LruCache::new(CHECKED_CHUNKS), read_at: None }),
+            trails: Mutex::new(Trails {
+                files,
+                blocks,
+                chunks: LruCache::new(CHECKED_CHUNKS),
+                read_at: Instant::now(),
+            }),
             unkept: Mutex::default(),
             room: Arc::new(Semaphore::new(MAX_UNKEPT_BYTES as usize)),
             keeping: Mutex::default(),
@@ -83,7 +89,7 @@ impl Supply {
     }
 
     fn was_read_within(&self, time: Duration) -> bool {
-        self.trails.lock().read_at.is_some_and(|at| at.elapsed() < time)
+        self.trails.lock().read_at.elapsed() < time
     }
 
     /// For fetching that nobody is waiting for. It blocks.
@@ -131,7 +137,7 @@ impl Folder {
             }
             supplied.insert(slice.chunk, chunk);
         }
-        self.supply.trails.lock().read_at = Some(Instant::now());
+        self.supply.trails.lock().read_at = Instant::now();
         Ok(())
     }
 
@@ -205,8 +211,8 @@ impl Folder {
     fn follow_file(self: &Arc<Self>, ino: Ino, absent: &[(u64, Slice)]) {
         let (Some(&(start, _)), Some(&(last, slice))) = (absent.first(), absent.last()) else { return };
         let (end, mut trails) = (last + u64::from(slice.length), self.supply.trails.lock());
-        trails.read_at = Some(Instant::now());
-        let now = trails.read_at;
+        trails.read_at = Instant::now();
+        let now = Some(trails.read_at);
         let trail = trails.files.get_or_insert_mut(ino, Trail::default);
         if trail.lacked.start <= start && end <= trail.lacked.end {
             return;
