@@ -239,8 +239,9 @@ impl Remote {
             self.runtime.spawn(async move {
                 let started = Instant::now();
                 let read = remote.read_run(run.as_slice().into(), kind).await;
-                let bytes = run.iter().map(|link| u64::from(link.position.block.plain_length)).sum();
-                if let (Kind::Data, Ok(_), Some(window)) = (kind, &read, ahead::window(bytes, started.elapsed())) {
+                let plain_bytes = run.iter().map(|link| u64::from(link.position.block.plain_length)).sum();
+                let window = ahead::window(plain_bytes, (end - first.position.block.offset).into(), started.elapsed());
+                if let (Kind::Data, Ok(_), Some(window)) = (kind, &read, window) {
                     remote.caches.ahead_bytes.store(window, Ordering::Relaxed);
                 }
                 for (at, sender) in senders.into_iter().enumerate() {

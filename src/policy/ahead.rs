@@ -10,10 +10,11 @@ const HORIZON: Duration = Duration::from_secs(4);
 /// A shorter fetch measures the round trip, and not the rate.
 const TELLING_BYTES: u64 = 256 << 10;
 
-/// The bytes for all readers together, after a fetch took this long. None if that says nothing.
-pub fn window(fetched_bytes: u64, took: Duration) -> Option<u64> {
+/// The bytes for all readers together, after a fetch took this long. None if that says nothing. It goes by the bytes
+/// that crossed the link, since what comes next may not be compressed.
+pub fn window(plain_bytes: u64, fetched_bytes: u64, took: Duration) -> Option<u64> {
     let bytes = (fetched_bytes as f64 * HORIZON.div_duration_f64(took)) as u64;
-    (fetched_bytes >= TELLING_BYTES).then_some(if bytes < LEAST_BYTES { 0 } else { bytes.min(MOST_BYTES) })
+    (plain_bytes >= TELLING_BYTES).then_some(if bytes < LEAST_BYTES { 0 } else { bytes.min(MOST_BYTES) })
 }
 
 #[cfg(test)]
@@ -22,8 +23,9 @@ mod tests {
 
     #[test]
     fn the_window_is_what_arrives_in_four_seconds() {
-        let windows = [0, 10, 1000, 2000, 4000].map(|millis| window(1 << 20, Duration::from_millis(millis)));
+        let windows = [0, 10, 1000, 2000, 4000].map(|millis| window(1 << 20, 1 << 20, Duration::from_millis(millis)));
         assert_eq!(windows, [8 << 20, 8 << 20, 4 << 20, 2 << 20, 0].map(Some));
-        assert_eq!(window(100, Duration::from_secs(1)), None);
+        assert_eq!(window(100, 100, Duration::from_secs(1)), None);
+        assert_eq!(window(1 << 20, 50_000, Duration::from_millis(500)), Some(0));
     }
 }

@@ -134,3 +134,18 @@ fn an_interrupted_restore_fetches_only_the_rest() {
     assert!(owner.number("/traffic/restore_received") < missing + 4 * MIB);
     assert_same(&owner.mount, &target);
 }
+
+#[test]
+fn a_restore_onto_a_full_disk_stops_and_names_only_whole_files() {
+    let scratch = Scratch::new();
+    let ((owner, _holders), disk) = (scratch.circle(1, &[]), Disk::new(&scratch, "disk", 64));
+    let files: Vec<_> =
+        (0..12).map(|seed| (format!("{seed:02}"), noise(seed, [3 * MIB, 19 * MIB][seed as usize % 2]))).collect();
+    files.iter().for_each(|(name, bytes)| owner.write(name, bytes));
+    owner.sync();
+    let target = disk.path.join("out");
+    owner.run(&["restore", "--to", text(&target)]).expect(1).says("No space left");
+    let named: Vec<_> =
+        files.iter().filter_map(|(name, bytes)| Some(fs::read(target.join(name)).ok()? == *bytes)).collect();
+    assert!((1..12).contains(&named.len()) && !named.contains(&false), "{named:?}");
+}

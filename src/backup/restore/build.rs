@@ -37,34 +37,38 @@ pub struct Built {
     /// The size of each file that is in place.
     pub sizes: Vec<u64>,
     pub setbacks: Vec<(Setback, VolumePath, io::Error)>,
+    /// What ends the whole restore.
+    pub failure: Option<io::Error>,
 }
 
-/// A failure spoils only the file being built, unless the disk is full.
-pub fn build(unfinished: Option<Building>, parcel: Vec<Task>) -> io::Result<Built> {
+pub fn build(unfinished: Option<Building>, parcel: Vec<Task>) -> Built {
     let mut built = Built { unfinished, ..Built::default() };
     for task in parcel {
         match task {
+            _ if built.failure.is_some() => break,
             Task::Begin { place, node, resumes } => {
                 built.unfinished = Some(Building { file: begin(&place, &node, resumes), place, node })
             }
             Task::Write(offset, bytes) => built
-                .attempt(|file| file.write_all_at(&bytes, offset).map(|()| start_writing(file, offset, bytes.len())))?,
-            Task::Fail(error) => built.attempt(|_| Err(error))?,
+                .attempt(|file| file.write_all_at(&bytes, offset).map(|()| start_writing(file, offset, bytes.len()))),
+            Task::Fail(error) => built.attempt(|_| Err(error)),
             Task::End => built.end(),
         }
     }
-    Ok(built)
+    built
 }
 
 impl Built {
-    fn attempt(&mut self, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
-        let Some(Building { file, .. }) = &mut self.unfinished else { return Ok(()) };
+    /// A failure spoils only the file being built, unless the disk is full. Then that file keeps its partial name.
+    fn attempt(&mut self, write: impl FnOnce(&File) -> io::Result<()>) {
+        let Some(Building { file, .. }) = &mut self.unfinished else { return };
         match file.as_ref().map_or(Ok(()), write) {
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(error),
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                (self.unfinished, self.failure) = (None, Some(error))
+            }
             Err(error) => *file = Err(error),
             Ok(()) => {}
         }
-        Ok(())
     }
 
     fn end(&mut self) {

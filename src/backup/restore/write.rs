@@ -58,7 +58,7 @@ pub struct Writer<'a> {
     most_directories: u64,
     parcel: Vec<Task>,
     parcel_bytes: usize,
-    builders: VecDeque<JoinHandle<io::Result<Built>>>,
+    builders: VecDeque<JoinHandle<Built>>,
     unfinished: Option<Building>,
     last_lost: VolumePath,
 }
@@ -141,10 +141,11 @@ impl<'a> Writer<'a> {
         while self.builders.len() > left
             && let Some(builder) = self.builders.pop_front()
         {
-            let built = builder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            let built = builder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
             self.unfinished = built.unfinished;
             built.sizes.into_iter().for_each(|bytes| self.witness.restored(bytes, false));
             built.setbacks.into_iter().for_each(|(kind, path, error)| self.setback(kind, path, &error));
+            built.failure.map_or(Ok(()), Err)?;
         }
         Ok(())
     }
