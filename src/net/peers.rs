@@ -24,6 +24,8 @@ use crate::policy::presence::{Presence, redial_delay};
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 /// Between requests to be relayed to.
 const RELAY_REST: Duration = Duration::from_secs(2);
+/// Before each further try at a hole. After the last, the routers are taken to allow none.
+const PUNCH_RESTS_S: [u64; 4] = [15, 30, 120, 1800];
 const MAX_CONNECTIONS_PER_DEVICE: usize = 8;
 /// A member that is back this soon after a connection died was there all along.
 const PROMPT_RETURN: Duration = Duration::from_secs(60);
@@ -47,6 +49,8 @@ pub(super) struct Contact {
     obstacle: Option<String>,
     /// Its stint and this device's, when a connection last died while it was idle.
     died_idle: Option<([u64; 2], Instant)>,
+    /// While it is reached only through a relay: how often a hole was tried again, and when last.
+    punches: Option<(usize, Instant)>,
     /// Its id is the higher one.
     is_second: bool,
 }
@@ -300,9 +304,33 @@ impl Net {
             let next =
                 self.contacts.lock().values().filter_map(|contact| contact.retry_at).filter(|&at| at > now).min();
             let rested_at = relays_kept_at.map(|at| at + RELAY_REST).filter(|&at| at > now);
-            let next = next.into_iter().chain(rested_at).min().unwrap_or(now + Duration::from_secs(3600));
+            let next = next
+                .into_iter()
+                .chain(rested_at)
+                .chain(self.punch_again(now))
+                .min()
+                .unwrap_or(now + Duration::from_secs(3600));
             _ = tokio::time::timeout_at(next, changes.changed()).await;
         }
+    }
+
+    /// libp2p tries for a hole only as a relayed connection begins, when an outer address may not be known yet. So the
+    /// first of the two devices makes another. Returns when the next is due.
+    fn punch_again(self: &Arc<Self>, now: Instant) -> Option<Instant> {
+        let mut contacts = self.contacts.lock();
+        let due = contacts.iter_mut().filter_map(|(&device, contact)| {
+            let is_relayed =
+                contact.is_second && contact.ready().is_some_and(|it| it.route.transport == Transport::Relay);
+            contact.punches = is_relayed.then(|| contact.punches.unwrap_or((0, now)));
+            let next = |(count, at): (usize, Instant)| Some(at + Duration::from_secs(*PUNCH_RESTS_S.get(count)?));
+            let punches = contact.punches.as_mut()?;
+            if next(*punches)? <= now {
+                *punches = (punches.0 + 1, now);
+                tokio::spawn(self.clone().relay_again(device));
+            }
+            next(*punches)
+        });
+        due.min()
     }
 
     /// Tries every member that was not tried within `rest`, and waits until each is online or has failed.

@@ -208,6 +208,15 @@ impl Net {
         outcome
     }
 
+    /// Makes one more connection to a device, through a relay that this one is connected to.
+    pub(super) async fn relay_again(self: Arc<Self>, device: DeviceId) {
+        let addresses = self.circle.roster().card(device).map(|card| card.addresses.clone()).unwrap_or_default();
+        let is_open = |address: &&String| relay_of(address).is_some_and(|(relay, _)| self.connection(relay).is_some());
+        if let Some(circuit) = addresses.iter().find(is_open) {
+            _ = self.dial_at(Some(device), resolve(circuit).await, false).await;
+        }
+    }
+
     pub(super) async fn dial_at(
         &self,
         device: Option<DeviceId>,

@@ -66,6 +66,30 @@ fn nat_members_punch_a_hole_where_they_can() {
 }
 
 #[test]
+fn nat_members_try_for_a_hole_again_after_failing() {
+    let (scratch, internet) = (Scratch::new(), Internet::new());
+    let homes = [11, 12].map(|number| internet.home(number, ""));
+    let block =
+        |verb| [0, 1].map(|at| homes[at].inside.run(&format!("ip route {verb} prohibit 203.0.113.{}", 12 - at)));
+    block("add");
+    let server = server(&scratch, &internet, DEFAULT);
+    // Over TCP alone, libp2p's own tries fail at once.
+    let [ann, ben] = [0, 1].map(|at| {
+        let member = homes[at].inside.device(&scratch, ["ann", "ben"][at], "/ip4/0.0.0.0/tcp/7465");
+        member.init(true);
+        let member = member.started();
+        member.ok(&["join", server.ok(&["invite"]).trim()]);
+        await_relay(&member);
+        member
+    });
+    wait_for("the relayed connection", || ann.peer(&ben)["path"] == "relay");
+    ann.write("file", noise(1, MIB));
+    ann.sync();
+    block("del");
+    wait_for("a direct connection", || ann.peer(&ben)["path"] == "direct" && ben.peer(&ann)["path"] == "direct");
+}
+
+#[test]
 fn nat_members_use_the_relay_where_they_cannot() {
     back_up_across("fully-random", "relay");
 }
