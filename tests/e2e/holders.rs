@@ -93,7 +93,7 @@ fn content_that_is_nowhere_any_more_is_never_called_safe() {
     owner.sync();
     owner.ok(&["evict", "evicted"]);
     holders[0].stop();
-    fs::remove_dir_all(holders[0].home.join("store")).unwrap();
+    wipe(&holders[0].home.join("store"));
     holders[0].start();
     owner.run(&["sync"]).expect(1).says("1 file");
     assert_eq!(owner.status()["state"], "at-risk");
@@ -217,7 +217,7 @@ fn a_file_that_was_ignored_while_its_backup_was_lost_is_uploaded_again() {
     owner.sync();
     owner.write(".kithignore", "by-*\n.*\n");
     owner.sync();
-    fs::remove_dir_all(holders[0].home.join("store")).unwrap();
+    wipe(&holders[0].home.join("store"));
     owner.sync();
     fs::rename(owner.at("by-name"), owner.at("renamed")).unwrap();
     owner.sync();

@@ -32,7 +32,7 @@ fn the_least_recently_used_goes_first_and_what_is_pinned_stays() {
     owner.set("cache.limit", "12MiB");
     wait_for("eviction", || owner.number("/cache_bytes") <= 12 * MIB);
     holders[0].stop();
-    fs::remove_dir_all(owner.home.join("cache")).unwrap();
+    wipe(&owner.home.join("cache"));
     assert_eq!(names.map(|name| fs::read(owner.at(name)).is_ok()), [true, true, false, true]);
 
     holders[0].start();

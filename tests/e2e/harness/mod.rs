@@ -145,6 +145,13 @@ pub fn wait_for(what: &str, mut is_met: impl FnMut() -> bool) {
     }
 }
 
+/// In one step, since a running daemon may fill the directory again while it is being emptied.
+pub fn wipe(directory: &Path) {
+    let aside = directory.with_extension("wiped");
+    std::fs::rename(directory, &aside).unwrap();
+    wait_for("the directory to go", || std::fs::remove_dir_all(&aside).is_ok());
+}
+
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     // BLAKE3 is optimised in the test build, and the generators of `rand` are not.
