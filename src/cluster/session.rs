@@ -37,6 +37,7 @@ pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Ar
         roster.is_member(connection.device) && roster.owner_of(connection.device).is_some_and(|it| net.welcomes(it))
     };
     let is_for_trials = || connection.is_for_trials.load(Ordering::Relaxed);
+    (!connection.route.is_inbound && !is_member()).then(|| net.expect(&connection));
     let life = async {
         // It is for the side that dialled to say what the connection is for.
         if !is_member() || connection.route.is_inbound {

@@ -70,6 +70,8 @@ pub struct Pulse {
     pub interval: Duration,
     /// A reason to probe at once: how many probes may then go unanswered.
     pub doubt: Option<u32>,
+    /// A probe that followed a planned silence has had no answer yet.
+    pub is_in_question: bool,
 }
 
 pub struct Connection {
@@ -104,8 +106,14 @@ impl Connection {
         commands: mpsc::WeakUnboundedSender<Command>,
     ) -> Self {
         let (owner, stint, seen_as, is_for_trials, attention, doubted, sounding, probes) = Default::default();
-        let pulse =
-            Pulse { heard_at: Instant::now(), written_bytes: 0, exchanges: 0, interval: Duration::ZERO, doubt: None };
+        let pulse = Pulse {
+            heard_at: Instant::now(),
+            written_bytes: 0,
+            exchanges: 0,
+            interval: Duration::ZERO,
+            doubt: None,
+            is_in_question: false,
+        };
         let (pulse, requests_in) = (Mutex::new(pulse), Arc::new(Semaphore::new(MAX_REQUESTS_IN)));
         Self {
             id,

@@ -67,6 +67,7 @@ impl Net {
             connection.doubt(RESENDS + 1);
         }
         loop {
+            connection.pulse.lock().is_in_question = false;
             let pulse = *connection.pulse.lock();
             if seed.0 != pulse.heard_at {
                 seed = (pulse.heard_at, rand::random());
@@ -89,11 +90,11 @@ impl Net {
                     // Few changes matter, and there can be many.
                     () = async { _ = changes.changed().await; sleep(Duration::from_millis(250)).await } => {}
                 }
-            } else if !self.is_alive(connection, doubt).await {
-                if doubt.is_none() {
-                    self.died_idle(connection);
+            } else {
+                connection.pulse.lock().is_in_question = doubt.is_none();
+                if !self.is_alive(connection, doubt).await {
+                    return;
                 }
-                return;
             }
         }
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use libp2p::multiaddr::Protocol;
+use libp2p::swarm::ConnectionId;
 use tokio::time::{Instant, timeout};
 
 use super::Net;
@@ -40,6 +41,8 @@ pub(super) struct Contact {
     /// Oldest first, each with whether both sides have caught up on it.
     connections: Vec<(Arc<Connection>, bool)>,
     is_dialling: bool,
+    /// One that this device dialled, and that is not among them yet.
+    awaited: Option<ConnectionId>,
     failures: u32,
     last_attempt: Option<Instant>,
     retry_at: Option<Instant>,
@@ -77,7 +80,8 @@ impl Contact {
     }
 
     fn is_settled(&self) -> bool {
-        self.ready().is_some() || (!self.is_dialling && (self.connections.is_empty() || self.problem.is_some()))
+        let is_coming = self.is_dialling || self.awaited.is_some();
+        self.ready().is_some() || (!is_coming && (self.connections.is_empty() || self.problem.is_some()))
     }
 }
 
@@ -215,21 +219,21 @@ impl Net {
         [&connection.stint, &self.stint].map(|stint| stint.load(Ordering::Relaxed))
     }
 
-    pub(super) fn died_idle(&self, connection: &Connection) {
-        if self.nat_interval(connection).is_finite() {
-            self.contacts.lock().entry(connection.device).or_default().died_idle =
-                Some((self.stints(connection), Instant::now()));
-        }
-    }
-
     pub(super) fn dial_all_soon(&self) {
         self.contacts.lock().values_mut().for_each(|contact| (contact.failures, contact.retry_at) = (0, None));
         self.changed();
     }
 
+    /// Keeps its device from being dialled again as it turns out to be a member. Closing the first of two connections
+    /// would end all that is relayed over it.
+    pub fn expect(&self, connection: &Connection) {
+        self.contacts.lock().entry(connection.device).or_default().awaited = Some(connection.id);
+    }
+
     pub fn attach(&self, connection: &Arc<Connection>) {
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(connection.device).or_default();
+        contact.awaited.take_if(|id| *id == connection.id);
         (contact.problem, contact.is_second) = (None, connection.device > self.keys.device);
         // A device that connects again may have restarted or moved, and left the older connections dead.
         contact.connections.iter().for_each(|(older, _)| older.doubt(1));
@@ -281,8 +285,15 @@ impl Net {
         let (is_member, is_acquainted) =
             (self.gate.is_member(connection.device), self.is_acquainted(connection.device));
         self.gate.guests.lock().remove(&connection.id);
+        // A router that has forgotten it either drops the probe or answers with a reset.
+        let is_in_question = connection.pulse.lock().is_in_question;
+        let has_died_idle = is_in_question && self.nat_interval(connection).is_finite();
         let mut contacts = self.contacts.lock();
         let contact = contacts.entry(connection.device).or_default();
+        if has_died_idle && contact.ready().is_some_and(|it| it.id == connection.id) {
+            contact.died_idle = Some((self.stints(connection), Instant::now()));
+        }
+        contact.awaited.take_if(|id| *id == connection.id);
         let was_online = contact.ready().is_some();
         contact.connections.retain(|(known, _)| known.id != connection.id);
         contact.note_change(was_online);
@@ -380,6 +391,7 @@ impl Net {
             if addresses.is_empty()
                 || !contact.connections.is_empty()
                 || contact.is_dialling
+                || contact.awaited.is_some()
                 || !(has_moved || is_due(contact))
             {
                 continue;

@@ -191,6 +191,10 @@ impl Net {
                 _ = self.dial_at(Some(relay), resolve(at).await, false).await;
             }
         }
+        self.dial_circuits(device, &circuits).await
+    }
+
+    async fn dial_circuits(&self, device: Option<DeviceId>, circuits: &[Multiaddr]) -> Result<Arc<Connection>, String> {
         let is_open = |circuit: &Multiaddr| {
             relay_of(&circuit.to_string()).is_some_and(|(relay, _)| {
                 let is_direct = self.connection(relay).is_some_and(|it| it.route.transport != Transport::Relay);
@@ -211,10 +215,8 @@ impl Net {
     /// Makes one more connection to a device, through a relay that this one is connected to.
     pub(super) async fn relay_again(self: Arc<Self>, device: DeviceId) {
         let addresses = self.circle.roster().card(device).map(|card| card.addresses.clone()).unwrap_or_default();
-        let is_open = |address: &&String| relay_of(address).is_some_and(|(relay, _)| self.connection(relay).is_some());
-        if let Some(circuit) = addresses.iter().find(is_open) {
-            _ = self.dial_at(Some(device), resolve(circuit).await, false).await;
-        }
+        let circuits = addresses.iter().filter(|address| relay_of(address).is_some()).map(|address| resolve(address));
+        _ = self.dial_circuits(Some(device), &futures::future::join_all(circuits).await.concat()).await;
     }
 
     pub(super) async fn dial_at(

@@ -43,7 +43,7 @@ impl Drop for Bench {
 impl Bench {
     /// It is the other side that breaks the silence: a packet from inside could open a new way.
     async fn survives(&mut self, seconds: u32) -> bool {
-        self.0.patience = Duration::from_secs(seconds.into()) + ANSWER_WITHIN / 2;
+        self.0.patience = Duration::from_secs(seconds.into()) + ANSWER_WITHIN;
         self.0.send_bytes(&seconds.to_le_bytes()).await.is_ok() && self.0.receive_bytes(&mut [0]).await.is_ok()
     }
 }
@@ -144,10 +144,13 @@ impl Net {
 
     async fn search(&self, live: &Arc<Connection>, transport: Transport, addresses: Vec<Multiaddr>) -> io::Result<()> {
         let network = *self.searches.lock().network.get_or_insert_with(network_id);
-        let mut search: Search = self.db.lock().get(&key(network, transport))?.unwrap_or_default();
+        let stored = self.db.lock().get(&key(network, transport))?.map(Search::remembered);
+        let mut search = self.searches.lock().known.get(&transport).copied().or(stored).unwrap_or_default();
         let mut bench = None;
         let apply = |search| {
-            self.searches.lock().known.insert(transport, search);
+            let mut searches = self.searches.lock();
+            (searches.network == Some(network)).then(|| searches.known.insert(transport, search));
+            drop(searches);
             self.changed();
         };
         (live.route.transport == transport || search != Search::default()).then(|| apply(search));

@@ -8,7 +8,8 @@ const MARGIN: f64 = 0.95;
 /// The search ends within this share of the result.
 const PRECISION: u32 = 32;
 /// A router that has become more forgetful may only cost reachability, which the live connection does not show.
-const RECHECK_AFTER_INTERVALS: f64 = 100.0;
+/// What is only remembered may be old, and a laptop may never stay up for the longest of these.
+const RECHECK_AFTER_INTERVALS: [f64; 3] = [1.0, 10.0, 100.0];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Search {
@@ -16,6 +17,9 @@ pub struct Search {
     survived: u32,
     /// The shortest that one has not.
     failed: Option<u32>,
+    /// Which of the waits comes before the next recheck.
+    #[serde(skip)]
+    trust: usize,
 }
 
 impl Search {
@@ -33,10 +37,17 @@ impl Search {
 
     /// Once it has settled: how long to wait, and the silence to try again then.
     pub fn recheck(&self) -> (f64, u32) {
-        (RECHECK_AFTER_INTERVALS * self.interval(), (self.interval() as u32).max(1))
+        (RECHECK_AFTER_INTERVALS[self.trust] * self.interval(), (self.interval() as u32).max(1))
+    }
+
+    /// As it is after a start, a sleep or a move.
+    pub fn remembered(self) -> Self {
+        Self { trust: 0, ..self }
     }
 
     pub fn record(&mut self, silence: u32, has_survived: bool) {
+        let most = RECHECK_AFTER_INTERVALS.len() - 1;
+        self.trust = if silence <= self.survived { most.min(self.trust + 1) } else { most };
         if has_survived {
             self.survived = self.survived.max(silence);
             self.failed.take_if(|failed| *failed <= silence);
@@ -81,8 +92,22 @@ mod tests {
 
     #[test]
     fn a_failed_recheck_starts_again_from_below() {
-        let mut search = Search { survived: 60, failed: Some(61) };
+        let mut search = Search { survived: 60, failed: Some(61), trust: 0 };
         search.record(search.recheck().1, false);
         assert!(search.interval() <= 2.0 && search.trial(1800) == Some(28));
+    }
+
+    #[test]
+    fn a_remembered_timeout_is_checked_sooner_than_a_fresh_one() {
+        let mut search = Search::default();
+        while let Some(silence) = search.trial(1800) {
+            search.record(silence, silence <= 60);
+        }
+        assert_eq!(search.recheck(), (5700.0, 57));
+        search = search.remembered();
+        for wait in [57.0, 570.0, 5700.0, 5700.0] {
+            assert_eq!(search.recheck(), (wait, 57));
+            search.record(57, true);
+        }
     }
 }

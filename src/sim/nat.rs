@@ -109,7 +109,7 @@ pub fn simulate(method: Method, is_weibull: bool, pairs: usize, seed: u64) -> Ou
             } else {
                 left
             };
-            pair.search = if method == Method::Forgetful { Search::default() } else { pair.search };
+            pair.search = if method == Method::Forgetful { Search::default() } else { pair.search.remembered() };
             let (messages, broken) = pair.connect(length);
             outcome.messages += messages * FIXED_S / WEEK / pairs as f64;
             outcome.broken += broken;

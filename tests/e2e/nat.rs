@@ -12,6 +12,7 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use crate::harness::*;
 
 const DEFAULT: &str = "";
+const TCP_ONLY: &str = "/ip4/0.0.0.0/tcp/7465";
 const QUIC_ONLY: &str = "/ip4/0.0.0.0/udp/7465/quic-v1";
 /// Four probes of 4 s each.
 const RESENDS: Duration = Duration::from_secs(16);
@@ -75,7 +76,7 @@ fn nat_members_try_for_a_hole_again_after_failing() {
     let server = server(&scratch, &internet, DEFAULT);
     // Over TCP alone, libp2p's own tries fail at once.
     let [ann, ben] = [0, 1].map(|at| {
-        let member = homes[at].inside.device(&scratch, ["ann", "ben"][at], "/ip4/0.0.0.0/tcp/7465");
+        let member = homes[at].inside.device(&scratch, ["ann", "ben"][at], TCP_ONLY);
         member.init(true);
         let member = member.started();
         member.ok(&["join", server.ok(&["invite"]).trim()]);
@@ -153,6 +154,36 @@ fn nat_timeouts_are_learned_beside_the_live_connection_and_again_when_they_shrin
     home.forget_after(timeout as u32 * 5 / 8);
     await_learned(&ann, timeout * 5 / 8, || {});
     assert_eq!(server.peer(&ann)["online"], true);
+}
+
+/// The member has settled on an interval of about 6 s when `shrink` has its router forget after 4.
+fn adapt_to_a_forgetful_router(transport: &str, listen: &str, shrink: impl FnOnce(&Home, &mut Device)) {
+    let (scratch, internet) = (Scratch::new(), Internet::new());
+    let home = internet.home(11, "");
+    let server = server(&scratch, &internet, listen);
+    let mut ann = member(&scratch, &home.inside, "ann", &server);
+    ann.set("keepalive.max", "6s");
+    wait_for("the search to settle", || learned(&ann, transport) > Some(6));
+    shrink(&home, &mut ann);
+    wait_for("the shorter timeout", || learned(&ann, transport).is_some_and(|found| found <= 4));
+}
+
+#[test]
+fn a_remembered_nat_timeout_is_checked_soon_after_a_start() {
+    // Each probe over QUIC opens the way again, so the live connection shows nothing.
+    adapt_to_a_forgetful_router("quic", QUIC_ONLY, |home, ann| {
+        ann.stop();
+        home.forget_after(4);
+        ann.start();
+    });
+}
+
+#[test]
+fn a_reset_from_a_router_that_has_forgotten_begins_the_search_again() {
+    adapt_to_a_forgetful_router("tcp", TCP_ONLY, |home, _| {
+        home.router.run("nft insert rule ip t through ct state invalid meta l4proto tcp reject with tcp reset");
+        home.forget_after(4);
+    });
 }
 
 /// libp2p as it comes: QUIC with its keep-alive, and ping. It runs until the sender is dropped.
@@ -239,7 +270,8 @@ fn a_member_that_vanishes_is_noticed_by_all_and_a_false_report_takes_nobody_offl
     cut("203.0.113.1");
     wait_for("the false verdict", || {
         assert!([&one, &other].iter().all(|device| device.peer(&victim)["online"] == true));
-        hasty.peer(&victim)["online"] == false
+        // It may be back at once, through a relay.
+        hasty.peer(&victim)["path"] != "direct"
     });
     hosts[0].run("nft delete table ip t");
     hasty.ok(&["sync"]);
