@@ -20,6 +20,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(2);
 /// A look that comes this late means that the machine slept.
 const SLEPT_S: i64 = 8;
 const ASK_MANAGER_EVERY: Duration = Duration::from_secs(300);
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(10);
 
 /// The time to the next multiple of `period`. Timers that use it fire together, so an idle daemon wakes seldom.
 pub fn next_tick(period: Duration) -> Duration {
@@ -48,12 +49,12 @@ pub(super) fn network_id() -> u64 {
     number_in(&Digest::of(gateways().into_iter().map(hardware).collect::<String>().as_bytes()).0)
 }
 
-/// Whether NetworkManager knows or guesses so. Without it, nothing is.
-async fn is_metered() -> bool {
+/// Whether NetworkManager knows or guesses so. Without it, nothing is. None if the answer did not come in time.
+async fn is_metered() -> Option<bool> {
     let (name, mut command) = ("org.freedesktop.NetworkManager", tokio::process::Command::new("busctl"));
     command.args(["--auto-start=no", "get-property", name, "/org/freedesktop/NetworkManager", name, "Metered"]);
-    let answer = timeout(LOOK_EVERY, command.kill_on_drop(true).output()).await;
-    matches!(answer, Ok(Ok(output)) if matches!(output.stdout.trim_ascii(), b"u 1" | b"u 3"))
+    let answer = timeout(LOOK_EVERY, command.kill_on_drop(true).output()).await.ok()?;
+    Some(answer.is_ok_and(|output| matches!(output.stdout.trim_ascii(), b"u 1" | b"u 3")))
 }
 
 impl Net {
@@ -61,11 +62,11 @@ impl Net {
     pub async fn watch_surroundings(self: Arc<Self>) {
         let (mut whereabouts, mut settings) = (self.whereabouts.clone(), self.settings.clone());
         let place = || (gateways(), self.whereabouts.borrow().listening.iter().cloned().collect::<BTreeSet<_>>());
-        let (mut before, mut asked_at) = (place(), None::<Instant>);
+        let (mut before, mut ask_at) = (place(), Instant::now());
         loop {
-            if asked_at.is_none_or(|at| at.elapsed() >= ASK_MANAGER_EVERY) {
-                self.is_metered.store(is_metered().await, Ordering::Relaxed);
-                asked_at = Some(Instant::now());
+            if ask_at <= Instant::now() {
+                let answer = is_metered().await.inspect(|&it| self.is_metered.store(it, Ordering::Relaxed));
+                ask_at = Instant::now() + if answer.is_some() { ASK_MANAGER_EVERY } else { ASK_AGAIN_AFTER };
             }
             self.follow_settings();
             let waiting_since = clock_gettime(ClockId::Boottime).tv_sec;
@@ -81,7 +82,7 @@ impl Net {
                 self.stint.store(rand::random(), Ordering::Relaxed);
                 self.forget_network();
                 self.connections().iter().for_each(|connection| connection.doubt(1));
-                asked_at = None;
+                ask_at = Instant::now();
             }
             if has_slept || now != before {
                 self.dial_all_soon();

@@ -7,11 +7,10 @@ use crate::harness::*;
 /// The bytes a second over a stretch in the middle of a transfer, by the kernel's count.
 fn rate(device: &Device, direction: usize, is_under_way: impl FnMut() -> bool) -> f64 {
     wait_for("the transfer to begin", is_under_way);
-    let count = || (socket_bytes(&[device.process().unwrap()])[0][direction], Instant::now());
-    let before = count();
+    let count = || socket_bytes(&[device.process().unwrap()])[0][direction];
+    let (started, before) = (Instant::now(), count());
     std::thread::sleep(Duration::from_secs(10));
-    let after = count();
-    (after.0 - before.0) as f64 / (after.1 - before.1).as_secs_f64()
+    (count() - before) as f64 / started.elapsed().as_secs_f64()
 }
 
 #[test]
@@ -44,7 +43,7 @@ fn a_pause_outlasts_a_restart_and_leaves_the_folder_readable() {
     owner.run(&["sync"]).expect(1).says("`kithfs resume`");
     assert!(owner.read("old") == noise(1, MIB) && owner.number("/traffic/backup_sent") == 0);
     owner.ok(&["resume"]);
-    holders[0].run(&["pause", "3", "s"]).expect(0).says("for 3 seconds");
+    holders[0].run(&["pause", "10", "s"]).expect(0).says("for 10 seconds");
     assert_eq!(holders[0].status()["network"]["paused"], true);
     owner.sync();
     assert_eq!(holders[0].status()["network"]["paused"], false);
@@ -54,7 +53,9 @@ fn a_pause_outlasts_a_restart_and_leaves_the_folder_readable() {
 fn a_metered_connection_carries_no_bulk_unless_asked() {
     let scratch = Scratch::new();
     let (mut owner, tools) = (scratch.device("owner"), scratch.directory("tools"));
-    sh(&tools, r#"printf '#!/bin/sh\n[ "$6" = Metered ] && echo u 3\n' > busctl && chmod +x busctl"#);
+    // It does not answer the first time, as on a machine that is just waking.
+    let script = r#"mkdir "$0.asked" && exec sleep 60; [ "$6" = Metered ] && echo u 3"#;
+    sh(&tools, &format!("echo '#!/bin/sh\n{script}' > busctl && chmod +x busctl"));
     owner.environment.push(("PATH", format!("{}:/usr/bin:/bin", text(&tools))));
     let (owner, _holders) = scratch.circle_around(owner, 1, &[]);
     owner.await_warning("metered");
