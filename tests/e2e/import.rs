@@ -60,6 +60,7 @@ fn a_large_import_passes_the_local_disk_by_and_leaves_ignored_files_here() {
     let source = large_source(&scratch);
     sh(&source, "mkdir project && echo build > project/.kithignore");
     fs::write(source.join("project/build"), noise(2, 10 * MIB)).unwrap();
+    owner.await_online(2);
     owner.ok(&["import", text(&source)]);
     assert_eq!((owner.number("/cache_bytes"), owner.number("/pending_bytes") / MIB), (0, 10));
     assert_eq!(owner.number("/traffic/backup_sent") / MIB, 40);
@@ -77,6 +78,7 @@ fn a_large_import_that_loses_a_holder_keeps_what_is_not_safe() {
     let settings = [("redundancy.needed", "1"), ("redundancy.total", "2"), ("network.upload_limit", "16MB/s")];
     let (owner, mut holders) = scratch.circle(2, &settings);
     let source = large_source(&scratch);
+    owner.await_online(3);
     holders[1].signal(rustix::process::Signal::STOP);
     let mut import = owner.command(&["import", text(&source)]).spawn().unwrap();
     wait_for("the upload to begin", || owner.number("/traffic/backup_sent") > 0);
@@ -96,6 +98,7 @@ fn files_get_their_names_while_a_large_one_follows_and_a_kill_leaves_no_half() {
     let source = scratch.directory("source");
     sh(&source, "perl -e 'for (1 .. 17000) { open(F, \">\", $_) or die; print F $_ }'");
     fs::write(source.join("large"), noise(1, 100 * MIB)).unwrap();
+    owner.await_online(2);
     let mut import = owner.command(&["import", text(&source)]).spawn().unwrap();
     wait_for("the first turn's files", || owner.at("source/5000").exists());
     sh(&owner.mount, "sync .");

@@ -273,9 +273,7 @@ impl<'a> Importer<'a> {
     }
 
     fn entries(&mut self, path: &Path, found: &Metadata, directory: Ino, stays_local: bool) -> Result<()> {
-        let mut names =
-            fs::read_dir(path)?.map(|entry| entry.map(|entry| entry.file_name())).collect::<io::Result<Vec<_>>>()?;
-        names.sort_unstable();
+        let names = source::names(path, found)?;
         let has_rules = names.iter().any(|name| name.as_bytes() == ignore_rules::FILE_NAME);
         let stays_local = stays_local || has_rules || self.keeps_local(directory)?;
         for name in &names {

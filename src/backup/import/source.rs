@@ -1,14 +1,15 @@
 //! Reads the files of an import's source.
 
+use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::SeekFrom;
+use rustix::fs::{Dir, DirEntry, OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use crate::format::ids::Digest;
@@ -41,6 +42,19 @@ pub fn attributes(path: &Path, found: &Metadata) -> io::Result<Attributes> {
         xattrs,
         pinned: false,
     })
+}
+
+/// In order. A disk that has gone since the directory was `found` must not look as if it had been emptied.
+pub fn names(path: &Path, found: &Metadata) -> io::Result<Vec<OsString>> {
+    let directory = File::options().read(true).custom_flags(OFlags::DIRECTORY.bits() as i32).open(path)?;
+    if directory.metadata()?.dev() != found.dev() {
+        return Err(io::Error::other("a disk was mounted or unmounted here during the import"));
+    }
+    let name = |entry: DirEntry| OsString::from_vec(entry.file_name().to_bytes().to_vec());
+    let mut names = Dir::new(directory)?.map(|entry| entry.map(name)).collect::<Result<Vec<_>, _>>()?;
+    names.retain(|name| name != "." && name != "..");
+    names.sort_unstable();
+    Ok(names)
 }
 
 /// For what is neither a file nor a directory.
@@ -78,4 +92,23 @@ pub fn next_data(file: &File, found: &Metadata, offset: u64) -> Option<Range<u64
 pub fn is_mount_point(path: &Path) -> bool {
     let device = |path: &Path| fs::metadata(path).ok().map(|found| found.dev());
     path.parent().is_some_and(|parent| device(path).is_some_and(|own| device(parent) != Some(own)))
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::mount::{UnmountFlags, mount_bind, unmount};
+
+    use super::*;
+
+    #[test]
+    fn a_disk_that_has_gone_is_not_listed_as_empty() {
+        let (disk, place) = (tempfile::tempdir_in("/dev/shm").unwrap(), tempfile::tempdir().unwrap());
+        ["b", "a"].iter().for_each(|name| fs::write(disk.path().join(name), "").unwrap());
+        mount_bind(disk.path(), place.path()).expect("mounting needs root; run scripts/test");
+        let found = fs::symlink_metadata(place.path()).unwrap();
+        let listed = names(place.path(), &found);
+        unmount(place.path(), UnmountFlags::DETACH).unwrap();
+        assert_eq!(listed.unwrap(), ["a", "b"]);
+        assert!(names(place.path(), &found).unwrap_err().to_string().contains("unmounted"));
+    }
 }

@@ -52,8 +52,8 @@ impl Importer<'_> {
             };
         }
         let (file, mut sent) = (incoming.open()?, Box::new(Sent { incoming, chunks: 0, outcome: Ok(false) }));
-        let fresh = Chunker::new(self.uploader.folder.remote.keys.chunker_seed());
-        let mut chunker = self.chunker.take().unwrap_or(fresh);
+        let fresh = || Chunker::new(self.uploader.folder.remote.keys.chunker_seed());
+        let mut chunker = self.chunker.take().unwrap_or_else(fresh);
         let is_sent = self.send(&file, &mut sent, &mut chunker);
         self.chunker = Some(chunker);
         let (outcome, verdict) = match is_sent {
