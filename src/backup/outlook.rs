@@ -66,8 +66,12 @@ impl Health {
         self.head_copies.is_none_or(|(copies, _)| copies > 0)
     }
 
+    pub fn lacks_head_copies(&self) -> bool {
+        self.head_copies.is_some_and(|(copies, target)| copies < target)
+    }
+
     pub fn is_short(&self) -> bool {
-        self.short_packs > 0 || self.head_copies.is_some_and(|(copies, target)| copies < target)
+        self.short_packs > 0 || self.lacks_head_copies()
     }
 }
 

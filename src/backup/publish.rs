@@ -153,7 +153,9 @@ impl Remote {
         let push = |connection: Arc<Connection>| {
             let (remote, requests) = (self.clone(), requests.clone());
             async move {
-                if join_all(requests.iter().map(|request| connection.tell(request))).await.iter().all(|it| it.is_ok()) {
+                let answers = join_all(requests.iter().map(|request| connection.tell(request))).await;
+                // A late answer must not take the place of the one for a newer head.
+                if answers.iter().all(|it| it.is_ok()) && remote.tips().is_ok_and(|now| tips_digest(&now) == digest) {
                     remote.ledger.note(|notes| notes.head_holders.insert(connection.device, digest));
                     remote.net.changed();
                 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::outlook::Health;
 use super::uploader::Uploader;
 use super::{Meter, Result, blocking, joined, report};
 use crate::format::text::count;
@@ -24,13 +25,13 @@ pub enum Synced {
 impl Uploader {
     pub async fn sync(self: &Arc<Self>, limit: Duration, meter: &Meter) -> Result<Synced> {
         let wanted = self.folder.volume.totals().changed;
-        let gave_up = tokio::select! {
-            done = self.catch_up(wanted, meter) => done.map(|()| None)?,
-            () = self.stalled() => Some("nothing moved for 30 s"),
-            () = tokio::time::sleep(limit) => Some("the time ran out; the daemon goes on with it"),
+        let (reached, gave_up) = tokio::select! {
+            reached = self.catch_up(wanted, meter) => (reached?, None),
+            () = self.stalled() => (None, Some("nothing moved for 30 s")),
+            () = tokio::time::sleep(limit) => (None, Some("the time ran out; the daemon goes on with it")),
         };
         let remote = &self.folder.remote;
-        let health = remote.health(&remote.outlook())?;
+        let health = reached.map_or_else(|| remote.health(&remote.outlook()), Ok)?;
         let hold = remote.net.lanes.hold().map(|hold| hold.to_string());
         let problem = || hold.or(self.rounds.borrow().problem.clone()).or(gave_up.map(Into::into));
         Ok(match () {
@@ -55,10 +56,11 @@ impl Uploader {
         })
     }
 
-    async fn catch_up(self: &Arc<Self>, wanted: u64, meter: &Meter) -> Result<()> {
+    /// Returns the health as it was then: by now, a later snapshot may be on its way.
+    async fn catch_up(self: &Arc<Self>, wanted: u64, meter: &Meter) -> Result<Option<Health>> {
         let (remote, volume) = (&self.folder.remote, &self.folder.volume);
         if remote.net.peers().is_empty() || remote.exclusion().is_some() || remote.net.lanes.hold().is_some() {
-            return Ok(());
+            return Ok(None);
         }
         report(meter, "asking the holders", 0, 0);
         remote.net.reach(Duration::ZERO).await;
@@ -80,11 +82,14 @@ impl Uploader {
                 || (health.missing_files > 0 && (now.is_running || !self.is_count_current()));
             if totals.published >= wanted && !is_rechecking && !(self.is_hurrying() && totals.pending_bytes == 0) {
                 report(meter, "adding the fragments that are missing", 0, 0);
+                let tips = remote.tips()?;
                 remote.top_up(true).await?;
                 let health = remote.health(&remote.outlook())?;
-                if health.is_head_stored() && health.lost_packs == 0 {
+                let is_spreading = health.lacks_head_copies() && remote.tips()? != tips;
+                if health.is_head_stored() && health.lost_packs == 0 && !is_spreading {
                     let folder = self.folder.clone();
-                    return blocking(move || folder.trim().and_then(|()| Ok(folder.volume.commit()?))).await.or(Ok(()));
+                    _ = blocking(move || folder.trim().and_then(|()| Ok(folder.volume.commit()?))).await;
+                    return Ok(Some(health));
                 }
             }
             total = totals.pending_bytes.max(total);

@@ -118,7 +118,10 @@ fn a_snapshot_is_one_point_in_time_and_an_open_file_is_not_left_behind() {
     let (before, is_done) = (owner.snapshots().len(), AtomicBool::new(false));
     std::thread::scope(|scope| {
         let watcher = scope.spawn(|| {
-            wait_for("snapshots without a quiet moment", || owner.snapshots().len() >= before + 6);
+            wait_for("snapshots without a quiet moment", || {
+                let rows = owner.json(&["snapshots"]).as_array().unwrap()[before..].to_vec();
+                rows.len() >= 6 && rows.iter().filter(|row| row["checkpoint"] == false).count() >= 2
+            });
             is_done.store(true, Ordering::Relaxed);
         });
         for count in (1..).take_while(|_| !is_done.load(Ordering::Relaxed) && !watcher.is_finished()) {
@@ -141,6 +144,21 @@ fn a_snapshot_is_one_point_in_time_and_an_open_file_is_not_left_behind() {
         seen.push(counts[0]);
     }
     assert!(seen.len() >= 2 && seen.is_sorted() && seen[0] < seen[seen.len() - 1], "{seen:?}");
+}
+
+#[test]
+fn sync_is_not_failed_by_the_snapshots_that_follow_its_own() {
+    let scratch = Scratch::new();
+    let code = [("redundancy.needed", "1"), ("redundancy.total", "3"), ("snapshot.max_delay", "20ms")];
+    let (owner, _holders) = scratch.circle(3, &code);
+    owner.await_online(4);
+    std::thread::scope(|scope| {
+        let syncing = scope.spawn(|| (0..40).for_each(|_| owner.sync()));
+        for count in (0..).take_while(|_| !syncing.is_finished()) {
+            owner.write("file", noise(count, 1000));
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    });
 }
 
 #[test]
