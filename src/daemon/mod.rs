@@ -25,7 +25,7 @@ use crate::backup::folder::Folder;
 use crate::backup::relearn::Relearning;
 use crate::backup::sources::Sources;
 use crate::backup::uploader::Uploader;
-use crate::disk::files::{create_private_directory, shown};
+use crate::disk::files::{create_private_directory, shown, sweep};
 use crate::disk::home::Home;
 use crate::mount::{Mount, point};
 use crate::settings::file::ConfigFile;
@@ -60,6 +60,7 @@ pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (keys, settings) = (home.read_keys()?, ConfigFile::read(&home.config)?.settings()?);
     let _lock = lock(&home).await?;
+    sweep(&home.state)?;
     settings.mount_path.as_deref().map(point::check).transpose()?;
     create_private_directory(&home.cache)?;
     let node = Node::start(&home, keys, settings.clone(), true)?;

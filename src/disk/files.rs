@@ -80,6 +80,13 @@ pub fn write_durably(path: &Path, parts: &[&[u8]], existing: Existing) -> io::Re
     sync_directory(parent(path))
 }
 
+/// Deletes what a kill left of `write_durably`. Nothing else may be writing there.
+pub fn sweep(directory: &Path) -> io::Result<()> {
+    let names = names_in(directory)?.into_iter().filter(|name| name.starts_with(TEMPORARY_PREFIX));
+    let mut files = names.map(|name| directory.join(name)).filter(|path| path.is_file());
+    files.try_for_each(|path| fs::remove_file(&path).map_err(naming(&path)))
+}
+
 /// The names in a directory that are text. A missing directory has none.
 pub fn names_in(directory: &Path) -> io::Result<Vec<String>> {
     let Some(entries) = if_found(fs::read_dir(directory)).map_err(naming(directory))? else { return Ok(Vec::new()) };

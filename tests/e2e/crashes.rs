@@ -125,11 +125,15 @@ fn kills_during_transfers_lose_nothing_and_leave_no_litter() {
         std::thread::sleep(Duration::from_micros(random.random_range(0..80_000)));
         let victim = if round % 2 == 0 { &mut owner } else { &mut holders[random.random_range(0..3)] };
         victim.kill();
+        // As after a kill in the middle of a save, which chance alone seldom hits.
+        fs::write(victim.home.join("state/.partial-save"), "x").unwrap();
         victim.start();
         owner.sync();
     }
-    let everything = [&owner].into_iter().chain(&holders).flat_map(|device| files_below(&device.home));
-    assert_eq!(everything.filter(|path| text(path).contains(".partial")).count(), 0);
+    wait_for("no unfinished file to be left", || {
+        let mut everything = [&owner].into_iter().chain(&holders).flat_map(|device| files_below(&device.home));
+        !everything.any(|path| text(&path).contains(".partial"))
+    });
     owner.destroy();
     holders[0].destroy();
     let restored = scratch.restored("heir", &owner, &holders[1]);
