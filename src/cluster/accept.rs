@@ -101,9 +101,23 @@ impl Cluster {
         Ok(if self.prepare(&manifest, offer).await? { Ok(()) } else { self.keep(&manifest, offer, bytes).await }?)
     }
 
-    async fn keep(&self, manifest: &Manifest, offer: &Offer, bytes: Bytes) -> Result<(), Refusal> {
-        let (remote, manifest, offer) = (self.remote.clone(), manifest.clone(), offer.clone());
-        blocking(move || remote.store.put(&manifest, &offer.label, &bytes, offer.purpose, &remote.settings())).await
+    async fn keep(self: &Arc<Self>, manifest: &Manifest, offer: &Offer, bytes: Bytes) -> Result<(), Refusal> {
+        let put = || {
+            let (remote, manifest, offer, bytes) =
+                (self.remote.clone(), manifest.clone(), offer.clone(), bytes.clone());
+            blocking(move || remote.store.put(&manifest, &offer.label, &bytes, offer.purpose, &remote.settings()))
+        };
+        match put().await {
+            // A spare fragment may have taken the room while this one was on its way.
+            Err(Refusal::Full) if offer.purpose.rank() == Rank::Core => {
+                if self.prepare(manifest, offer).await? {
+                    Ok(())
+                } else {
+                    put().await
+                }
+            }
+            outcome => outcome,
+        }
     }
 
     /// Makes room. Returns whether the very same fragment is there already, as after an answer that was lost.

@@ -270,6 +270,6 @@ impl Assessment {
 }
 
 /// A pack that has only just appeared may still be on its way to its other holders.
-pub fn is_fresh(view: &PackView, settle: Duration) -> bool {
-    view.first_seen.is_some_and(|seen| seen.elapsed() < settle)
+pub fn is_fresh(view: &PackView, fresh_for: Duration) -> bool {
+    view.first_seen.is_some_and(|seen| seen.elapsed() < fresh_for)
 }

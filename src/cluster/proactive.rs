@@ -68,7 +68,7 @@ impl Cluster {
     }
 
     fn queue(&self, assessment: &Assessment) -> Vec<(PackView, usize)> {
-        let (mut queue, settle) = (Vec::new(), self.settle());
+        let (mut queue, fresh_for) = (Vec::new(), self.fresh_for());
         let shorten = |queue: &mut Vec<(isize, PackView, usize)>| {
             queue.sort_by_cached_key(|(place, ..)| (*place, rand::random::<u32>()));
             queue.truncate(QUEUE_LENGTH);
@@ -77,7 +77,7 @@ impl Cluster {
             self.each_pack(assessment, &self.wards_at(|place| place == 0), |view| {
                 let need = spare_need(view.pack.code(), &assessment.fates(&view, |_, _| true));
                 // A pack with fewer than it was written with is reactive repair's, or its owner's.
-                let is_ready = !is_fresh(&view, settle) && view.holdings.len() >= view.pack.total.into();
+                let is_ready = !is_fresh(&view, fresh_for) && view.holdings.len() >= view.pack.total.into();
                 let is_leaving = !self.remote.net.welcomes(view.owner)
                     || self.remote.heads.is_dropped(view.owner, view.pack.id.0).unwrap_or(false);
                 let is_ready = is_ready && !is_leaving;

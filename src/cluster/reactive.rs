@@ -139,7 +139,7 @@ impl Cluster {
         let cluster = self.clone();
         let (assessment, mut pass) = blocking(move || {
             let assessment = cluster.assess();
-            let pass = cluster.pass(&assessment, &cluster.wards_at(|it| it == place), failed);
+            let pass = cluster.pass(&assessment, &cluster.wards_at(|it| it == place), failed, cluster.fresh_for());
             (assessment, pass)
         })
         .await;
@@ -152,9 +152,15 @@ impl Cluster {
         (assessment, pass)
     }
 
-    pub(super) fn pass(&self, assessment: &Assessment, wards: &BTreeSet<OwnerId>, failed: Failed) -> Pass {
-        let (mut pass, settle) = (Pass { failed, ..Pass::default() }, self.settle());
-        self.each_pack(assessment, wards, |view| pass.consider(assessment, view, settle));
+    pub(super) fn pass(
+        &self,
+        assessment: &Assessment,
+        wards: &BTreeSet<OwnerId>,
+        failed: Failed,
+        fresh_for: Duration,
+    ) -> Pass {
+        let mut pass = Pass { failed, ..Pass::default() };
+        self.each_pack(assessment, wards, |view| pass.consider(assessment, view, fresh_for));
         pass.keep_most_endangered();
         pass
     }
@@ -197,7 +203,7 @@ pub fn charge(loads: &mut HashMap<DeviceId, u64>, source: &Source, more: u64) ->
 }
 
 impl Pass {
-    fn consider(&mut self, assessment: &Assessment, view: PackView, settle: Duration) {
+    fn consider(&mut self, assessment: &Assessment, view: PackView, fresh_for: Duration) {
         let (fates, needed) = (assessment.core_fates(&view), view.pack.needed);
         let target = assessment.target(&view, &fates);
         self.found.packs += 1;
@@ -221,7 +227,7 @@ impl Pass {
             self.demotions.push((device, Request::Demote { fragment: view.name(index), target: code.total }));
         }
         let lacking = assess(needed, target, &fates).shortfall;
-        if lacking == 0 || is_fresh(&view, settle) {
+        if lacking == 0 || is_fresh(&view, fresh_for) {
             self.has_deferred |= lacking > 0;
             return;
         }

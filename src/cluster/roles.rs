@@ -9,11 +9,18 @@ use crate::format::ids::{DeviceId, OwnerId};
 use crate::policy::election::{Candidate, Contact, stewards};
 
 const LONGEST_SETTLE: Duration = Duration::from_secs(60);
+/// A pack's fragments land seconds apart, however short the heartbeat is.
+const LEAST_FRESH: Duration = Duration::from_secs(5);
 
 impl Cluster {
     /// How long a change in who is online must last before the master changes.
     pub(super) fn settle(&self) -> Duration {
         self.remote.settings.borrow().heartbeat.min(LONGEST_SETTLE)
+    }
+
+    /// How long a new pack is left to its owner.
+    pub(super) fn fresh_for(&self) -> Duration {
+        self.settle().max(LEAST_FRESH)
     }
 
     /// For each cluster the master, then its successors, as this device sees them now.

@@ -10,7 +10,7 @@ use super::Cluster;
 use crate::backup::examine::{Examiner, Finding};
 use crate::backup::remote::PATIENCE;
 use crate::backup::{Meter, Result, blocking, report};
-use crate::format::ids::DeviceId;
+use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::inventory::{FragmentName, Item, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::wire::{Offer, Purpose, Refusal, Request, Response, Room, Source};
@@ -36,6 +36,12 @@ impl Holder {
     fn with(&self, wanted: Rank) -> Option<(u8, DeviceId)> {
         self.fragment.filter(|(_, rank)| *rank == wanted && self.is_staying).map(|(index, _)| (index, self.peer.device))
     }
+}
+
+/// Returns their core fragments. A machine of the owner does not count its own, so that makes no other needless.
+fn keep_others(holders: &mut Vec<Holder>, owner: OwnerId) -> Vec<(u8, DeviceId)> {
+    holders.retain(|holder| holder.peer.owner != owner);
+    holders.iter().filter_map(|holder| holder.with(Rank::Core)).collect()
 }
 
 impl Cluster {
@@ -81,10 +87,7 @@ impl Cluster {
         let store = self.remote.store.clone();
         let pack =
             blocking(move || store.check(name)).await?.0.manifest.open_trusted().map_err(|_| Refusal::Damaged)?.pack;
-        // A machine of the owner does not count its own fragment, so that makes no other needless.
-        let mut holders = self.holders(name, pack).await;
-        holders.retain(|holder| holder.peer.owner != name.owner);
-        let cores: Vec<_> = holders.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
+        let cores = keep_others(&mut self.holders(name, pack).await, name.owner);
         if !is_surplus(
             (name.index, self.remote.keys.device),
             &cores,
@@ -150,9 +153,7 @@ impl Cluster {
         let mut holders = self.holders(name, pack).await;
         let own = Source { device: self.remote.keys.device, index: name.index };
         let witnesses = holders.iter().filter_map(Holder::source).take(255).chain([own]).collect();
-        // As in `step_back`.
-        holders.retain(|holder| holder.peer.owner != name.owner);
-        let cores: Vec<_> = holders.iter().filter_map(|holder| holder.with(Rank::Core)).collect();
+        let cores = keep_others(&mut holders, name.owner);
         let indexes: BTreeSet<_> = cores.iter().map(|(index, _)| *index).collect();
         if if pack.needed == 1 { cores.len() } else { indexes.len() } >= pack.total.into() {
             return Ok(());

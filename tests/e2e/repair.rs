@@ -105,6 +105,8 @@ fn a_short_absence_costs_nothing_a_long_one_is_repaired_and_a_return_copies_noth
     // At once, so that it may not have reported its last fragments.
     holders[0].kill();
     holders.push(scratch.holder("idle", &holders[1]));
+    // New packs are left alone in any case, so the first absence lasts twice as long.
+    await_passes(&holders);
     for away in 0..4 {
         holders[away].kill();
         await_passes(&holders);
@@ -321,7 +323,8 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
     }
     owner.destroy();
     (0..3).for_each(|number| holders.push(scratch.holder(&format!("idle{number}"), &holders[0])));
-    holders.iter().for_each(|holder| holder.set("repair.budget", &format!("{BUDGET}B/s")));
+    // The sources last, or the first two could be given all the work.
+    holders.iter().rev().for_each(|holder| holder.set("repair.budget", &format!("{BUDGET}B/s")));
     wait_for("work to begin", || holders[4..].iter().all(|holder| holder.number("/traffic/proactive_received") > 0));
 
     let (processes, started, mut samples) =

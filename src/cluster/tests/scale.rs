@@ -50,7 +50,6 @@ async fn a_pass_over_a_full_cluster_finds_every_short_pack() {
             master.remote.commit().await.unwrap();
         }
     }
-    master.settings.send_modify(|settings| settings.heartbeat = Duration::from_nanos(1));
 
     let started = Instant::now();
     let mut assessment = master.cluster.assess();
@@ -60,7 +59,7 @@ async fn a_pass_over_a_full_cluster_finds_every_short_pack() {
         member.fate.gone = Probability(is_gone(number).into());
     }
     let wards: BTreeSet<_> = members.iter().map(|keys| keys.owner).collect();
-    let pass = master.cluster.pass(&assessment, &wards, Default::default());
+    let pass = master.cluster.pass(&assessment, &wards, Default::default(), Duration::ZERO);
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let peak = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
     println!("{packs} packs, {short} that lost a fragment: the pass took {:?}; {peak}", started.elapsed());
