@@ -136,7 +136,7 @@ impl Remote {
         let (mut windows, mut blocks, mut bytes) = (vec![Vec::new()], HashSet::new(), 0);
         let mut last_pack = None;
         for id in ids {
-            if let Some(link) = self.places(id).ok().and_then(|links| links.first().copied()) {
+            if let Some(link) = self.likeliest_place(id) {
                 let is_other_pack = last_pack.replace(link.pack.id) != Some(link.pack.id);
                 // The first are short, so that the reader can start.
                 let full = WINDOW_BYTES >> 4usize.saturating_sub(windows.len());
@@ -155,6 +155,10 @@ impl Remote {
             super::joined(tokio::spawn(async move { remote.chunks(&window, kind).await }))
         };
         futures::stream::iter(windows).map(read).buffered(3).flat_map(futures::stream::iter)
+    }
+
+    pub(super) fn likeliest_place(&self, id: ChunkId) -> Option<Link> {
+        self.places(id).ok()?.first().copied()
     }
 
     /// Where a chunk is, the likeliest place first.

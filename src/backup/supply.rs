@@ -116,7 +116,7 @@ impl Folder {
         self.follow_file(ino, absent);
         absent.iter().all(|&(at, slice)| {
             let chunk = self.checked((ino, at, slice)).or_else(|| {
-                let link = self.place(slice)?;
+                let link = self.remote.likeliest_place(slice.chunk)?;
                 self.follow_pack(link);
                 let chunk = self.remote.at_hand(&link)?;
                 let permit = self.supply.room.clone().try_acquire_many_owned(cost(slice)).ok()?;
@@ -139,10 +139,6 @@ impl Folder {
         }
         self.supply.trails.lock().read_at = Instant::now();
         Ok(())
-    }
-
-    fn place(&self, slice: Slice) -> Option<Link> {
-        self.remote.places(slice.chunk).ok()?.first().copied()
     }
 
     fn checked(&self, (ino, at, slice): Spot) -> Option<Bytes> {
@@ -187,7 +183,8 @@ impl Folder {
             let is_last = postponed.lock().is_empty();
             batch.retain(|&(ino, at, _)| self.volume.absent(ino, at..at + 1).is_ok_and(|absent| !absent.is_empty()));
             if self.remote.require_unheld().is_err() {
-                batch.retain(|&(.., slice)| self.place(slice).and_then(|link| self.remote.at_hand(&link)).is_some());
+                let at_hand = |id| self.remote.at_hand(&self.remote.likeliest_place(id)?);
+                batch.retain(|(.., slice)| at_hand(slice.chunk).is_some());
             }
             if self.fetch(batch).await.is_err() {
                 return postponed.lock().clear();
@@ -236,7 +233,7 @@ impl Folder {
         self.remote.runtime.spawn_blocking(move || {
             let absent = |range| folder.volume.absent(ino, range).unwrap_or_default().into_iter();
             if goes_on || absent(start.saturating_sub(1)..start).next().is_none() {
-                let place = |(_, slice)| folder.place(slice);
+                let place = |(_, slice): (u64, Slice)| folder.remote.likeliest_place(slice.chunk);
                 folder.remote.prefetch(&absent(wanted).take(READ_AHEAD_SLICES).filter_map(place).collect::<Vec<_>>());
             }
         });
