@@ -48,6 +48,7 @@ fn everything_comes_back_without_the_owner_and_two_holders() {
     assert!((60 * MIB..66 * MIB).contains(&stored), "4-of-6 stored {stored} bytes");
 
     let secrets = [&b"a-telling-name"[..], b"videodev2.h", b"SPDX-License", &noise(1, 32)];
+    holders.iter_mut().for_each(Device::stop);
     for file in holders.iter().flat_map(|holder| files_below(&holder.home)) {
         let bytes = fs::read(&file).unwrap();
         assert!(secrets.iter().all(|secret| memchr::memmem::find(&bytes, secret).is_none()), "{file:?} has plaintext");
@@ -55,6 +56,7 @@ fn everything_comes_back_without_the_owner_and_two_holders() {
 
     owner.destroy();
     holders[..2].iter_mut().for_each(Device::destroy);
+    holders[2..].iter_mut().for_each(Device::start);
     assert_same(&data, &scratch.restored("rescue", &owner, &holders[5]).join("data"));
     assert_same(&data, &scratch.recover("laptop", &owner, &holders[4]).started().at("data"));
 }
@@ -242,7 +244,7 @@ fn a_recovered_machine_carries_on_the_history() {
 #[test]
 fn an_old_copy_of_the_state_overwrites_no_newer_snapshot() {
     let scratch = Scratch::new();
-    let (mut owner, holders) = scratch.circle(2, &[]);
+    let (mut owner, mut holders) = scratch.circle(2, &[]);
     owner.write("old", "1");
     owner.sync();
     owner.stop();
@@ -253,8 +255,10 @@ fn an_old_copy_of_the_state_overwrites_no_newer_snapshot() {
     let newer = owner.snapshots().pop().unwrap();
     owner.stop();
     sh(&owner.home, "rm -r state && mv last-week state");
+    holders.iter_mut().for_each(Device::stop);
     owner.start();
     owner.write("stale", "3");
+    holders.iter_mut().for_each(Device::start);
     owner.sync();
     assert_eq!(sh(&owner.mount, "cat old newer stale"), "123");
     let (heir, target) = (scratch.recover("heir", &owner, &holders[0]), scratch.path("restored"));

@@ -38,6 +38,8 @@ fn ransomware_on_the_owners_machine_cannot_shorten_the_grace() {
     (0..3).for_each(|number| owner.write(&format!("photos/{number}"), "pay"));
     owner.sync();
     owner.set("store.grace", "0");
+    // The daily prune, which the shift makes due, waits for a heartbeat.
+    owner.set("cluster.heartbeat", "1h");
     owner.shift_clock(Some("+20y"));
     let all = owner.snapshots();
     owner.run(&["forget", &all[1]]).expect(1).says("is the newest");
@@ -217,9 +219,10 @@ fn a_snapshot_that_crossed_a_prune_takes_back_the_packs_that_it_needs() {
     let mut laptop = scratch.sibling("laptop", &desk, &holders[0]);
     sh(&desk.mount, "rm old && touch kept");
     converge(&[&desk, &laptop]);
+    keep_only_the_newest(&desk);
+    wait_for("the laptop to let go", || desk.run(&["prune", "--dry-run"]).stdout.contains("5.2 MB less"));
     laptop.stop();
     holders[0].stop();
-    keep_only_the_newest(&desk);
     desk.run(&["prune"]).expect(0).says("5.2 MB less");
     holders[1..].iter_mut().chain([&mut desk]).for_each(Device::stop);
     [&mut holders[0], &mut laptop].into_iter().for_each(Device::start);
@@ -250,7 +253,7 @@ fn a_circle_that_is_full_can_be_pruned() {
     owner.sync();
     holders[0].set("store.offer", &stored_bytes(&holders).to_string());
     owner.write("new", noise(2, 2 * MIB));
-    owner.run(&["sync", "--timeout", "2s"]).expect(1).says("out of room");
+    owner.await_refusal("out of room");
     keep_only_the_newest(&owner);
     owner.run(&["prune"]).expect(0).says("Forgot 1 snapshot");
     wait_for("room", || stored_bytes(&holders) < 3 * MIB);

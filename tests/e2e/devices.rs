@@ -214,7 +214,8 @@ struct Versions {
 
 impl Versions {
     fn edit(&mut self, device: &Device) -> std::io::Result<()> {
-        let (rng, files) = (&mut self.rng, files_below(&device.mount));
+        // A directory that only absent holders have cannot be listed.
+        let (rng, files) = (&mut self.rng, try_files_below(&device.mount).unwrap_or_default());
         let (version, mut old) = (format!("{:032x}", rng.random::<u128>()), String::new());
         let fresh = device.at(&format!("d{}/f{}", rng.random_range(0..3), rng.random_range(0..4)));
         let (path, aside) = (files.choose(rng).unwrap_or(&fresh), device.at(&version));

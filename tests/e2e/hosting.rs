@@ -39,7 +39,7 @@ fn one_owners_share_leaves_room_for_the_others() {
     owner.write("file", noise(4, 2 * MIB));
     owner.sync();
     owner.write("more", noise(5, 2 * MIB));
-    owner.run(&["sync", "--timeout", "2s"]).expect(1).says("out of room");
+    owner.await_refusal("out of room");
     let mut other = scratch.device("other");
     other.init(true);
     other.set("store.offer", "0");

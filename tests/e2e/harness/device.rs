@@ -111,6 +111,15 @@ impl Device {
         self.ok(&["sync"]);
     }
 
+    /// Every `sync` until then must fail too.
+    #[track_caller]
+    pub fn await_refusal(&self, words: &str) {
+        wait_for(&format!("sync to say {words:?}"), || {
+            let Outcome { stdout, stderr, .. } = self.run(&["sync", "--timeout", "2s"]).expect(1);
+            (stdout + &stderr).contains(words)
+        });
+    }
+
     pub fn snapshots(&self) -> Vec<String> {
         self.json(&["snapshots"]).as_array().unwrap().iter().map(|row| row["id"].as_str().unwrap().into()).collect()
     }

@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 
 pub use device::Device;
 pub use disk::Disk;
-pub use internet::{Internet, Namespace};
+pub use internet::{Home, Internet, Namespace};
 pub use network::{Link, socket_bytes};
 use tempfile::TempDir;
-pub use tree::{assert_same, describe, files_below};
+pub use tree::{assert_same, describe, files_below, try_files_below};
 
 pub const MIB: usize = 1 << 20;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_kithfs");

@@ -2,21 +2,27 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-fn paths_below(directory: &Path) -> Vec<PathBuf> {
-    let mut paths: Vec<_> = fs::read_dir(directory).into_iter().flatten().map(|entry| entry.unwrap().path()).collect();
+fn paths_below(directory: &Path) -> io::Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(directory).into_iter().flatten();
+    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
     paths.sort();
     let below = |path: PathBuf| {
         let is_directory = fs::symlink_metadata(&path).is_ok_and(|found| found.is_dir());
-        [vec![path.clone()], if is_directory { paths_below(&path) } else { Vec::new() }].concat()
+        Ok([vec![path.clone()], if is_directory { paths_below(&path)? } else { Vec::new() }].concat())
     };
-    paths.into_iter().flat_map(below).collect()
+    Ok(paths.into_iter().map(below).collect::<io::Result<Vec<_>>>()?.concat())
+}
+
+pub fn try_files_below(directory: &Path) -> io::Result<Vec<PathBuf>> {
+    Ok(paths_below(directory)?.into_iter().filter(|path| path.is_file()).collect())
 }
 
 pub fn files_below(directory: &Path) -> Vec<PathBuf> {
-    paths_below(directory).into_iter().filter(|path| path.is_file()).collect()
+    try_files_below(directory).unwrap()
 }
 
 pub fn describe(root: &Path, with_times: bool) -> BTreeMap<PathBuf, String> {
@@ -46,7 +52,7 @@ pub fn describe(root: &Path, with_times: bool) -> BTreeMap<PathBuf, String> {
             ),
         )
     };
-    paths_below(root).into_iter().map(describe).collect()
+    paths_below(root).unwrap().into_iter().map(describe).collect()
 }
 
 #[track_caller]
