@@ -24,7 +24,7 @@ pub struct Member {
     /// With a store that works.
     pub is_online: bool,
     offers: bool,
-    site: Option<String>,
+    pub site: Option<String>,
     pub room: Room,
     pub budget: u64,
     /// For a silent holder: the time in which it may have taken fragments without reporting them.

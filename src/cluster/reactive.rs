@@ -15,6 +15,7 @@ use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::Rank;
 use crate::format::wire::{Job, Purpose, Refusal, Request, Source};
 use crate::policy::election::STEWARDS;
+use crate::policy::placement::widens;
 use crate::policy::redundancy::Code;
 use crate::policy::repair::{assess, balance, is_surplus, margin};
 use crate::settings::Settings;
@@ -221,8 +222,11 @@ impl Pass {
             .map(|source| (source.index, source.device))
             .collect();
         let code = Code { needed, total: (target.min(255) as u8).max(view.pack.total) };
-        for &(index, device) in
-            cores.iter().filter(|&&own| is_surplus(own, &cores, code)).take(DEMOTIONS_PER_PASS - self.demotions.len())
+        let site = |(_, device): &(u8, DeviceId)| assessment.members[device].site.as_deref();
+        let staying =
+            || cores.iter().filter(|&&own| !is_surplus(own, &cores, code)).filter_map(site).collect::<Vec<_>>();
+        let may_go = |own| is_surplus(own, &cores, code) && !site(&own).is_some_and(|site| widens(site, &staying()));
+        for &(index, device) in cores.iter().filter(|&&own| may_go(own)).take(DEMOTIONS_PER_PASS - self.demotions.len())
         {
             self.demotions.push((device, Request::Demote { fragment: view.name(index), target: code.total }));
         }

@@ -1,6 +1,6 @@
 //! Which holders get a pack's fragments.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use rand::{Rng, RngExt};
 
@@ -38,6 +38,11 @@ pub fn rank<Id>(
     ranked.into_iter().map(|(_, id)| id).collect()
 }
 
+/// Whether a fragment at `site` mends a lopsided spread: none of the `others` is there, and some share a site.
+pub fn widens(site: &str, others: &[&str]) -> bool {
+    !others.contains(&site) && others.iter().collect::<HashSet<_>>().len() < others.len()
+}
+
 #[cfg(test)]
 mod tests {
     use rand::SeedableRng;
@@ -53,6 +58,12 @@ mod tests {
             rank(candidates, [], 1, &mut rng).into_iter().take(6).for_each(|id| free[id] -= 1);
         }
         assert!(free.iter().all(|left| (120..170).contains(left)), "{free:?}");
+    }
+
+    #[test]
+    fn only_a_new_site_beside_a_crowded_one_widens_the_spread() {
+        let others: [&[&str]; 4] = [&["a", "a"], &["a", "a", "b"], &["a", "c"], &[]];
+        assert_eq!(others.map(|others| widens("b", others)), [true, false, false, false]);
     }
 
     #[test]
