@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use tokio::time::timeout;
 
-use super::Meter;
 use super::import::{Import, ImportError, Imported, Importer};
+use super::sync::Synced;
 use super::uploader::Uploader;
+use super::{Meter, blocking, report};
 use crate::disk::db::Db;
 use crate::disk::files::{path_in, shown};
 use crate::disk::rows::{Rows, Table};
@@ -108,6 +110,21 @@ impl Sources {
             }
         }
         Ok(())
+    }
+
+    /// `sync`, with what was written to the kept sources.
+    pub async fn sync(self: &Arc<Self>, limit: Duration, meter: &Meter) -> super::Result<Synced> {
+        let (sources, started) = (self.clone(), Instant::now());
+        if !self.kept()?.is_empty() {
+            report(meter, "reading the kept imports", 0, 0);
+            let Ok(repeated) = timeout(limit, blocking(move || sources.repeat())).await else {
+                return Ok(Synced::NotBackedUp(
+                    "the kept imports are still being read; the daemon goes on with it".into(),
+                ));
+            };
+            repeated?;
+        }
+        self.uploader.sync(limit.saturating_sub(started.elapsed()), meter).await
     }
 
     /// Forgets every import of a source, and returns how many there were. What they copied stays. It blocks.

@@ -127,7 +127,7 @@ fn of_peer(peer: &Peer) -> Result<String, String> {
         }
         (Some(_), _) => Ok(format!("{name} is reached directly")),
         (None, obstacle) => Err(format!(
-            "{name} cannot be reached: {}. If it is running, `kithfs doctor` there says whether others can reach it",
+            "{name} cannot be reached ({}). If it is running, `kithfs doctor` there says whether others can reach it",
             obstacle.as_deref().unwrap_or("it has given no address")
         )),
     }

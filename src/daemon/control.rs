@@ -175,9 +175,9 @@ impl Client {
             }
             Request::Sync(limit) => {
                 self.attend(|meter| async move {
-                    let Running { uploader, mount, .. } = running(node)?;
+                    let Running { sources, mount, .. } = running(node)?;
                     futures::future::join_all(mount.iter().map(|mount| mount.flush())).await;
-                    let synced = uploader.sync(limit, &meter).await?;
+                    let synced = sources.sync(limit, &meter).await?;
                     Ok((synced, super::status::status(node, running(node)?)?))
                 })
                 .await

@@ -146,6 +146,11 @@ fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
 
     disk.unmount();
     owner.await_warning("no disk is mounted");
+    owner.run(&["sync"]).expect(1).says(&format!("`kithfs import --forget` for {},", text(&source)));
+    let blank = Disk::new(&scratch, "blank", 16);
+    sh(&blank.path, &format!("rmdir lost+found && mount --bind . {}", text(&disk.path)));
+    owner.await_warning("disk: it is empty");
+    disk.unmount();
     fs::rename(&source, scratch.path("elsewhere")).unwrap();
     owner.await_warning("No such file");
     fs::create_dir(&source).unwrap();
@@ -155,4 +160,26 @@ fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
         (&owner.status()["sources"], sh(&owner.at("copy"), "cat second disk/photo")),
         (&serde_json::json!([]), "3\n2\n".into())
     );
+}
+
+#[test]
+fn sync_takes_in_a_kept_source_and_that_makes_good_what_holders_lost() {
+    let scratch = Scratch::new();
+    let (source, (owner, mut holders)) = (scratch.directory("source"), scratch.circle(1, &[]));
+    let import = ["import", text(&source), "--keep"];
+    fs::write(source.join("large"), noise(1, 9 * MIB)).unwrap();
+    owner.ok(&import);
+    sh(&source, "echo 1 > later && ln later twin");
+    owner.sync();
+    assert_eq!(owner.read(".snapshots/latest/source/later"), b"1\n");
+
+    wait_for("a repeat to read nothing", || owner.ok(&import).starts_with("Imported 0 files"));
+    owner.sync();
+    assert_eq!(owner.number("/cache_bytes"), 0);
+    holders[0].stop();
+    wipe(&holders[0].home.join("store"));
+    holders[0].start();
+    wait_for("the loss to be noticed", || owner.status()["summary"].to_string().contains("neither here nor on"));
+    owner.sync();
+    assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
 }

@@ -28,6 +28,7 @@ use super::uploader::Uploader;
 use super::{BackupError, Meter};
 use crate::disk::files::{path_in, shown};
 use crate::format::chunker::Chunker;
+use crate::format::tree::Slice;
 use crate::volume::attributes::Maker;
 use crate::volume::inode::{Body, Ino, Inode};
 use crate::volume::names::HISTORY_NAME;
@@ -107,6 +108,8 @@ pub struct Importer<'a> {
     last_alias: u64,
     read_bytes: u64,
     is_uploading: bool,
+    /// The content of some files is neither here nor on holders.
+    has_losses: bool,
     imported: Imported,
 }
 
@@ -120,6 +123,7 @@ impl<'a> Importer<'a> {
     ) -> Result<Imported> {
         let (excludes, buffer) = (matcher(import.excludes.iter().map(String::as_str)), vec![0; COPY_BYTES]);
         let (links, chunker, direct, waiting, marker, imported) = Default::default();
+        let notes = uploader.folder.remote.ledger.notes();
         let mut importer = Self {
             uploader,
             import,
@@ -136,6 +140,7 @@ impl<'a> Importer<'a> {
             last_alias: rand::random::<u64>() >> 1,
             read_bytes: 0,
             is_uploading: true,
+            has_losses: notes.missing_files > 0 && notes.relearning.is_none(),
             imported,
         };
         let outcome = importer.top().and(importer.catch_up(true));
@@ -179,8 +184,9 @@ impl<'a> Importer<'a> {
             self.mounts.insert(key);
         } else if self.mounts.contains(&key) {
             return refusal(format!(
-                "no disk is mounted on {} now. If that is for good, run `kithfs import --forget` for it",
-                shown(path)
+                "no disk is mounted on {} now. If that is for good, run `kithfs import --forget` for {}, and import that again",
+                shown(path),
+                shown(path_in(&self.import.source))
             ));
         }
         Ok(())
@@ -249,7 +255,8 @@ impl<'a> Importer<'a> {
             Body::Directory(_) => false,
         };
         let attributes = linked.is_none().then_some((attributes, origin));
-        if let Some(&(ino, _)) = existing.as_ref().filter(is_current) {
+        if let Some(&(ino, _)) = existing.as_ref().filter(is_current).filter(|(ino, inode)| !self.is_lost(*ino, inode))
+        {
             if let Some((attributes, origin)) = &attributes {
                 self.with(|volume| volume.assume(ino, attributes, *origin))?
                     .then(|| self.uploader.folder.announce(ino, None));
@@ -265,6 +272,24 @@ impl<'a> Importer<'a> {
         let stays_local = stays_local || existing.is_some_and(|(_, inode)| inode.attributes.pinned);
         let (path, found, name) = (path.to_owned(), found.clone(), name.to_vec());
         self.bring_in(Incoming { path, found, directory, name, attributes, staged }, stays_local)
+    }
+
+    /// Whether some of a file's content has been given up for lost, so that the source must supply it again.
+    fn is_lost(&self, ino: Ino, inode: &Inode) -> bool {
+        let is_gone = |(_, slice): &(u64, Slice)| {
+            let places = self.uploader.folder.remote.ledger.locate(slice.chunk);
+            places.is_ok_and(|places| places.iter().all(|(_, state)| state.is_written_off))
+        };
+        let mut from = 0;
+        while self.has_losses && inode.may_lack_content() {
+            let Ok(absent) = self.with(|volume| volume.absent(ino, from..u64::MAX)) else { return true };
+            match absent.last() {
+                _ if absent.iter().any(is_gone) => return true,
+                Some((at, slice)) => from = at + u64::from(slice.length),
+                None => break,
+            }
+        }
+        false
     }
 
     fn is_excluded(&self, path: &Path, is_directory: bool) -> bool {
@@ -301,7 +326,9 @@ impl<'a> Importer<'a> {
             self.import.deletes.then(|| self.with(|volume| volume.page(directory, cookie))).transpose()?
         {
             let Some(last) = page.last() else { break };
-            if names.is_empty() && path == path_in(&self.import.source) {
+            if names.is_empty()
+                && (path == path_in(&self.import.source) || self.mounts.iter().any(|it| path_in(it) == path))
+            {
                 return refusal(
                     "it is empty, like a disk that is not mounted. If it is meant to be, delete its copy in the folder",
                 );
