@@ -17,7 +17,7 @@ use crate::format::wire::Request;
 use crate::policy::keepalive::{PERIOD_S, Pacing, RESENDS, neighbours};
 
 pub(super) const ANSWER_WITHIN: Duration = Duration::from_secs(4);
-/// A probe and its answer over TCP, with every header and acknowledgement.
+/// What the budget allows for one side's part in a probe, with every header and acknowledgement.
 const PROBE_BYTES: u64 = 450;
 /// Linux keeps a UDP flow for long only once it has been used after its first two seconds.
 pub(super) const FIRST_UDP_PROBE: Duration = Duration::from_secs(3);
@@ -28,9 +28,10 @@ impl Net {
     /// What this side puts on the wire for one probe, whoever began it.
     pub(super) fn count_probe(&self, connection: &Connection) {
         let bytes = match connection.route.transport {
-            Transport::Tcp => PROBE_BYTES / 2,
+            // After a silence, yamux adds a ping of its own in each direction.
+            Transport::Tcp => 360,
             Transport::Quic => 130,
-            Transport::Relay => PROBE_BYTES * 3 / 4,
+            Transport::Relay => PROBE_BYTES,
         };
         self.lanes.keepalive_sent.fetch_add(bytes, Ordering::Relaxed);
     }
