@@ -40,6 +40,10 @@ fn key(import: &Import) -> Vec<u8> {
     Table::Source.key(&[&import.source, &[0], &import.destination.to_bytes()])
 }
 
+fn problem_of(outcome: &Result<Imported, ImportError>) -> Option<String> {
+    outcome.as_ref().map_or_else(|error| Some(error.to_string()), |it| it.problems.first().cloned())
+}
+
 impl Sources {
     pub fn new(uploader: Arc<Uploader>, own_paths: Vec<PathBuf>) -> Arc<Self> {
         Arc::new(Self { uploader, own_paths, importing: Mutex::new(()) })
@@ -63,6 +67,10 @@ impl Sources {
     /// Imports once. With `keeps` it is repeated from now on, with these options. It blocks.
     pub fn import(&self, import: &Import, keeps: bool, meter: &Meter) -> Result<Imported, ImportError> {
         let _importing = self.importing.lock();
+        self.run(import, keeps, meter)
+    }
+
+    fn run(&self, import: &Import, keeps: bool, meter: &Meter) -> Result<Imported, ImportError> {
         let overlaps = |other: &&Source| {
             let (ours, theirs) = (&import.destination.0, &other.import.destination.0);
             other.import.source != import.source
@@ -90,8 +98,7 @@ impl Sources {
             (source.is_kept, source.import) = (true, import.clone());
         }
         if source.import == *import {
-            source.problem =
-                outcome.as_ref().map_or_else(|error| Some(error.to_string()), |it| it.problems.first().cloned());
+            source.problem = problem_of(&outcome);
             source.current_at = if source.problem.is_none() { Some(began.into()) } else { source.current_at };
         }
         if is_known || source.is_kept || !source.mounts.is_empty() {
@@ -101,30 +108,43 @@ impl Sources {
         outcome
     }
 
-    /// Repeats the kept imports. Their problems are noted for `status`. It blocks.
-    pub fn repeat(&self) -> io::Result<()> {
-        let (meter, _watching) = tokio::sync::watch::channel(Default::default());
-        for source in self.kept()? {
-            if self.db().lock().has(&key(&source.import))? {
-                _ = self.import(&source.import, false, &meter);
-            }
+    /// Repeats the kept imports, and returns the first problem. All are noted for `status`. It blocks.
+    pub fn repeat(&self) -> io::Result<Option<String>> {
+        let ((meter, _watching), mut first) = (tokio::sync::watch::channel(Default::default()), None);
+        for listed in self.kept()? {
+            let _importing = self.importing.lock();
+            // It may have been forgotten, or given other options, while this waited.
+            let now: Option<Source> = self.db().lock().get(&key(&listed.import))?;
+            let Some(Source { import, is_kept: true, .. }) = now else { continue };
+            let (problem, source) = (problem_of(&self.run(&import, false, &meter)), shown(path_in(&import.source)));
+            first = first.or(problem.map(|problem| format!("the kept import of {source} has a problem: {problem}")));
         }
-        Ok(())
+        Ok(first)
     }
 
     /// `sync`, with what was written to the kept sources.
     pub async fn sync(self: &Arc<Self>, limit: Duration, meter: &Meter) -> super::Result<Synced> {
-        let (sources, started) = (self.clone(), Instant::now());
-        if !self.kept()?.is_empty() {
-            report(meter, "reading the kept imports", 0, 0);
-            let Ok(repeated) = timeout(limit, blocking(move || sources.repeat())).await else {
-                return Ok(Synced::NotBackedUp(
-                    "the kept imports are still being read; the daemon goes on with it".into(),
-                ));
-            };
-            repeated?;
+        if self.kept()?.is_empty() {
+            return self.uploader.sync(limit, meter).await;
         }
-        self.uploader.sync(limit.saturating_sub(started.elapsed()), meter).await
+        let started = Instant::now();
+        let left = || limit.saturating_sub(started.elapsed());
+        let attempt = async || -> super::Result<Synced> {
+            report(meter, "reading the kept imports", 0, 0);
+            let sources = self.clone();
+            let Ok(problem) = timeout(left(), blocking(move || sources.repeat())).await else {
+                self.uploader.hurry(self.uploader.folder.volume.totals().changed);
+                return Ok(Synced::NotBackedUp("the kept imports are still being read; the daemon goes on".into()));
+            };
+            Ok(match (problem?, self.uploader.sync(left(), meter).await?) {
+                (Some(problem), Synced::Safe | Synced::Degraded) => Synced::NotBackedUp(problem),
+                (_, synced) => synced,
+            })
+        };
+        let synced = attempt().await?;
+        // The first may only have found out what the holders have lost.
+        let has_losses = self.uploader.folder.remote.ledger.notes().missing_files > 0;
+        if has_losses && !left().is_zero() { attempt().await } else { Ok(synced) }
     }
 
     /// Forgets every import of a source, and returns how many there were. What they copied stays. It blocks.

@@ -35,10 +35,6 @@ impl Sync {
                 "Degraded. Everything that was written before this command can be restored, with less redundancy than it should have.",
             ),
         };
-        let unread = status.sources.iter().find_map(|source| Some((&source.path, source.problem.as_ref()?)));
-        if let Some((path, problem)) = unread {
-            bail!("the folder is backed up, but not all of the kept import of {path}: {problem}");
-        }
         // The status is already about later writes, if there were any.
         say(if status.state == state { &status.summary } else { plain })?;
         if exit == Exit::Flawed {

@@ -138,8 +138,6 @@ pub struct Source {
     pub destination: String,
     /// Since the start of the last import without a problem.
     pub age_s: Option<u64>,
-    /// Of the last import.
-    pub problem: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -251,7 +249,6 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         path: shown(path_in(&source.import.source)),
         destination: source.import.destination.to_string(),
         age_s: source.current_at.map(|at| SystemTime::from(at).elapsed().unwrap_or(Duration::ZERO).as_secs()),
-        problem: source.problem,
     };
     let mut stewards = node.cluster.stewards().into_iter().map(|device| remote.net.circle.roster().name_of(device));
     let (master, (activity, is_master)) =

@@ -179,7 +179,22 @@ fn sync_takes_in_a_kept_source_and_that_makes_good_what_holders_lost() {
     holders[0].stop();
     wipe(&holders[0].home.join("store"));
     holders[0].start();
-    wait_for("the loss to be noticed", || owner.status()["summary"].to_string().contains("neither here nor on"));
     owner.sync();
     assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
+}
+
+#[test]
+fn what_is_deleted_from_a_source_while_it_is_read_is_no_problem() {
+    let scratch = Scratch::new();
+    let (source, (owner, _)) = (scratch.directory("source"), scratch.circle(0, &[]));
+    let at = |number: u64| source.join(format!("{number:09}"));
+    (0..20).for_each(|number| fs::create_dir(at(number)).unwrap());
+    std::thread::scope(|scope| {
+        let importing = scope.spawn(|| (0..40).for_each(|_| _ = owner.ok(&["import", text(&source), "--delete"])));
+        for number in (0..).take_while(|_| !importing.is_finished()) {
+            fs::create_dir(at(number + 20)).and_then(|()| fs::remove_dir(at(number))).unwrap();
+        }
+    });
+    owner.ok(&["import", text(&source), "--delete"]);
+    assert_same(&source, &owner.at("source"));
 }

@@ -321,6 +321,7 @@ impl<'a> Importer<'a> {
             self.note(&child, copied)?;
             self.catch_up(false)?;
         }
+        source::check_disk(&fs::symlink_metadata(path)?, found)?;
         let mut cookie = 0;
         while let Some(page) =
             self.import.deletes.then(|| self.with(|volume| volume.page(directory, cookie))).transpose()?
@@ -357,6 +358,10 @@ impl<'a> Importer<'a> {
 
     fn note(&mut self, path: &Path, outcome: Result<()>) -> Result<()> {
         let Err(ImportError::Source(error)) = outcome else { return outcome };
+        // It was deleted while it was being read, as temporary files are.
+        if error.kind() == io::ErrorKind::NotFound && fs::symlink_metadata(path).is_err() {
+            return Ok(());
+        }
         self.imported.problem_count += 1;
         if self.imported.problems.len() < MAX_LISTED_PROBLEMS {
             self.imported.problems.push(format!("{}: {error}", shown(path)));

@@ -44,12 +44,16 @@ pub fn attributes(path: &Path, found: &Metadata) -> io::Result<Attributes> {
     })
 }
 
-/// In order. A disk that has gone since the directory was `found` must not look as if it had been emptied.
+/// A disk that has gone since a directory was `found` must not look as if it had been emptied.
+pub fn check_disk(now: &Metadata, found: &Metadata) -> io::Result<()> {
+    let is_same = now.dev() == found.dev();
+    is_same.then_some(()).ok_or_else(|| io::Error::other("a disk was mounted or unmounted here during the import"))
+}
+
+/// In order.
 pub fn names(path: &Path, found: &Metadata) -> io::Result<Vec<OsString>> {
     let directory = File::options().read(true).custom_flags(OFlags::DIRECTORY.bits() as i32).open(path)?;
-    if directory.metadata()?.dev() != found.dev() {
-        return Err(io::Error::other("a disk was mounted or unmounted here during the import"));
-    }
+    check_disk(&directory.metadata()?, found)?;
     let name = |entry: DirEntry| OsString::from_vec(entry.file_name().to_bytes().to_vec());
     let mut names = Dir::new(directory)?.map(|entry| entry.map(name)).collect::<Result<Vec<_>, _>>()?;
     names.retain(|name| name != "." && name != "..");
