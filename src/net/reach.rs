@@ -219,7 +219,7 @@ impl Net {
         _ = self.dial_circuits(Some(device), &futures::future::join_all(circuits).await.concat()).await;
     }
 
-    pub(super) async fn dial_at(
+    pub async fn dial_at(
         &self,
         device: Option<DeviceId>,
         addresses: Vec<Multiaddr>,

@@ -187,6 +187,12 @@ impl Device {
         self.remote.net.dial(Some(other.remote.keys.device), &other.addresses).await.unwrap()
     }
 
+    /// Without the session that would make requests of its own, and hang up when one is dropped.
+    async fn dial_bare(&self, other: &Self) -> Arc<Connection> {
+        let addresses = other.addresses.iter().map(|address| address.parse().unwrap()).collect();
+        self.remote.net.dial_at(Some(other.remote.keys.device), addresses, true).await.unwrap()
+    }
+
     async fn join(&self, inviter: &Self) -> Arc<Connection> {
         let secret = inviter.remote.net.circle.invite(Duration::from_secs(600));
         let invitation = Invitation {

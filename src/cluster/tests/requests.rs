@@ -1,6 +1,9 @@
 //! What a device answers to requests that it should refuse.
 
+use futures::future::join_all;
+
 use super::*;
+use crate::net::connection::Exchange;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stranger_can_neither_store_fetch_nor_list() {
@@ -207,18 +210,26 @@ async fn a_flood_takes_no_more_than_its_allowance_and_starves_nobody() {
     let stuck = allowance.listings.acquire_many(4).await.unwrap();
     let (request, mut open) = (Request::Survey { scope: Scope::All, known: 1 }, Vec::new());
     for _ in 0..3 {
-        let connection = flooder.dial(&holder).await;
+        let connection = flooder.dial_bare(&holder).await;
         introduce(&flooder.remote, &connection).await.unwrap();
         for _ in 0..200 {
             open.extend(connection.open(&request, Duration::from_secs(20)).await);
         }
     }
-    until(|| allowance.requests.available_permits() == 0).await;
+    let is_taken = async |mut exchange: Exchange| {
+        let length = exchange.receive_length::<Response>(Response::MAX_BYTES).await.ok()?;
+        assert_eq!(exchange.receive_body(length).await, Ok(Response::Working));
+        Some(exchange)
+    };
+    let mut taken: Vec<_> = join_all(open.into_iter().map(is_taken)).await.into_iter().flatten().collect();
+    // Its introductions and its first connection may have had a few of the places.
+    assert!((500..=512).contains(&taken.len()), "{}", taken.len());
     honest.put(&holder, backup(honest.label(honest)), FRAGMENT).await.unwrap();
     assert!(matches!(honest.connection(&holder).await.ask(&request).await, Ok(Response::Summary(_))));
     drop(stuck);
-    let answers = futures::future::join_all(open.iter_mut().map(|exchange| exchange.answer())).await;
-    assert!((1..=512).contains(&answers.iter().flatten().count()));
+    for answer in join_all(taken.iter_mut().map(Exchange::answer)).await {
+        assert!(matches!(answer, Ok(Response::Summary(_))), "{answer:?}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
