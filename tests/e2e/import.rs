@@ -128,6 +128,13 @@ fn unreadable_files_are_reported_and_the_rest_goes_in() {
         .says("Imported 2 files")
         .says("s/secret: Permission denied")
         .says("s/closed: Permission denied");
+
+    let disk = Disk::new(&scratch, "disk", 16);
+    sh(&disk.path, "echo x > photo && mkdir -p old/lost+found && chmod 700 old/lost+found");
+    let import = ["import", text(&disk.path), "--keep"];
+    owner.run(&import).expect(1).says("old/lost+found: Permission denied");
+    sh(&disk.path, "rmdir old/lost+found");
+    owner.run(&import).expect(0);
 }
 
 #[test]
@@ -148,7 +155,7 @@ fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
     owner.await_warning("no disk is mounted");
     owner.run(&["sync"]).expect(1).says(&format!("`kithfs import --forget` for {},", text(&source)));
     let blank = Disk::new(&scratch, "blank", 16);
-    sh(&blank.path, &format!("rmdir lost+found && mount --bind . {}", text(&disk.path)));
+    sh(&blank.path, &format!("mount --bind . {}", text(&disk.path)));
     owner.await_warning("disk: it is empty");
     disk.unmount();
     fs::rename(&source, scratch.path("elsewhere")).unwrap();

@@ -1,6 +1,6 @@
 //! Reads the files of an import's source.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::ops::Range;
@@ -56,9 +56,17 @@ pub fn names(path: &Path, found: &Metadata) -> io::Result<Vec<OsString>> {
     check_disk(&directory.metadata()?, found)?;
     let name = |entry: DirEntry| OsString::from_vec(entry.file_name().to_bytes().to_vec());
     let mut names = Dir::new(directory)?.map(|entry| entry.map(name)).collect::<Result<Vec<_>, _>>()?;
-    names.retain(|name| name != "." && name != "..");
+    names.retain(|name| name != "." && name != ".." && !is_left_by_mkfs(path, name));
     names.sort_unstable();
     Ok(names)
+}
+
+/// A disk's own `lost+found`. Only root can read it, and it would make a blank disk look as if it held something.
+fn is_left_by_mkfs(directory: &Path, name: &OsStr) -> bool {
+    let is_closed = |error: io::Error| error.kind() == io::ErrorKind::PermissionDenied;
+    name == "lost+found"
+        && is_mount_point(directory)
+        && fs::read_dir(directory.join(name)).map_or_else(is_closed, |mut entries| entries.next().is_none())
 }
 
 /// For what is neither a file nor a directory.
