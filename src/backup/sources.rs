@@ -44,6 +44,10 @@ fn problem_of(outcome: &Result<Imported, ImportError>) -> Option<String> {
     outcome.as_ref().map_or_else(|error| Some(error.to_string()), |it| it.problems.first().cloned())
 }
 
+pub fn complaint(import: &Import, problem: &str) -> String {
+    format!("the kept import of {} has a problem: {problem}", shown(path_in(&import.source)))
+}
+
 impl Sources {
     pub fn new(uploader: Arc<Uploader>, own_paths: Vec<PathBuf>) -> Arc<Self> {
         Arc::new(Self { uploader, own_paths, importing: Mutex::new(()) })
@@ -116,8 +120,8 @@ impl Sources {
             // It may have been forgotten, or given other options, while this waited.
             let now: Option<Source> = self.db().lock().get(&key(&listed.import))?;
             let Some(Source { import, is_kept: true, .. }) = now else { continue };
-            let (problem, source) = (problem_of(&self.run(&import, false, &meter)), shown(path_in(&import.source)));
-            first = first.or(problem.map(|problem| format!("the kept import of {source} has a problem: {problem}")));
+            let problem = problem_of(&self.run(&import, false, &meter));
+            first = first.or(problem.map(|problem| complaint(&import, &problem)));
         }
         Ok(first)
     }

@@ -109,7 +109,7 @@ pub async fn rehearse(
     ensure!(failures.len() < peers.len(), "{}", failures.join("\n"));
     let is_own = |roster: &Roster, it: &Certificate| it.owner == owner && roster.is_member(it.device);
     let replaced = replaces
-        .map(|name| named(remote, name, is_own).context("--replaces must name one of this owner's machines"))
+        .map(|name| named(remote, name, is_own).context("--replaces must name a machine of this phrase's owner"))
         .transpose()?;
     // Twice: the first members to answer may know of others, or of newer addresses.
     for _ in 0..2 {

@@ -9,8 +9,9 @@ use super::node::Node;
 use super::status::State;
 use crate::backup::history::local;
 use crate::backup::outlook::{Health, Outlook};
+use crate::backup::sources::complaint;
 use crate::cluster::Activity;
-use crate::disk::files::{path_in, shown};
+use crate::disk::files::shown;
 use crate::disk::salvage::attic;
 use crate::format::text::{count, size};
 use crate::format::tree::Time;
@@ -135,9 +136,7 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
         all.push(format!("with these holders a restore would find enough of them online about {reached:.0}% of the time; the target is {wanted:.0}%, and more friends or a machine that stays on would reach it"));
     }
     for source in running.sources.kept()? {
-        all.extend(source.problem.map(|problem| {
-            format!("the import of {} has a problem: {problem}", shown(path_in(&source.import.source)))
-        }));
+        all.extend(source.problem.map(|problem| complaint(&source.import, &problem)));
     }
     Ok(all)
 }

@@ -25,7 +25,10 @@ fn server(scratch: &Scratch, internet: &Internet, listen: &str) -> Device {
 }
 
 fn member(scratch: &Scratch, place: &Namespace, name: &str, inviter: &Device) -> Device {
-    let member = place.device(scratch, name, DEFAULT);
+    welcomed(place.device(scratch, name, DEFAULT), inviter)
+}
+
+fn welcomed(member: Device, inviter: &Device) -> Device {
     member.init(true);
     let member = member.started();
     member.ok(&["join", inviter.ok(&["invite"]).trim()]);
@@ -76,10 +79,7 @@ fn nat_members_try_for_a_hole_again_after_failing() {
     let server = server(&scratch, &internet, DEFAULT);
     // Over TCP alone, libp2p's own tries fail at once.
     let [ann, ben] = [0, 1].map(|at| {
-        let member = homes[at].inside.device(&scratch, ["ann", "ben"][at], TCP_ONLY);
-        member.init(true);
-        let member = member.started();
-        member.ok(&["join", server.ok(&["invite"]).trim()]);
+        let member = welcomed(homes[at].inside.device(&scratch, ["ann", "ben"][at], TCP_ONLY), &server);
         await_relay(&member);
         member
     });

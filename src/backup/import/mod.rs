@@ -280,16 +280,18 @@ impl<'a> Importer<'a> {
             let places = self.uploader.folder.remote.ledger.locate(slice.chunk);
             places.is_ok_and(|places| places.iter().all(|(_, state)| state.is_written_off))
         };
+        if !self.has_losses || !inode.may_lack_content() {
+            return false;
+        }
         let mut from = 0;
-        while self.has_losses && inode.may_lack_content() {
+        loop {
             let Ok(absent) = self.with(|volume| volume.absent(ino, from..u64::MAX)) else { return true };
             match absent.last() {
                 _ if absent.iter().any(is_gone) => return true,
                 Some((at, slice)) => from = at + u64::from(slice.length),
-                None => break,
+                None => return false,
             }
         }
-        false
     }
 
     fn is_excluded(&self, path: &Path, is_directory: bool) -> bool {
