@@ -1,6 +1,7 @@
 //! `restore`: a snapshot, or one path in it, into a directory.
 
 use std::fmt::Display;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Error, Result, bail, ensure};
@@ -67,6 +68,17 @@ impl Witness for Tally {
     }
 }
 
+/// Root may restore from a user's home. That user's files, and their set-id bits, must not become root's.
+fn own_account(home: &Home) -> Result<(u32, u32)> {
+    let (user, identity) = (rustix::process::geteuid(), std::fs::metadata(home.identity())?);
+    let is_anothers = user.is_root() && identity.uid() != 0;
+    Ok(if is_anothers {
+        (identity.uid(), identity.gid())
+    } else {
+        (user.as_raw(), rustix::process::getegid().as_raw())
+    })
+}
+
 impl Restore {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let path = self.path.map(|path| in_volume(home, &path)).transpose()?.unwrap_or_default();
@@ -106,7 +118,8 @@ impl Restore {
         let mut tally = Tally { bar: Bar::new(), files: 0, bytes: 0, present: 0, setbacks: [0; 3] };
         let total_bytes = if path.0.is_empty() { snapshot.bytes() } else { node.size() };
         tally.bar.show(Progress { doing: "restoring".into(), done_bytes: 0, total_bytes });
-        let restore = restore::Restore { supplier: &client, keys: &keys, snapshot, overwrites: self.overwrite };
+        let (overwrites, own) = (self.overwrite, own_account(home)?);
+        let restore = restore::Restore { supplier: &client, keys: &keys, snapshot, overwrites, own };
         restore.run(&node, &path, &self.to, &mut tally).context("the restore stopped; run it again to go on")?;
         let Tally { bar, files, bytes, present, setbacks: [lost, in_the_way, inexact] } = tally;
         drop(bar);
@@ -122,7 +135,7 @@ impl Restore {
         ))?;
         ensure!(
             lost == 0,
-            "{} could not be restored. If holders are offline, run this again when they are back; it keeps the files that are in place",
+            "{} could not be restored, for the reasons above. Run this again once they are put right; it keeps the files that are in place",
             count(lost, "path")
         );
         ensure!(

@@ -109,7 +109,7 @@ pub fn portable(attributes: &Attributes) -> Attributes {
     renumbered(attributes, 0, 0)
 }
 
-fn renumbered(attributes: &Attributes, user: u32, group: u32) -> Attributes {
+pub fn renumbered(attributes: &Attributes, user: u32, group: u32) -> Attributes {
     let account = |account: Account, number| if account.is_own { Account { number, is_own: true } } else { account };
     Attributes { user: account(attributes.user, user), group: account(attributes.group, group), ..attributes.clone() }
 }

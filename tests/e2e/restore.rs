@@ -57,10 +57,9 @@ fn an_ordinary_user_restores_what_it_cannot_write_to() {
         "mkdir d && echo x > d/f && ln d/f g && setfattr -n user.a -v b d/f d && setfacl -m u:7:r d/f && chmod 400 d/f && chmod 500 d",
     );
     owner.sync();
-    let (mut heir, place) = (scratch.device("heir"), scratch.directory("theirs"));
-    sh(&place, &format!("cp {BINARY} kithfs && cp {} kit && chown -R 65534:65534 .", text(&owner.kit)));
-    (heir.home, heir.user) = (place.join("home"), Some((65534, place.join("kithfs"))));
-    heir.try_recover(&place.join("kit"), &holders[0].listen).expect(0);
+    let (heir, place) = scratch.ordinary("heir");
+    sh(&place, &format!("install -o 65534 {} kit", text(&owner.kit)));
+    heir.try_recover(&heir.kit, &holders[0].listen).expect(0);
     heir.ok(&["restore", "--to", text(&place.join("out"))]);
     sh(&place, "rm out/d/f && touch -r ../owner-folder/d out/d");
     heir.run(&["restore", "--to", text(&place.join("out"))]).expect(0);
@@ -70,6 +69,39 @@ fn an_ordinary_user_restores_what_it_cannot_write_to() {
         "what was the owner's is the restoring user's"
     );
     assert_same(&owner.mount, &place.join("out"));
+}
+
+#[test]
+fn a_users_home_comes_back_as_theirs_whether_they_or_root_restore_it() {
+    let scratch = Scratch::new();
+    let (mut owner, place) = scratch.ordinary("owner");
+    sh(&place, "mkdir -p ann/d homes/ann && echo x | tee ann/a ann/tool > ann/foreign && ln ann/a ann/d/b");
+    sh(&place, "chown -R 65534:65534 ann homes/ann && chown 1234:5678 ann/foreign && chmod 6755 ann/tool");
+    owner.init(false);
+    owner.start();
+    let _holder = scratch.holder("holder", &owner);
+    owner.ok(&["import", text(&place.join("ann"))]);
+    owner.sync();
+    // Only root may write in `homes`.
+    owner.ok(&["restore", "ann", "--to", text(&place.join("homes"))]);
+    assert_eq!(sh(&place.join("homes/ann"), "ls -A; stat -c %h d/b"), "a\nd\nforeign\ntool\n2\n");
+
+    owner.user = None;
+    owner.ok(&["restore", "ann", "--to", text(&place.join("by-root"))]);
+    assert_same(&place.join("ann"), &place.join("by-root/ann"));
+    assert_eq!(sh(&place, "stat -c '%u:%g %a' by-root/ann/tool"), "65534:65534 6755\n");
+}
+
+#[test]
+fn nothing_that_is_restored_inherits_an_acl() {
+    let scratch = Scratch::new();
+    let ((owner, _holders), target) = (scratch.circle(1, &[]), scratch.directory("target"));
+    sh(&owner.mount, "mkdir -p d/below && echo x > d/private && mkfifo d/fifo && ln -s private d/link");
+    owner.sync();
+    sh(&target, "setfacl -d -m u:1234:rwx .");
+    owner.ok(&["restore", "d", "--to", text(&target)]);
+    assert_eq!(sh(&target, "getfacl --recursive --skip-base d"), "");
+    assert_same(&owner.at("d"), &target.join("d"));
 }
 
 #[test]

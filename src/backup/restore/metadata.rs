@@ -7,7 +7,7 @@ use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags}
 
 use crate::format::text::printable;
 use crate::format::tree::{Content, Node};
-use crate::volume::inode::localised;
+use crate::volume::acl::{ACCESS, DEFAULT};
 
 /// Names the open file itself, even if that is a symbolic link.
 pub fn path_of(file: BorrowedFd) -> String {
@@ -16,7 +16,7 @@ pub fn path_of(file: BorrowedFd) -> String {
 
 /// Sets all that can be set, and reports the first thing that cannot.
 pub fn apply(file: BorrowedFd, node: &Node) -> io::Result<()> {
-    let (attributes, path, mut outcome) = (localised(&node.attributes), path_of(file), Ok(()));
+    let (attributes, path, mut outcome) = (&node.attributes, path_of(file), Ok(()));
     let mut attempt = |what: &dyn Fn() -> String, result: rustix::io::Result<()>| {
         if let (Ok(()), Err(error)) = (&outcome, result) {
             outcome = Err(io::Error::other(format!("{} cannot be set: {}", what(), io::Error::from(error))));
@@ -42,6 +42,13 @@ pub fn apply(file: BorrowedFd, node: &Node) -> io::Result<()> {
         &|| "its time".into(),
         rustix::fs::futimens(file, &times).or_else(|_| rustix::fs::utimensat(CWD, &path, &times, AtFlags::empty())),
     );
+    // It may have inherited one from its directory, which would let others in.
+    let may_have_acl = rustix::fs::flistxattr_query(file) != Ok(0);
+    for name in [ACCESS, DEFAULT].into_iter().filter(|_| may_have_acl) {
+        if rustix::fs::getxattr_query(&path, name).is_ok() {
+            attempt(&|| "its ACL".into(), rustix::fs::removexattr(&path, name));
+        }
+    }
     // Backwards, so that `user.` comes before an ACL that takes away the right to write it.
     for (name, value) in attributes.xattrs.iter().rev() {
         let set = rustix::fs::setxattr(&path, &name[..], value, XattrFlags::empty());

@@ -21,6 +21,7 @@ use crate::format::index::Snapshot;
 use crate::format::keys::Keys;
 use crate::format::record::append;
 use crate::format::tree::Node;
+use crate::volume::inode::renumbered;
 
 pub trait Supplier: Source {
     /// One result for each id, in order. An error ends the restore.
@@ -50,6 +51,8 @@ pub struct Restore<'a> {
     pub keys: &'a Keys,
     pub snapshot: &'a Snapshot,
     pub overwrites: bool,
+    /// The user and the group that get what was the owner's own.
+    pub own: (u32, u32),
 }
 
 /// A name in an open directory.
@@ -74,5 +77,9 @@ impl Restore<'_> {
     /// Restores the root into `target`, or anything else as `target` and its last name.
     pub fn run(&self, node: &Node, path: &VolumePath, target: &Path, witness: &mut dyn Witness) -> io::Result<()> {
         plan::Planner::new(self, target, witness)?.run(node, path)
+    }
+
+    fn localised(&self, node: Node) -> Node {
+        Node { attributes: renumbered(&node.attributes, self.own.0, self.own.1), ..node }
     }
 }

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
 
 use super::existing::{has_mode_and_time, open, stat};
 use super::metadata::path_of;
@@ -26,6 +27,8 @@ pub struct Planner<'a> {
     writer: Writer<'a>,
     target: Arc<OwnedFd>,
     is_target_empty: bool,
+    /// The outermost directory that is restored. The one above it may be closed to this user, or on another disk.
+    top: Option<Arc<OwnedFd>>,
     links: Option<Arc<OwnedFd>>,
     linked: HashSet<LinkId>,
 }
@@ -39,34 +42,38 @@ impl<'a> Planner<'a> {
             writer: Writer::new(restore.supplier, witness),
             target: Arc::new(opened.into()),
             is_target_empty: std::fs::read_dir(target)?.next().is_none(),
+            top: None,
             links: None,
             linked: HashSet::new(),
         })
     }
 
     pub fn run(mut self, node: &Node, path: &VolumePath) -> io::Result<()> {
-        let (target, overwrites) = (self.target.clone(), self.restore.overwrites);
-        let mut is_ours = false;
+        let (directory, overwrites) = (self.target.clone(), self.restore.overwrites);
+        let node = &self.restore.localised(node.clone());
         if let Some(name) = path.0.last() {
-            let (directory, name, path) = (target.clone(), name.to_vec(), path.clone());
-            self.node(Place { directory, name, path, overwrites, is_vacant: false }, node)?;
+            self.node(
+                Place { directory, name: name.to_vec(), path: path.clone(), overwrites, is_vacant: false },
+                node,
+            )?;
         } else {
             // A target that has other things in it, such as a home directory, keeps its own mode.
-            is_ours = claim(&target, node, self.is_target_empty).unwrap_or(false);
-            self.entries(&target, node, path, false)?;
+            let is_ours = claim(&directory, node, self.is_target_empty).unwrap_or(false);
+            self.fill(Entered { directory, is_ours, is_new: false }, node, path.clone())?;
         }
         self.writer.flush()?;
-        if let Ok(links) = open(&target, LINKS_NAME, OFlags::DIRECTORY) {
-            for name in names_in(Path::new(&path_of(links.as_fd())))? {
-                rustix::fs::unlinkat(&links, name, AtFlags::empty())?;
-            }
-            rustix::fs::unlinkat(&target, LINKS_NAME, AtFlags::REMOVEDIR)?;
-        }
-        if is_ours {
-            self.writer.push(Step::Finish(target.clone(), node.clone(), path.clone()))?;
+        Ok(rustix::fs::syncfs(&self.target)?)
+    }
+
+    fn fill(&mut self, entered: Entered, node: &Node, path: VolumePath) -> io::Result<()> {
+        let Entered { directory, is_ours, is_new } = entered;
+        let is_top = Arc::ptr_eq(self.top.get_or_insert_with(|| directory.clone()), &directory);
+        self.entries(&directory, node, &path, is_new)?;
+        if is_top {
             self.writer.flush()?;
+            remove_links(&directory)?;
         }
-        Ok(rustix::fs::syncfs(&target)?)
+        self.writer.push(if is_ours { Step::Finish(directory, node.clone(), path) } else { Step::Leave })
     }
 
     fn entries(&mut self, directory: &Arc<OwnedFd>, node: &Node, path: &VolumePath, is_vacant: bool) -> io::Result<()> {
@@ -89,7 +96,7 @@ impl<'a> Planner<'a> {
                 is_vacant,
             };
             let link = if let Target::Link(link) = entry.target { Some(link) } else { None };
-            match (resolve(supplier, &snapshot.links, entry.target), link) {
+            match (resolve(supplier, &snapshot.links, entry.target).map(|it| self.restore.localised(it)), link) {
                 (Ok(node), Some(link)) => self.link(place, &node, link)?,
                 (Ok(node), None) => self.node(place, &node)?,
                 (Err(error), _) => self.writer.witness.setback(Setback::Lost, &place.path, &error),
@@ -107,15 +114,7 @@ impl<'a> Planner<'a> {
             };
         }
         match enter(&place, node) {
-            Ok(Some(Entered { directory, is_ours, is_new })) => {
-                let directory = Arc::new(directory);
-                self.entries(&directory, node, &place.path, is_new)?;
-                self.writer.push(if is_ours {
-                    Step::Finish(directory, node.clone(), place.path)
-                } else {
-                    Step::Leave
-                })?;
-            }
+            Ok(Some(entered)) => self.fill(entered, node, place.path)?,
             Ok(None) => self.writer.witness.setback(
                 Setback::InTheWay,
                 &place.path,
@@ -172,7 +171,12 @@ impl<'a> Planner<'a> {
         let directory = match self.links_directory() {
             Ok(directory) => directory,
             Err(_) if is_right => return Ok(()),
-            Err(error) => return Err(error),
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(error),
+            Err(error) => {
+                let cause = format!("it has several names, which takes a temporary directory at the top: {error}");
+                self.writer.witness.setback(Setback::Lost, &place.path, &cause);
+                return Ok(());
+            }
         };
         let first =
             Place { directory, name: link.name(), path: place.path.clone(), overwrites: true, is_vacant: false };
@@ -209,9 +213,20 @@ impl<'a> Planner<'a> {
         if let Some(links) = &self.links {
             return Ok(links.clone());
         }
-        _ = rustix::fs::mkdirat(&self.target, LINKS_NAME, Mode::RWXU);
-        Ok(self.links.insert(Arc::new(open(&self.target, LINKS_NAME, OFlags::DIRECTORY)?.into())).clone())
+        let top = self.top.as_ref().unwrap_or(&self.target);
+        let made = rustix::fs::mkdirat(top, LINKS_NAME, Mode::RWXU);
+        made.or_else(|error| if error == Errno::EXIST { Ok(()) } else { Err(error) })?;
+        let links = open(top, LINKS_NAME, OFlags::DIRECTORY)?;
+        Ok(self.links.insert(Arc::new(links.into())).clone())
     }
+}
+
+fn remove_links(top: &OwnedFd) -> io::Result<()> {
+    let Ok(links) = open(top, LINKS_NAME, OFlags::DIRECTORY) else { return Ok(()) };
+    for name in names_in(Path::new(&path_of(links.as_fd())))? {
+        rustix::fs::unlinkat(&links, name, AtFlags::empty())?;
+    }
+    Ok(rustix::fs::unlinkat(top, LINKS_NAME, AtFlags::REMOVEDIR)?)
 }
 
 /// A second name could be outside the target.
@@ -220,7 +235,7 @@ fn is_plain_file(file: &std::fs::File) -> bool {
 }
 
 struct Entered {
-    directory: OwnedFd,
+    directory: Arc<OwnedFd>,
     /// Its attributes are to be set.
     is_ours: bool,
     is_new: bool,
@@ -240,7 +255,7 @@ fn enter(place: &Place, node: &Node) -> io::Result<Option<Entered>> {
         found.map(|_| rustix::fs::unlinkat(&place.directory, &place.name[..], AtFlags::empty())).transpose()?;
         rustix::fs::mkdirat(&place.directory, &place.name[..], Mode::from_raw_mode(UNFINISHED))?;
     }
-    let directory = open(&place.directory, &place.name, OFlags::PATH | OFlags::DIRECTORY)?.into();
+    let directory = Arc::new(open(&place.directory, &place.name, OFlags::PATH | OFlags::DIRECTORY)?.into());
     let is_ours = claim(&directory, node, place.overwrites || is_new)?;
     Ok(Some(Entered { directory, is_ours, is_new }))
 }

@@ -50,6 +50,15 @@ impl Scratch {
         Device::new(self.0.path(), name, self.1.clone())
     }
 
+    /// Not set up yet. It runs as an ordinary user, who owns the directory that is returned with it.
+    pub fn ordinary(&self, name: &str) -> (Device, PathBuf) {
+        let (mut device, place) = (self.device(name), self.directory("theirs"));
+        sh(&place, &format!("cp {BINARY} kithfs && chown 65534:65534 ."));
+        (device.home, device.kit) = (place.join("home"), place.join("kit"));
+        device.user = Some((65534, place.join("kithfs")));
+        (device, place)
+    }
+
     /// An owner with a mount, and holders without.
     pub fn circle(&self, holders: usize, settings: &[(&str, &str)]) -> (Device, Vec<Device>) {
         self.circle_around(self.device("owner"), holders, settings)
