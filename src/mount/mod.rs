@@ -42,7 +42,9 @@ impl Mount {
             MountOption::NoAtime,
         ];
         let (folder, dispatcher) = (uploader.folder.clone(), Dispatcher::new(uploader));
-        let session = Session::new(Adapter::new(dispatcher.clone()), path, &config).with_context(|| {
+        let session = Session::new(Adapter::new(dispatcher.clone()), path, &config);
+        point::guard(&bare);
+        let session = session.with_context(|| {
             let advice = point::obstacle().unwrap_or(if allow_other {
                 "mount.allow_other needs the line user_allow_other in /etc/fuse.conf"
             } else {
@@ -50,7 +52,6 @@ impl Mount {
             });
             format!("{} cannot be mounted ({advice})", shown(path))
         })?;
-        point::guard(&bare);
         let notifier = session.notifier();
         // The kernel refuses a notice about something that it has forgotten, which is just as good.
         _ = folder.observer.set(Box::new(move |ino, name| match name {

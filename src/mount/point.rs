@@ -2,11 +2,12 @@
 
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::Access;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -60,6 +61,9 @@ pub fn check(path: &Path) -> Result<()> {
             printable(entry.file_name().as_encoded_bytes())
         );
     }
+    let is_own = fs::metadata(path).with_context(cannot)?.uid() == rustix::process::geteuid().as_raw();
+    let is_open = is_own || rustix::process::geteuid().is_root() || rustix::fs::access(path, Access::WRITE_OK).is_ok();
+    ensure!(is_open, "{}: it belongs to another user. Have it given to you, or choose another folder", cannot());
     Ok(())
 }
 

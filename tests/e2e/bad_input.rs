@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use crate::harness::*;
 
@@ -88,6 +89,23 @@ fn a_mount_point_with_files_in_it_is_never_covered() {
     assert_eq!(fs::metadata(&owner.mount).unwrap().permissions().mode() & 0o222, 0, "only root can write there now");
     owner.write("stray", "x");
     owner.run(&["daemon"]).expect(1).says("stray");
+}
+
+#[test]
+fn a_folder_that_cannot_be_mounted_takes_no_files() {
+    let scratch = Scratch::new();
+    let ((user, _), foreign) = (scratch.ordinary("user"), scratch.directory("foreign"));
+    user.run(&["init", "--name", "a", "--listen", &user.listen, "--mount", text(&foreign)])
+        .expect(1)
+        .says("belongs to another user");
+
+    let owner = scratch.device("owner");
+    owner.init(true);
+    let hide_fuse = "mount -t tmpfs none /dev && mknod -m 666 /dev/null c 1 3 && exec \"$0\" --home \"$1\" daemon";
+    let mut daemon = Command::new("unshare");
+    daemon.args(["--mount", "sh", "-c", hide_fuse, BINARY, text(&owner.home)]);
+    Outcome::of(&mut daemon).expect(1).says("/dev/fuse is missing");
+    assert_eq!(fs::metadata(&owner.mount).unwrap().permissions().mode() & 0o222, 0);
 }
 
 #[test]
