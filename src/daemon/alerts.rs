@@ -34,6 +34,7 @@ pub async fn look(node: &Arc<Node>) -> Result<()> {
     let is_keeping_up = || node.remote.health(&node.remote.outlook()).map(|health| !health.is_short());
     let trouble = match status.state {
         State::Safe => None,
+        State::Pending if status.sources.iter().any(|source| source.problem.is_some()) => Some(Trouble::Behind),
         // A folder that is written to all day is pending all day, with one snapshot after another.
         State::Pending if has_nothing || (published() > before && is_keeping_up()?) => None,
         State::Pending | State::Degraded => Some(Trouble::Behind),

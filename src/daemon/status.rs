@@ -138,6 +138,8 @@ pub struct Source {
     pub destination: String,
     /// Since the start of the last import without a problem.
     pub age_s: Option<u64>,
+    /// The first one of the last import.
+    pub problem: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -249,6 +251,16 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         path: shown(path_in(&source.import.source)),
         destination: source.import.destination.to_string(),
         age_s: source.current_at.map(|at| SystemTime::from(at).elapsed().unwrap_or(Duration::ZERO).as_secs()),
+        problem: source.problem,
+    };
+    let sources: Vec<_> = running.sources.kept()?.into_iter().map(source).collect();
+    let failing = sources.iter().find(|source| source.problem.is_some()).filter(|_| state == State::Safe);
+    let summary = match (remote.exclusion(), failing) {
+        (Some(why), _) => format!("At risk: {why}."),
+        (_, Some(Source { path, .. })) => {
+            format!("Pending. The kept import of {path} has a problem, so some of it may not be backed up.")
+        }
+        _ => summary(state, &totals, &health, snapshot.as_ref().map(|it| it.time)),
     };
     let mut stewards = node.cluster.stewards().into_iter().map(|device| remote.net.circle.roster().name_of(device));
     let (master, (activity, is_master)) =
@@ -267,11 +279,8 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         addresses: remote.net.addresses().into_iter().map(|address| address + &suffix).collect(),
         mounted: running.mount.as_ref().is_some_and(|mount| mount.is_mounted()),
         folder: running.mount.as_ref().map(|mount| shown(&mount.path)),
-        summary: remote.exclusion().map_or_else(
-            || summary(state, &totals, &health, snapshot.as_ref().map(|it| it.time)),
-            |why| format!("At risk: {why}."),
-        ),
-        state,
+        summary,
+        state: if failing.is_some() { State::Pending } else { state },
         pending_bytes: totals.pending_bytes,
         survives: health.survives,
         levels: levels(remote, &outlook),
@@ -313,7 +322,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
             audit_sent: lanes.sent(Purpose::Audit),
             audit_received: lanes.received(Purpose::Audit),
         },
-        sources: running.sources.kept()?.into_iter().map(source).collect(),
+        sources,
         conflicts: running
             .uploader
             .folder

@@ -112,14 +112,8 @@ fn files_get_their_names_while_a_large_one_follows_and_a_kill_leaves_no_half() {
 #[test]
 fn unreadable_files_are_reported_and_the_rest_goes_in() {
     let scratch = Scratch::new();
-    let (mut owner, place) = (scratch.device("owner"), scratch.directory("theirs"));
-    sh(
-        &place,
-        &format!(
-            "cp {BINARY} kithfs && chown 65534 . && mkdir -p s/closed && echo x | tee s/a s/secret > s/z && chmod 700 s/secret s/closed"
-        ),
-    );
-    (owner.home, owner.kit, owner.user) = (place.join("home"), place.join("kit"), Some((65534, place.join("kithfs"))));
+    let (mut owner, place) = scratch.ordinary("owner");
+    sh(&place, "mkdir -p s/closed && echo x | tee s/a s/secret > s/z && chmod 700 s/secret s/closed");
     owner.init(false);
     owner.start();
     owner
@@ -128,6 +122,10 @@ fn unreadable_files_are_reported_and_the_rest_goes_in() {
         .says("Imported 2 files")
         .says("s/secret: Permission denied")
         .says("s/closed: Permission denied");
+    let _holder = scratch.holder("holder", &owner);
+    owner.sync();
+    owner.ok(&["restore", "s", "--to", text(&place.join("out"))]);
+    assert_eq!(sh(&place, "ls out/s"), "a\nz\n", "what could not be read looks empty");
 
     let disk = Disk::new(&scratch, "disk", 16);
     sh(&disk.path, "echo x > photo && mkdir -p old/lost+found && chmod 700 old/lost+found");
@@ -167,6 +165,26 @@ fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
         (&owner.status()["sources"], sh(&owner.at("copy"), "cat second disk/photo")),
         (&serde_json::json!([]), "3\n2\n".into())
     );
+}
+
+#[test]
+fn a_kept_source_that_keeps_failing_is_not_safe_and_is_told() {
+    let scratch = Scratch::new();
+    let (source, told) = (scratch.directory("source"), scratch.path("told"));
+    let command = format!("echo $KITHFS_STATE >> {}", text(&told));
+    let (owner, _holders) = scratch.circle(1, &[("notify.desktop", "false"), ("notify.command", &command)]);
+    fs::write(source.join("file"), "x").unwrap();
+    owner.ok(&["import", text(&source), "--keep"]);
+    owner.sync();
+    fs::rename(&source, scratch.path("away")).unwrap();
+    owner.run(&["sync"]).expect(1);
+    owner.run(&["status"]).says("Pending. The kept import of");
+    assert!(owner.status()["sources"][0]["problem"].as_str().unwrap().contains("No such file"));
+    owner.set("notify.after", "1s");
+    wait_for("the notification", || fs::read(&told).is_ok_and(|line| line == b"pending\n"));
+    fs::rename(scratch.path("away"), &source).unwrap();
+    owner.sync();
+    owner.await_state("safe");
 }
 
 #[test]

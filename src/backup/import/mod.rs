@@ -8,6 +8,7 @@ mod staged;
 mod waiting;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -158,7 +159,7 @@ impl<'a> Importer<'a> {
         let found = fs::symlink_metadata(source)?;
         let Some((name, above)) = self.import.destination.0.split_last() else {
             return if found.is_dir() {
-                self.entries(source, &found, Ino::ROOT, false)
+                self.entries(source, &found, source::names(source, &found)?, Ino::ROOT, false)
             } else {
                 refusal("only a directory can go into the root")
             };
@@ -239,8 +240,10 @@ impl<'a> Importer<'a> {
         }
         let (attributes, special) = (source::attributes(path, found)?, source::special(path, found)?);
         if found.is_dir() {
+            // First, so that a directory that cannot be read is not backed up as an empty one.
+            let names = source::names(path, found)?;
             let ino = self.directory(directory, name, self.import.deletes)?;
-            self.entries(path, found, ino, stays_local)?;
+            self.entries(path, found, names, ino, stays_local)?;
             self.waiting.push_back(Waiting::Directory(ino, attributes));
             return Ok(());
         }
@@ -299,8 +302,14 @@ impl<'a> Importer<'a> {
         self.own_paths.iter().any(|own| own == path) || self.excludes.matched(relative, is_directory).is_ignore()
     }
 
-    fn entries(&mut self, path: &Path, found: &Metadata, directory: Ino, stays_local: bool) -> Result<()> {
-        let names = source::names(path, found)?;
+    fn entries(
+        &mut self,
+        path: &Path,
+        found: &Metadata,
+        names: Vec<OsString>,
+        directory: Ino,
+        stays_local: bool,
+    ) -> Result<()> {
         let has_rules = names.iter().any(|name| name.as_bytes() == ignore_rules::FILE_NAME);
         let stays_local = stays_local || has_rules || self.keeps_local(directory)?;
         for name in &names {
@@ -338,7 +347,7 @@ impl<'a> Importer<'a> {
             }
             cookie = last.cookie;
             for entry in page {
-                let (name, gone) = (std::ffi::OsStr::from_bytes(&entry.name), path.join(path_in(&entry.name)));
+                let (name, gone) = (OsStr::from_bytes(&entry.name), path.join(path_in(&entry.name)));
                 if names.binary_search_by(|known| known.as_os_str().cmp(name)).is_err()
                     && !self.is_excluded(&gone, entry.inode.is_directory())
                 {
