@@ -85,6 +85,10 @@ fn a_users_home_comes_back_as_theirs_whether_they_or_root_restore_it() {
     // Only root may write in `homes`.
     owner.ok(&["restore", "ann", "--to", text(&place.join("homes"))]);
     assert_eq!(sh(&place.join("homes/ann"), "ls -A; stat -c %h d/b"), "a\nd\nforeign\ntool\n2\n");
+    // The other way round.
+    sh(&place, "chown 65534 homes && chown 0 homes/ann && rm homes/ann/d/b");
+    owner.run(&["restore", "ann", "--to", text(&place.join("homes"))]).says("Restored");
+    assert_eq!(sh(&place.join("homes"), "ls -A; stat -c %h ann/d/b"), "ann\n2\n");
 
     owner.user = None;
     owner.ok(&["restore", "ann", "--to", text(&place.join("by-root"))]);
@@ -102,6 +106,26 @@ fn nothing_that_is_restored_inherits_an_acl() {
     owner.ok(&["restore", "d", "--to", text(&target)]);
     assert_eq!(sh(&target, "getfacl --recursive --skip-base d"), "");
     assert_same(&owner.at("d"), &target.join("d"));
+
+    sh(&target, "setfacl -m u:1:- d");
+    owner.ok(&["restore", "d", "--to", text(&target)]);
+    assert!(sh(&target, "getfacl --numeric d").contains("user:1:---"), "one that was set by hand is gone");
+}
+
+#[test]
+fn on_a_disk_that_ignores_case_no_file_replaces_another() {
+    let scratch = Scratch::new();
+    let ((owner, _holders), disk) = (scratch.circle(1, &[]), Disk::exfat(&scratch, "disk", 16));
+    sh(
+        &owner.mount,
+        "mkdir -p c/D c/d && echo first | tee c/D/f c/plain > c/README && echo second | tee c/d/f > c/Readme",
+    );
+    owner.sync();
+    for _ in 0..2 {
+        let restore = ["restore", "c", "--to", text(&disk.path), "--overwrite"];
+        owner.run(&restore).expect(1).says("c/Readme: ").says("c/d/f: ");
+        assert_eq!(sh(&disk.path, "cat c/README c/D/f c/plain; echo changed > c/plain"), "first\n".repeat(3));
+    }
 }
 
 #[test]

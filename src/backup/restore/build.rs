@@ -124,12 +124,13 @@ pub fn begin(place: &Place, node: &Node, resumes: bool) -> io::Result<File> {
             open(directory, partial, OFlags::PATH)
         }
     };
-    create().or_else(|error: io::Error| match error.kind() {
+    let made = create().or_else(|error: io::Error| match error.kind() {
         io::ErrorKind::AlreadyExists => {
             rustix::fs::unlinkat(directory, partial, AtFlags::empty()).map_err(Into::into).and_then(|()| create())
         }
         _ => Err(error),
-    })
+    })?;
+    metadata::disinherit(made.as_fd()).map(|()| made)
 }
 
 pub fn give_name(place: &Place, node: &Node) -> io::Result<()> {

@@ -1,12 +1,13 @@
 //! Compares what is in the target already with what belongs there.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, SeekFrom, Stat};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, SeekFrom, Stat};
 
 use super::{Place, Restore};
 use crate::backup::reader::Kind;
@@ -20,6 +21,11 @@ pub fn stat(directory: impl AsFd, name: &[u8]) -> io::Result<Option<Stat>> {
 pub fn open(directory: impl AsFd, name: &[u8], flags: OFlags) -> io::Result<File> {
     Ok(rustix::fs::openat(directory, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::from_raw_mode(0o600))?
         .into())
+}
+
+pub fn exact_names(directory: impl AsFd) -> io::Result<HashSet<Vec<u8>>> {
+    let listing = Dir::new(open(directory, b".", OFlags::DIRECTORY)?)?;
+    listing.map(|entry| Ok(entry?.file_name().to_bytes().to_vec())).collect()
 }
 
 /// The kind of file, and its device number.

@@ -14,6 +14,16 @@ pub fn path_of(file: BorrowedFd) -> String {
     format!("/proc/self/fd/{}", file.as_raw_fd())
 }
 
+/// Takes from something new the ACLs that its directory gave it, which would let others in.
+pub fn disinherit(file: BorrowedFd) -> io::Result<()> {
+    if rustix::fs::flistxattr_query(file) == Ok(0) {
+        return Ok(());
+    }
+    let path = path_of(file);
+    let mut inherited = [ACCESS, DEFAULT].into_iter().filter(|&name| rustix::fs::getxattr_query(&path, name).is_ok());
+    Ok(inherited.try_for_each(|name| rustix::fs::removexattr(&path, name))?)
+}
+
 /// Sets all that can be set, and reports the first thing that cannot.
 pub fn apply(file: BorrowedFd, node: &Node) -> io::Result<()> {
     let (attributes, path, mut outcome) = (&node.attributes, path_of(file), Ok(()));
@@ -42,13 +52,6 @@ pub fn apply(file: BorrowedFd, node: &Node) -> io::Result<()> {
         &|| "its time".into(),
         rustix::fs::futimens(file, &times).or_else(|_| rustix::fs::utimensat(CWD, &path, &times, AtFlags::empty())),
     );
-    // It may have inherited one from its directory, which would let others in.
-    let may_have_acl = rustix::fs::flistxattr_query(file) != Ok(0);
-    for name in [ACCESS, DEFAULT].into_iter().filter(|_| may_have_acl) {
-        if rustix::fs::getxattr_query(&path, name).is_ok() {
-            attempt(&|| "its ACL".into(), rustix::fs::removexattr(&path, name));
-        }
-    }
     // Backwards, so that `user.` comes before an ACL that takes away the right to write it.
     for (name, value) in attributes.xattrs.iter().rev() {
         let set = rustix::fs::setxattr(&path, &name[..], value, XattrFlags::empty());

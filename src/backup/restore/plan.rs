@@ -9,8 +9,8 @@ use std::sync::Arc;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::existing::{has_mode_and_time, open, stat};
-use super::metadata::path_of;
+use super::existing::{exact_names, has_mode_and_time, open, stat};
+use super::metadata::{disinherit, path_of};
 use super::write::{Step, Writer};
 use super::{Place, Restore, Setback, Witness};
 use crate::backup::tree::{VolumePath, entries, resolve, slices};
@@ -27,7 +27,7 @@ pub struct Planner<'a> {
     writer: Writer<'a>,
     target: Arc<OwnedFd>,
     is_target_empty: bool,
-    /// The outermost directory that is restored. The one above it may be closed to this user, or on another disk.
+    /// The outermost directory that is restored. It takes the links if the target is closed to this user.
     top: Option<Arc<OwnedFd>>,
     links: Option<Arc<OwnedFd>>,
     linked: HashSet<LinkId>,
@@ -59,27 +59,30 @@ impl<'a> Planner<'a> {
         } else {
             // A target that has other things in it, such as a home directory, keeps its own mode.
             let is_ours = claim(&directory, node, self.is_target_empty).unwrap_or(false);
-            self.fill(Entered { directory, is_ours, is_new: false }, node, path.clone())?;
+            self.fill(Entered { directory, is_ours, is_new: false, overwrites }, node, path.clone())?;
         }
         self.writer.flush()?;
         Ok(rustix::fs::syncfs(&self.target)?)
     }
 
     fn fill(&mut self, entered: Entered, node: &Node, path: VolumePath) -> io::Result<()> {
-        let Entered { directory, is_ours, is_new } = entered;
-        let is_top = Arc::ptr_eq(self.top.get_or_insert_with(|| directory.clone()), &directory);
-        self.entries(&directory, node, &path, is_new)?;
+        let is_top = Arc::ptr_eq(self.top.get_or_insert_with(|| entered.directory.clone()), &entered.directory);
+        self.entries(&entered, node, &path)?;
+        let Entered { directory, is_ours, .. } = entered;
         if is_top {
             self.writer.flush()?;
-            remove_links(&directory)?;
+            remove_links(&self.target).and(remove_links(&directory))?;
         }
         self.writer.push(if is_ours { Step::Finish(directory, node.clone(), path) } else { Step::Leave })
     }
 
-    fn entries(&mut self, directory: &Arc<OwnedFd>, node: &Node, path: &VolumePath, is_vacant: bool) -> io::Result<()> {
-        let (Restore { supplier, snapshot, overwrites, .. }, Some(listing)) = (*self.restore, node.directory()) else {
+    fn entries(&mut self, entered: &Entered, node: &Node, path: &VolumePath) -> io::Result<()> {
+        let (Restore { supplier, snapshot, .. }, Some(listing)) = (*self.restore, node.directory()) else {
             return Ok(());
         };
+        // Only what is there under its exact name is replaced. On a disk that ignores case, a file would otherwise
+        // replace another that has just been restored.
+        let replaceable = if entered.overwrites { exact_names(&entered.directory) } else { Ok(HashSet::new()) };
         for entry in entries(supplier, listing) {
             let entry = match entry {
                 Ok(entry) => entry,
@@ -89,11 +92,11 @@ impl<'a> Planner<'a> {
                 }
             };
             let place = Place {
-                directory: directory.clone(),
+                directory: entered.directory.clone(),
                 path: path.join(&entry.name),
+                overwrites: replaceable.as_ref().map_or(true, |names| names.contains(&entry.name[..])),
                 name: entry.name.into_vec(),
-                overwrites,
-                is_vacant,
+                is_vacant: entered.is_new,
             };
             let link = if let Target::Link(link) = entry.target { Some(link) } else { None };
             match (resolve(supplier, &snapshot.links, entry.target).map(|it| self.restore.localised(it)), link) {
@@ -213,20 +216,21 @@ impl<'a> Planner<'a> {
         if let Some(links) = &self.links {
             return Ok(links.clone());
         }
-        let top = self.top.as_ref().unwrap_or(&self.target);
-        let made = rustix::fs::mkdirat(top, LINKS_NAME, Mode::RWXU);
-        made.or_else(|error| if error == Errno::EXIST { Ok(()) } else { Err(error) })?;
-        let links = open(top, LINKS_NAME, OFlags::DIRECTORY)?;
+        let make = |parent: &OwnedFd| match rustix::fs::mkdirat(parent, LINKS_NAME, Mode::RWXU) {
+            Ok(()) | Err(Errno::EXIST) => open(parent, LINKS_NAME, OFlags::DIRECTORY),
+            Err(error) => Err(error.into()),
+        };
+        let links = make(&self.target).or_else(|error| self.top.as_deref().map_or(Err(error), make))?;
         Ok(self.links.insert(Arc::new(links.into())).clone())
     }
 }
 
-fn remove_links(top: &OwnedFd) -> io::Result<()> {
-    let Ok(links) = open(top, LINKS_NAME, OFlags::DIRECTORY) else { return Ok(()) };
+fn remove_links(parent: &OwnedFd) -> io::Result<()> {
+    let Ok(links) = open(parent, LINKS_NAME, OFlags::DIRECTORY) else { return Ok(()) };
     for name in names_in(Path::new(&path_of(links.as_fd())))? {
         rustix::fs::unlinkat(&links, name, AtFlags::empty())?;
     }
-    Ok(rustix::fs::unlinkat(top, LINKS_NAME, AtFlags::REMOVEDIR)?)
+    Ok(rustix::fs::unlinkat(parent, LINKS_NAME, AtFlags::REMOVEDIR)?)
 }
 
 /// A second name could be outside the target.
@@ -239,6 +243,7 @@ struct Entered {
     /// Its attributes are to be set.
     is_ours: bool,
     is_new: bool,
+    overwrites: bool,
 }
 
 /// Opens a directory, making it if need be.
@@ -255,9 +260,10 @@ fn enter(place: &Place, node: &Node) -> io::Result<Option<Entered>> {
         found.map(|_| rustix::fs::unlinkat(&place.directory, &place.name[..], AtFlags::empty())).transpose()?;
         rustix::fs::mkdirat(&place.directory, &place.name[..], Mode::from_raw_mode(UNFINISHED))?;
     }
-    let directory = Arc::new(open(&place.directory, &place.name, OFlags::PATH | OFlags::DIRECTORY)?.into());
+    let directory = Arc::new(OwnedFd::from(open(&place.directory, &place.name, OFlags::PATH | OFlags::DIRECTORY)?));
+    is_new.then(|| disinherit(directory.as_fd())).transpose()?;
     let is_ours = claim(&directory, node, place.overwrites || is_new)?;
-    Ok(Some(Entered { directory, is_ours, is_new }))
+    Ok(Some(Entered { directory, is_ours, is_new, overwrites: place.overwrites && !is_new }))
 }
 
 /// Marks a directory as unfinished if it may be changed, or if an earlier restore made it.

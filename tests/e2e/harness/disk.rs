@@ -1,4 +1,4 @@
-//! A small ext4 disk in a file: it can fill up, and it can lose power.
+//! A small disk in a file: it can fill up, and it can lose power.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -18,10 +18,22 @@ pub struct Disk {
 
 impl Disk {
     pub fn new(scratch: &Scratch, name: &str, mebibytes: u64) -> Self {
+        let disk = Self::formatted(scratch, name, mebibytes, "mkfs.ext4 -q -m 0 -b 4096");
+        disk.mount();
+        disk
+    }
+
+    /// As a memory stick comes: it ignores case, and has no modes.
+    pub fn exfat(scratch: &Scratch, name: &str, mebibytes: u64) -> Self {
+        let disk = Self::formatted(scratch, name, mebibytes, "mkfs.exfat");
+        sh("/".as_ref(), &format!("mount -t exfat-fuse -o loop {} {}", text(&disk.image), text(&disk.path)));
+        disk
+    }
+
+    fn formatted(scratch: &Scratch, name: &str, mebibytes: u64, mkfs: &str) -> Self {
         let disk =
             Self { path: scratch.directory(name), image: scratch.path(&format!("{}.img", name.replace('/', "-"))) };
-        sh(&disk.path, &format!("truncate -s {mebibytes}M {0} && mkfs.ext4 -q -m 0 -b 4096 {0}", text(&disk.image)));
-        disk.mount();
+        sh(&disk.path, &format!("truncate -s {mebibytes}M {0} && {mkfs} {0}", text(&disk.image)));
         disk
     }
 
