@@ -35,7 +35,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{CommandFactory, Parser, Subcommand};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::fs::Mode;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 
 use self::output::{note, say};
 use crate::disk::home::Home;
@@ -220,5 +221,7 @@ fn runtime() -> Result<&'static tokio::runtime::Runtime> {
 fn tune_process() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    // A umask may keep others out, but not this user out of the directories that it makes.
+    umask(umask(Mode::RWXG | Mode::RWXO) - Mode::RWXU);
     crate::daemon::memory::tune();
 }

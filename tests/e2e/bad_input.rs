@@ -92,6 +92,15 @@ fn a_mount_point_with_files_in_it_is_never_covered() {
 }
 
 #[test]
+fn a_strict_umask_shuts_the_user_out_of_nothing() {
+    let scratch = Scratch::new();
+    let (user, place) = scratch.ordinary("user");
+    let init = format!("umask 277; ./kithfs --home a/home init --name a --no-mount --listen {} --kit kit", user.listen);
+    sh(&place, &format!("setpriv --reuid=65534 --regid=65534 --clear-groups sh -c '{init}'"));
+    assert_eq!(sh(&place, "find a -type d ! -perm 700"), "");
+}
+
+#[test]
 fn a_folder_that_cannot_be_mounted_takes_no_files() {
     let scratch = Scratch::new();
     let ((user, _), foreign) = (scratch.ordinary("user"), scratch.directory("foreign"));
