@@ -65,7 +65,12 @@ fn of_machine(home: &Home, settings: &Settings) -> Vec<Finding> {
     findings.extend(settings.mount_path.as_ref().map(|_| ("FUSE", fuse())));
     let store = settings.store_path.as_ref().unwrap_or(&home.default_store);
     let is_there = is_store(store) || !home.state.join(STATE_FILE).exists();
-    let absent = || Err(format!("the store is missing from {}; mount its disk", shown(store)));
+    let absent = || {
+        Err(format!(
+            "the store is missing from {}; mount its disk, or set store.path to a directory of your own",
+            shown(store)
+        ))
+    };
     findings.push(("Store", if is_there { room(store) } else { absent() }));
     let lingering = match () {
         () if !unit_path().is_ok_and(|path| path.exists()) => {
@@ -101,7 +106,7 @@ fn of_daemon(client: &Client) -> Result<Vec<Finding>> {
         }
         () => Err(UNREACHABLE.into()),
     };
-    let redundancy = match status.state {
+    let redundancy = match status.folder_state {
         State::Safe | State::Pending if status.survives > 0 => Ok(status.summary.clone()),
         State::Safe | State::Pending if status.files == 0 => Ok("there is nothing to back up yet".into()),
         State::Safe => {

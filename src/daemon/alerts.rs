@@ -10,6 +10,7 @@ use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
 use super::node::Node;
+use super::sentences::failing_import;
 use super::status::{State, Status, status};
 use crate::backup::blocking;
 use crate::disk::rows::Table;
@@ -17,14 +18,17 @@ use crate::policy::alarm::{Alarm, Trouble};
 
 const LOOK_EVERY: Duration = Duration::from_secs(15);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+/// The two alarms. With one, a disk that stays unplugged would silence all later trouble.
+const FOLDER: &[u8] = b"";
+const IMPORTS: &[u8] = b"imports";
 
 /// Waits a while, and looks at what has happened in it.
 pub async fn look(node: &Arc<Node>) -> Result<()> {
     let Some(running) = node.running.get() else { return Ok(()) };
     let (settings, published) = (node.remote.settings(), || running.uploader.folder.volume.totals().published);
-    let (before, since, patience) =
-        (published(), Instant::now(), [settings.notify_after, settings.notify_at_risk_after]);
-    sleep((patience[0].min(patience[1]) / 4).clamp(Duration::from_millis(100), LOOK_EVERY)).await;
+    let (before, since) = (published(), Instant::now());
+    sleep((settings.notify_after.min(settings.notify_at_risk_after) / 4).clamp(Duration::from_millis(100), LOOK_EVERY))
+        .await;
     let looking = node.clone();
     let Some(status) = blocking(move || looking.running.get().map(|it| status(&looking, it))).await.transpose()? else {
         return Ok(());
@@ -32,27 +36,35 @@ pub async fn look(node: &Arc<Node>) -> Result<()> {
     _ = sd_notify::notify(&[NotifyState::Status(&status.summary)]);
     let has_nothing = running.uploader.folder.volume.is_blank()?;
     let is_keeping_up = || node.remote.health(&node.remote.outlook()).map(|health| !health.is_short());
-    let trouble = match status.state {
+    let trouble = match status.folder_state {
         State::Safe => None,
-        State::Pending if status.sources.iter().any(|source| source.problem.is_some()) => Some(Trouble::Behind),
         // A folder that is written to all day is pending all day, with one snapshot after another.
         State::Pending if has_nothing || (published() > before && is_keeping_up()?) => None,
         State::Pending | State::Degraded => Some(Trouble::Behind),
         State::AtRisk => Some(Trouble::AtRisk),
     };
-    let (db, key) = (&node.remote.ledger.db, Table::Alarm.key(&[]));
+    let passed = since.elapsed();
+    sound(node, FOLDER, trouble, passed, &status).await?;
+    let failing = status.sources.iter().find(|source| source.problem.is_some()).map(failing_import);
+    let trouble = failing.is_some().then_some(Trouble::Behind);
+    sound(node, IMPORTS, trouble, passed, &Status { summary: failing.unwrap_or_default(), ..status }).await
+}
+
+/// Moves one alarm on, and tells what is due.
+async fn sound(node: &Node, alarm: &[u8], trouble: Option<Trouble>, passed: Duration, status: &Status) -> Result<()> {
+    let (settings, db, key) = (node.remote.settings(), &node.remote.ledger.db, Table::Alarm.key(&[alarm]));
     let known: Alarm = db.lock().get(&key)?.unwrap_or_default();
     let mut alarm = known.clone();
-    let due = alarm.observe(trouble, since.elapsed(), patience);
+    let due = alarm.observe(trouble, passed, [settings.notify_after, settings.notify_at_risk_after]);
     // Nobody may be logged in, so it is tried until it is shown.
-    if due > alarm.told[0] && settings.notifies_desktop && show(&status).await {
+    if due > alarm.told[0] && settings.notifies_desktop && show(status).await {
         alarm.told[0] = due;
     }
     if due > alarm.told[1] {
         alarm.told[1] = due;
         tracing::warn!("the backup needs attention. {}", status.summary);
         if let Some(line) = &settings.notify_command
-            && !run(line, &status).await
+            && !run(line, status).await
         {
             tracing::warn!("notify.command failed, or took more than a minute");
         }

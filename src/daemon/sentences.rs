@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Running;
 use super::node::Node;
-use super::status::State;
+use super::status::{Source, State};
 use crate::backup::history::local;
 use crate::backup::outlook::{Health, Outlook};
 use crate::backup::sources::complaint;
@@ -74,6 +74,10 @@ pub fn summary(state: State, totals: &Totals, health: &Health, taken: Option<Tim
         ),
         (State::Safe, Some(when)) => format!("Safe. Everything up to {when} is on {machines}; {margin}."),
     }
+}
+
+pub fn failing_import(source: &Source) -> String {
+    format!("The kept import of {} has a problem, so some of it may not be backed up.", source.path)
 }
 
 pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Health) -> Result<Vec<String>> {

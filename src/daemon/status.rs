@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Running;
 use super::node::Node;
-use super::sentences::{repair, summary, warnings};
+use super::sentences::{failing_import, repair, summary, warnings};
 use crate::backup::outlook::Outlook;
 use crate::backup::remote::Remote;
 use crate::cluster::Activity;
@@ -50,6 +50,8 @@ pub struct Status {
     pub mounted: bool,
     pub folder: Option<String>,
     pub state: State,
+    /// The same, whatever the problems of kept imports.
+    pub folder_state: State,
     /// The state in a sentence.
     pub summary: String,
     pub pending_bytes: u64,
@@ -257,9 +259,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
     let failing = sources.iter().find(|source| source.problem.is_some()).filter(|_| state == State::Safe);
     let summary = match (remote.exclusion(), failing) {
         (Some(why), _) => format!("At risk: {why}."),
-        (_, Some(Source { path, .. })) => {
-            format!("Pending. The kept import of {path} has a problem, so some of it may not be backed up.")
-        }
+        (_, Some(source)) => format!("Pending. {}", failing_import(source)),
         _ => summary(state, &totals, &health, snapshot.as_ref().map(|it| it.time)),
     };
     let mut stewards = node.cluster.stewards().into_iter().map(|device| remote.net.circle.roster().name_of(device));
@@ -281,6 +281,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         folder: running.mount.as_ref().map(|mount| shown(&mount.path)),
         summary,
         state: if failing.is_some() { State::Pending } else { state },
+        folder_state: state,
         pending_bytes: totals.pending_bytes,
         survives: health.survives,
         levels: levels(remote, &outlook),

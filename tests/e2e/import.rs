@@ -171,8 +171,8 @@ fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
 fn a_kept_source_that_keeps_failing_is_not_safe_and_is_told() {
     let scratch = Scratch::new();
     let (source, told) = (scratch.directory("source"), scratch.path("told"));
-    let command = format!("echo $KITHFS_STATE >> {}", text(&told));
-    let (owner, _holders) = scratch.circle(1, &[("notify.desktop", "false"), ("notify.command", &command)]);
+    let command = format!("echo $KITHFS_STATE: $KITHFS_SUMMARY >> {}", text(&told));
+    let (owner, mut holders) = scratch.circle(1, &[("notify.desktop", "false"), ("notify.command", &command)]);
     fs::write(source.join("file"), "x").unwrap();
     owner.ok(&["import", text(&source), "--keep"]);
     owner.sync();
@@ -181,7 +181,15 @@ fn a_kept_source_that_keeps_failing_is_not_safe_and_is_told() {
     owner.run(&["status"]).says("Pending. The kept import of");
     assert!(owner.status()["sources"][0]["problem"].as_str().unwrap().contains("No such file"));
     owner.set("notify.after", "1s");
-    wait_for("the notification", || fs::read(&told).is_ok_and(|line| line == b"pending\n"));
+    let await_told = |words| wait_for(words, || fs::read_to_string(&told).is_ok_and(|lines| lines.contains(words)));
+    await_told("pending: The kept import of");
+    owner.run(&["doctor"]).expect(3).says("ok       Redundancy");
+
+    holders[0].stop();
+    owner.write("new", "abc");
+    await_told("not backed up yet");
+    holders[0].start();
+    owner.await_online(2);
     fs::rename(scratch.path("away"), &source).unwrap();
     owner.sync();
     owner.await_state("safe");
