@@ -60,7 +60,10 @@ fn of_machine(home: &Home, settings: &Settings) -> Vec<Finding> {
         0 => Ok("only this user can read the keys".into()),
         _ => Err(format!("other users can read the keys; run `chmod 600 {}`", shown(&home.identity()))),
     };
-    let fuse = || point::obstacle().map_or_else(|| Ok("folders can be mounted".into()), |advice| Err(advice.into()));
+    let fuse = || {
+        point::obstacle(settings.allow_other)
+            .map_or_else(|| Ok("folders can be mounted".into()), |advice| Err(advice.into()))
+    };
     let mut findings = vec![("Permissions", keys), ("Disk", room(&home.state))];
     findings.extend(settings.mount_path.as_ref().map(|_| ("FUSE", fuse())));
     let store = settings.store_path.as_ref().unwrap_or(&home.default_store);

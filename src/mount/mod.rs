@@ -45,8 +45,8 @@ impl Mount {
         let session = Session::new(Adapter::new(dispatcher.clone()), path, &config);
         point::guard(&bare);
         let session = session.with_context(|| {
-            let advice = point::obstacle().unwrap_or(if allow_other {
-                "mount.allow_other needs the line user_allow_other in /etc/fuse.conf"
+            let advice = point::obstacle(allow_other).unwrap_or(if allow_other {
+                point::OTHERS_FORBIDDEN
             } else {
                 "to run without a mount, set mount.path to none"
             });

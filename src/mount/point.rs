@@ -15,19 +15,30 @@ use crate::backup::import::source::is_mount_point;
 use crate::disk::files::{if_found, shown};
 use crate::format::text::printable;
 
+pub(super) const OTHERS_FORBIDDEN: &str = "mount.allow_other needs the line user_allow_other in /etc/fuse.conf";
+
 /// What keeps this user from mounting, and what to do about it.
-pub fn obstacle() -> Option<&'static str> {
+pub fn obstacle(allow_other: bool) -> Option<&'static str> {
+    let is_root = rustix::process::geteuid().is_root();
     let has_helper =
         || Command::new("fusermount3").arg("-V").stdout(Stdio::null()).stderr(Stdio::null()).status().is_ok();
     match File::options().read(true).write(true).open("/dev/fuse") {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             Some("/dev/fuse is missing; load the kernel's fuse module, or pass the device into the container")
         }
-        _ if !rustix::process::geteuid().is_root() && !has_helper() => {
-            Some("fusermount3 is missing; install the package fuse3")
-        }
+        _ if !is_root && !has_helper() => Some("fusermount3 is missing; install the package fuse3"),
         Err(_) => Some("this user may not open /dev/fuse; ask for access to it, or run as root"),
-        Ok(_) => None,
+        Ok(_) => (allow_other && !is_root && are_others_forbidden()).then_some(OTHERS_FORBIDDEN),
+    }
+}
+
+/// Reads the file as fusermount3 does, which skips a last line that has no end.
+fn are_others_forbidden() -> bool {
+    let allows = |line: &str| line.ends_with('\n') && line.split('#').next().map(str::trim) == Some("user_allow_other");
+    match fs::read_to_string("/etc/fuse.conf") {
+        Ok(text) => !text.split_inclusive('\n').any(allows),
+        // fusermount3 may be able to read what this user cannot.
+        Err(error) => error.kind() == io::ErrorKind::NotFound,
     }
 }
 

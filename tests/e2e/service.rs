@@ -55,6 +55,25 @@ fn the_service_mounts_comes_back_after_a_kill_and_stops_with_a_file_open() {
 }
 
 #[test]
+fn doctor_agrees_with_fusermount_about_letting_other_users_in() {
+    as_user(
+        &Scratch::new(),
+        r#"
+        k config set mount.allow_other true
+        for refused in '' '#user_allow_other\n' 'user_allow_other'; do
+            printf "$refused" >/etc/fuse.conf
+            { k doctor || true; } | grep 'PROBLEM  FUSE.*user_allow_other'
+            { timeout 60 "$HOME/bin 100%/kithfs" --home "$HOME/my 50% \$home" daemon 2>&1 || true; } | grep 'needs the line'
+        done
+        printf ' user_allow_other # for kithfs\r\n' >/etc/fuse.conf
+        { k doctor || true; } | grep 'ok  *FUSE'
+        k service install
+        grep "$HOME.*allow_other" /proc/mounts
+        "#,
+    );
+}
+
+#[test]
 fn a_backup_that_stays_pending_is_told_once_on_the_desktop_and_to_a_command() {
     as_user(
         &Scratch::new(),

@@ -74,7 +74,7 @@ async fn tell(stage: &mut Stage, source: Option<PathBuf>) -> Result<()> {
         Err(error) => {
             stage.run(OWNER, &[&"config", &"set", &"mount.path", &"none"]).await?;
             stage.start(OWNER).await?;
-            Some(point::obstacle().map_or_else(|| format!("{error:#}"), Into::into))
+            Some(point::obstacle(false).map_or_else(|| format!("{error:#}"), Into::into))
         }
     };
     for holder in HOLDERS {

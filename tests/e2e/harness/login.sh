@@ -29,7 +29,9 @@ install -d -m 700 -o "$user" -g "$user" /run/user/"$user"
 chown -R "$user:$user" "$home" /sys/fs/cgroup
 mknod -m 666 /run/fuse c 10 229
 sed "\$a tester:x:$user:$user::$home:/bin/bash" /etc/passwd >/run/passwd
+install -m 644 -o "$user" /dev/null /run/fuse.conf
 mount --bind /run/fuse /dev/fuse
+mount --bind /run/fuse.conf /etc/fuse.conf
 mount --bind /run/passwd /etc/passwd
 
 log_in=(setpriv --reuid="$user" --regid="$user" --clear-groups
