@@ -38,7 +38,8 @@ fn fsx_finds_no_wrong_byte_during_snapshots_and_eviction() {
     let scratch = Scratch::new();
     let (owner, holders) = scratch.circle(1, &[("snapshot.max_delay", "300ms"), ("cache.limit", "0")]);
     // fsx never unmaps after a mapped read, and a process may have 65,530 mappings.
-    let settings = "flen = 4194304\nnomsyncafterwrite = true\n[weights]\nclose_open = 1\nread = 10\nwrite = 10\nmapread = 1.5\nmapwrite = 10\ninvalidate = 1\ntruncate = 0.2\n\
+    // It also takes the EINVAL that POSIX demands for an empty `posix_fallocate` as a failure.
+    let settings = "flen = 4194304\nnomsyncafterwrite = true\n[opsize]\nmin = 1\n[weights]\nclose_open = 1\nread = 10\nwrite = 10\nmapread = 1.5\nmapwrite = 10\ninvalidate = 1\ntruncate = 0.2\n\
         fsync = 0.1\nfdatasync = 0.1\nposix_fallocate = 1\npunch_hole = 1\nsendfile = 1\nposix_fadvise = 1\ncopy_file_range = 1\n";
     fs::write(scratch.path("fsx.toml"), settings).unwrap();
     let [operations, seed] =
