@@ -65,6 +65,7 @@ impl Folder {
         if let Some(observer) = self.observer.get().filter(|_| self.volume.is_held(ino)) {
             observer(ino, name);
         }
+        name.inspect(|name| self.volume.announced(ino, name));
     }
 
     /// For work that must not wait for the kernel.

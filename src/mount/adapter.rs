@@ -347,7 +347,7 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let (old, new) = (old.as_bytes().to_vec(), new.as_bytes().to_vec());
-        self.run(from, reply, move |volume, from| volume.rename((from, &old), (Ino(to.0), &new), mode), empty);
+        self.run(from, reply, move |volume, from| volume.rename_as_seen((from, &old), (Ino(to.0), &new), mode), empty);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {

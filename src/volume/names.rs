@@ -162,52 +162,7 @@ impl Volume {
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
-        let mut state = self.state();
-        let source = state.occupant(from.0, from.1)?.ok_or(VolumeError::Refused(libc::ENOENT))?;
-        let (target, mut moved) = (state.occupant(to.0, to.1)?, state.inode(source.ino)?);
-        match (target, mode) {
-            (Some(_), Rename::NoReplace) => return refuse(libc::EEXIST),
-            (None, Rename::Exchange) => return refuse(libc::ENOENT),
-            (Some(target), _) if target.ino == source.ino => return Ok(()),
-            _ => state.check_outside(to.0, source.ino)?,
-        }
-        match target {
-            Some(target) if mode == Rename::Exchange => state.check_outside(from.0, target.ino)?,
-            Some(target) => {
-                state.check_removable(target.ino, moved.is_directory())?;
-                // A checkpoint shows the replaced file until the new one is uploaded.
-                let replaced = state.inode(target.ino)?;
-                if moved.saved.is_none() && moved.file().is_some() && replaced.file().is_some() {
-                    moved.saved = replaced.saved.map(|saved| Saved { generation: 0, ..saved });
-                    state.put(source.ino, &moved)?;
-                }
-            }
-            None => {}
-        }
-        state.detach(from.0, from.1, source)?;
-        if let Some(target) = target {
-            state.detach(to.0, to.1, target)?;
-            if mode == Rename::Exchange {
-                state.attach(from.0, from.1, target.ino, Some(source.cookie))?;
-            }
-            state.drop_if_nameless(target.ino)?;
-        }
-        // Keeping a place in the listing means that renaming entries while listing them shows each once.
-        let cookie = target.map(|target| target.cookie).or((from.0 == to.0).then_some(source.cookie));
-        state.attach(to.0, to.1, source.ino, cookie)?;
-        if from.0 != to.0 && [Some(source), target].iter().flatten().any(|entry| !entry.is_ignored) {
-            // A tree that moves into an ignored directory is flagged by the next snapshot, which must find it.
-            state.touch(from.0)?;
-            state.touch(to.0)?;
-        }
-        for ino in
-            [Some(source), target.filter(|_| mode == Rename::Exchange)].into_iter().flatten().map(|entry| entry.ino)
-        {
-            let inode = state.inode(ino)?;
-            state.totals.pin_requests +=
-                u64::from((inode.is_directory() || inode.may_lack_content()) && state.is_pinned(ino)?);
-        }
-        Ok(())
+        self.state().rename(from, to, mode)
     }
 
     /// Drops what an import left unfinished.
@@ -222,6 +177,54 @@ impl Volume {
 }
 
 impl State {
+    pub(super) fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
+        let source = self.occupant(from.0, from.1)?.ok_or(VolumeError::Refused(libc::ENOENT))?;
+        let (target, mut moved) = (self.occupant(to.0, to.1)?, self.inode(source.ino)?);
+        match (target, mode) {
+            (Some(_), Rename::NoReplace) => return refuse(libc::EEXIST),
+            (None, Rename::Exchange) => return refuse(libc::ENOENT),
+            (Some(target), _) if target.ino == source.ino => return Ok(()),
+            _ => self.check_outside(to.0, source.ino)?,
+        }
+        match target {
+            Some(target) if mode == Rename::Exchange => self.check_outside(from.0, target.ino)?,
+            Some(target) => {
+                self.check_removable(target.ino, moved.is_directory())?;
+                // A checkpoint shows the replaced file until the new one is uploaded.
+                let replaced = self.inode(target.ino)?;
+                if moved.saved.is_none() && moved.file().is_some() && replaced.file().is_some() {
+                    moved.saved = replaced.saved.map(|saved| Saved { generation: 0, ..saved });
+                    self.put(source.ino, &moved)?;
+                }
+            }
+            None => {}
+        }
+        self.detach(from.0, from.1, source)?;
+        if let Some(target) = target {
+            self.detach(to.0, to.1, target)?;
+            if mode == Rename::Exchange {
+                self.attach(from.0, from.1, target.ino, Some(source.cookie))?;
+            }
+            self.drop_if_nameless(target.ino)?;
+        }
+        // Keeping a place in the listing means that renaming entries while listing them shows each once.
+        let cookie = target.map(|target| target.cookie).or((from.0 == to.0).then_some(source.cookie));
+        self.attach(to.0, to.1, source.ino, cookie)?;
+        if from.0 != to.0 && [Some(source), target].iter().flatten().any(|entry| !entry.is_ignored) {
+            // A tree that moves into an ignored directory is flagged by the next snapshot, which must find it.
+            self.touch(from.0)?;
+            self.touch(to.0)?;
+        }
+        for ino in
+            [Some(source), target.filter(|_| mode == Rename::Exchange)].into_iter().flatten().map(|entry| entry.ino)
+        {
+            let inode = self.inode(ino)?;
+            self.totals.pin_requests +=
+                u64::from((inode.is_directory() || inode.may_lack_content()) && self.is_pinned(ino)?);
+        }
+        Ok(())
+    }
+
     fn hold(&mut self, ino: Ino) {
         *self.holds.entry(ino).or_default() += 1;
     }

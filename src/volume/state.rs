@@ -1,6 +1,6 @@
 //! What the volume's lock guards, and the bookkeeping that follows from every change to an inode.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
@@ -58,6 +58,8 @@ pub struct State {
     pub holds: HashMap<Ino, u64>,
     /// Held files whose names went to another device's version, each with where it goes if it is written to.
     pub displaced: HashMap<Ino, (Ino, Vec<u8>)>,
+    /// Names that a merge has taken from a held inode, until the kernel has heard of it.
+    pub stale_names: HashSet<(Ino, Vec<u8>)>,
     pub rescued: Vec<(Ino, Vec<u8>)>,
     pub next_history_ino: u64,
     /// Garbage from this number on may still be read through a frozen view.
@@ -86,6 +88,7 @@ impl State {
             open_layers: HashMap::new(),
             holds: HashMap::new(),
             displaced: HashMap::new(),
+            stale_names: HashSet::new(),
             rescued: Vec::new(),
             next_history_ino: Ino::HISTORY.0 + 1,
             frozen_garbage: None,

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -97,6 +97,28 @@ fn a_program_that_has_a_replaced_file_open_loses_nothing() {
     drop(open);
     converge(&[&laptop, &desk]);
     assert_eq!(contents(&desk.mount), "file (conflict laptop):late\nfile (conflict laptop):old\nfile:desk\n");
+}
+
+#[test]
+fn a_file_that_is_renamed_while_another_version_arrives_shows_what_it_holds() {
+    let scratch = Scratch::new();
+    let (desk, holders) = scratch.circle(1, &[]);
+    let names: Vec<_> = (0..1500).map(|number| format!("d/{number:04}")).collect();
+    names.iter().for_each(|name| desk.write(name, format!("old {name}")));
+    desk.sync();
+    let laptop = scratch.sibling("laptop", &desk, &holders[0]);
+    assert_same(&desk.mount, &laptop.mount);
+    names.iter().for_each(|name| desk.write(name, format!("newer {name}")));
+    desk.write("arrived", "");
+    std::thread::scope(|scope| {
+        scope.spawn(|| desk.sync());
+        // A link to a directory is never made, but its name is looked up past the kernel's cache.
+        wait_for("the merge to begin", || {
+            fs::hard_link(laptop.at("d"), laptop.at("arrived")).unwrap_err().kind() == ErrorKind::AlreadyExists
+        });
+        names.iter().for_each(|name| fs::rename(laptop.at(name), laptop.at(&format!("{name} moved"))).unwrap());
+    });
+    converge(&[&laptop, &desk]);
 }
 
 #[test]
