@@ -4,7 +4,7 @@ use super::inode::{Ino, Inode, localised, now};
 use super::names::{Rename, find};
 use super::pieces::{Piece, pieces};
 use super::state::State;
-use super::{Result, Volume, VolumeError, refuse};
+use super::{Result, Volume, VolumeError};
 use crate::disk::rows::{Table, number_in};
 use crate::format::tree::{Attributes, LinkId, Node, Slice};
 
@@ -88,26 +88,13 @@ impl Volume {
             if self.lookup(from.0, from.1)?.0 != ino {
                 return Ok(false);
             }
-            self.state().outdate(from, ino);
-            self.rename(from, to, Rename::NoReplace)?;
+            self.rename_unseen(from, to, Rename::NoReplace)?;
             for (directory, modified) in [from.0, to.0].into_iter().zip(times) {
                 self.graft_attributes(directory, |now| Attributes { modified, ..now.clone() })?;
             }
             Ok(true)
         };
         moved().or_else(|error| if matches!(error, VolumeError::Refused(_)) { Ok(false) } else { Err(error) })
-    }
-
-    /// A rename by the kernel, which moves what it remembers under a name. If that is stale, it would show the old file
-    /// under the new name, where no notice finds it. `ESTALE` makes it look the names up and ask again.
-    pub fn rename_as_seen(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
-        let mut state = self.state();
-        let stale = [from, to].map(|(directory, name)| state.stale_names.remove(&(directory, name.into())));
-        if stale.contains(&true) { refuse(libc::ESTALE) } else { state.rename(from, to, mode) }
-    }
-
-    pub fn announced(&self, directory: Ino, name: &[u8]) {
-        self.state().stale_names.remove(&(directory, name.into()));
     }
 
     /// Makes the next round look at the tree, even if nothing in it has changed.
@@ -136,12 +123,6 @@ impl Volume {
 }
 
 impl State {
-    fn outdate(&mut self, (directory, name): (Ino, &[u8]), occupant: Ino) {
-        if self.holds.contains_key(&occupant) {
-            self.stale_names.insert((directory, name.into()));
-        }
-    }
-
     fn may_go(&self, ino: Ino) -> Result<bool> {
         let inode = self.inode(ino)?;
         let has_entries = !self.rows.scan::<()>(&ino.key(Table::Name, &[]), &[], 1)?.is_empty();

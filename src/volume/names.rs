@@ -161,8 +161,25 @@ impl Volume {
         state.drop_if_nameless(found.ino)
     }
 
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
-        self.state().rename(from, to, mode)
+    /// A rename by the kernel, which moves what it remembers under a name. If that is stale, it would show the old file
+    /// under the new name, where no notice finds it. `ESTALE` makes it look the names up and ask again.
+    pub fn rename_as_seen(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
+        let mut state = self.state();
+        let stale = [from, to].map(|(directory, name)| state.stale_names.remove(&(directory, name.into())));
+        if stale.contains(&true) { refuse(libc::ESTALE) } else { state.rename(from, to, mode) }
+    }
+
+    /// A rename that the kernel must be told of.
+    pub fn rename_unseen(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
+        let mut state = self.state();
+        for place in [from, to].into_iter().filter(|(directory, _)| *directory != Ino::STAGING) {
+            state.occupant(place.0, place.1)?.inspect(|found| state.outdate(place, found.ino));
+        }
+        state.rename(from, to, mode)
+    }
+
+    pub fn announced(&self, directory: Ino, name: &[u8]) {
+        self.state().stale_names.remove(&(directory, name.into()));
     }
 
     /// Drops what an import left unfinished.
@@ -177,7 +194,13 @@ impl Volume {
 }
 
 impl State {
-    pub(super) fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
+    pub(super) fn outdate(&mut self, (directory, name): (Ino, &[u8]), occupant: Ino) {
+        if self.holds.contains_key(&occupant) {
+            self.stale_names.insert((directory, name.into()));
+        }
+    }
+
+    fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: Rename) -> Result<()> {
         let source = self.occupant(from.0, from.1)?.ok_or(VolumeError::Refused(libc::ENOENT))?;
         let (target, mut moved) = (self.occupant(to.0, to.1)?, self.inode(source.ino)?);
         match (target, mode) {

@@ -58,7 +58,7 @@ pub struct State {
     pub holds: HashMap<Ino, u64>,
     /// Held files whose names went to another device's version, each with where it goes if it is written to.
     pub displaced: HashMap<Ino, (Ino, Vec<u8>)>,
-    /// Names that a merge has taken from a held inode, until the kernel has heard of it.
+    /// Names that a merge or an import has taken from a held inode, until the kernel has heard of it.
     pub stale_names: HashSet<(Ino, Vec<u8>)>,
     pub rescued: Vec<(Ino, Vec<u8>)>,
     pub next_history_ino: u64,

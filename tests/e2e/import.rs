@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
 use crate::harness::*;
 
 #[test]
@@ -230,4 +232,25 @@ fn what_is_deleted_from_a_source_while_it_is_read_is_no_problem() {
     });
     owner.ok(&["import", text(&source), "--delete"]);
     assert_same(&source, &owner.at("source"));
+}
+
+#[test]
+fn a_file_that_is_renamed_while_an_import_replaces_it_shows_what_it_holds() {
+    let scratch = Scratch::new();
+    let (source, (owner, _)) = (scratch.directory("source"), scratch.circle(0, &[]));
+    let import = |name: &str, version: &str| {
+        fs::write(source.join("file"), version).unwrap();
+        owner.ok(&["import", text(&source.join("file")), name]);
+    };
+    ["a", "b"].into_iter().for_each(|name| import(name, "first"));
+    for version in (0..100).map(|round| format!("version {round}")) {
+        std::thread::scope(|scope| {
+            let importing = scope.spawn(|| import("a", &version));
+            while !importing.is_finished() {
+                renameat_with(CWD, owner.at("a"), CWD, owner.at("b"), RenameFlags::EXCHANGE).unwrap();
+            }
+        });
+        let shown = ["a", "b"].map(|name| String::from_utf8(owner.read(name)).unwrap());
+        assert!(shown.contains(&version), "{version} is not among {shown:?}");
+    }
 }

@@ -154,7 +154,7 @@ impl Importer<'_> {
                 self.with(|volume| volume.set_pinned(ino, true))?;
             }
             replaces_directory.then(|| self.delete(directory, name)).transpose()?;
-            self.with(|volume| volume.rename((Ino::STAGING, alias), (directory, name), Rename::Replace))?;
+            self.with(|volume| volume.rename_unseen((Ino::STAGING, alias), (directory, name), Rename::Replace))?;
             Ok(existing.map(|(ino, _)| ino))
         });
         if placed.is_ok() { self.with(|volume| volume.release(ino, 1)) } else { self.unstage(staged) }?;
