@@ -168,7 +168,12 @@ mod tests {
     #[test]
     fn chunks_are_in_the_same_places_before_and_after_sorting_and_reopening() {
         let directory = tempfile::tempdir().unwrap();
-        let open = || ChunkIndex::open(Arc::new(Db::open(&directory.path().join("db"), Ok).unwrap())).unwrap();
+        let open = || {
+            ChunkIndex::open(Arc::new(
+                Db::open(&directory.path().join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap(),
+            ))
+            .unwrap()
+        };
         // Neighbours differ only after their marks.
         let id = |number: u32| {
             let mut id = Digest::of(&(number / 2).to_le_bytes()).0;

@@ -58,7 +58,7 @@ impl Remote {
         let mut claim = Claim {
             device,
             counter: known.as_ref().map_or(0, |known| known.counter),
-            heads: &reliance.heads | &self.ledger.notes().bases,
+            heads: &reliance.heads | &self.ledger.lineage.get().bases,
             packs: (!reliance.is_open).then_some(reliance.packs),
         };
         let is_empty = claim.heads.is_empty() && claim.packs.as_ref().is_some_and(BTreeSet::is_empty);
@@ -82,7 +82,8 @@ impl Remote {
             is_unheard = 2 * answers.iter().flatten().flatten().count() < holders.len();
         }
         let has_changed =
-            self.ledger.note(|notes| std::mem::replace(&mut notes.is_claim_unheard, is_unheard)) != is_unheard;
+            self.ledger.lineage.update(|lineage| std::mem::replace(&mut lineage.is_claim_unheard, is_unheard))
+                != is_unheard;
         if has_changed { self.commit().await } else { Ok(()) }
     }
 }

@@ -41,8 +41,9 @@ impl Folder {
         if volume.is_blank()?
             && let Some(((signed, head), snapshot)) = remote.newest_head()?.zip(remote.newest_snapshot()?)
         {
-            remote.ledger.note(|notes| {
-                (notes.bases, notes.recent_indexes, notes.merging) = ([signed.id()].into(), vec![head.index], None)
+            remote.ledger.lineage.update(|lineage| {
+                (lineage.bases, lineage.recent_indexes, lineage.merging) =
+                    ([signed.id()].into(), vec![head.index], None)
             });
             remote.claim(|_| {})?;
             remote.ledger.db.commit()?;

@@ -73,7 +73,7 @@ impl Remote {
     /// What no index file has yet, on top of all that exist.
     pub(super) fn news(&self, revived: &[PackId], snapshots: Vec<Snapshot>) -> io::Result<Listing> {
         // A chunk may be known from another device's index, so the indexes of all the tips are named.
-        let mut previous = self.ledger.notes().recent_indexes;
+        let mut previous = self.ledger.lineage.get().recent_indexes;
         let tips = self.heads.tips(self.keys.owner)?.into_iter().map(|(_, head)| head.index);
         previous.extend(tips.filter(|index| !previous.contains(index)).collect::<Vec<_>>());
         let mut packs = self.ledger.listed_in(Table::Unindexed)?;

@@ -8,16 +8,18 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::chunk_index::ChunkIndex;
+use super::records::{HolderRecords, Lineage, Losses, PruneRecord};
 use super::relearn::Relearning;
 use super::transfer::Changes;
+use crate::disk::cached_row::CachedRow;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
-use crate::format::ids::{ChunkId, DeviceId, Digest, HeadId, OwnerId, PackId, SnapshotId};
+use crate::format::ids::{ChunkId, DeviceId, OwnerId, PackId, SnapshotId};
 use crate::format::index::{Link, Snapshot};
 use crate::format::inventory::{Digests, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::pack;
-use crate::format::tree::Time;
+
 use crate::format::wire::Source;
 use crate::store::fates::fate;
 
@@ -63,37 +65,8 @@ pub struct PackState {
     pub is_released: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Notes {
-    /// The heads that the volume descends from.
-    pub bases: BTreeSet<HeadId>,
-    /// The heads that are only partly taken in.
-    pub merging: Option<BTreeSet<HeadId>>,
-    /// A prune on another device could miss this one's claim.
-    pub is_claim_unheard: bool,
-    /// It took in a release that was made without knowing all that this device has.
-    pub needs_audit: bool,
-    pub pruned_at: Option<Time>,
-    /// The last index files, oldest first.
-    pub recent_indexes: Vec<Link>,
-    /// The devices whose inventory was ever seen.
-    pub surveyed: BTreeSet<DeviceId>,
-    /// Those whose store was not there when they last answered.
-    pub storeless: BTreeSet<DeviceId>,
-    /// The digest of the tips that each device is known to have.
-    pub head_holders: BTreeMap<DeviceId, Digest>,
-    /// Damaged fragments found on each device since the last `verify`.
-    pub damage: BTreeMap<DeviceId, u64>,
-    /// Files and directories with content that neither this machine nor the holders have.
-    pub missing_files: u64,
-    /// Packs were lost with chunks that could not be uploaded again, and that older snapshots may need.
-    pub has_lost_history: bool,
-    pub relearning: Option<Relearning>,
-}
-
 struct Book {
     packs: HashMap<PackId, PackState>,
-    notes: Notes,
     clock: u64,
 }
 
@@ -101,15 +74,26 @@ struct Book {
 pub struct Ledger {
     pub db: Arc<Db<Rows>>,
     pub chunks: ChunkIndex,
+    pub lineage: CachedRow<Lineage>,
+    pub losses: CachedRow<Losses>,
+    pub pruning: CachedRow<PruneRecord>,
+    pub holders: HolderRecords,
     owner: OwnerId,
     book: Mutex<Book>,
 }
 
 impl Ledger {
     pub fn open(db: Arc<Db<Rows>>, owner: OwnerId) -> io::Result<Self> {
-        let notes = db.lock().get(&Table::LedgerTotals.key(&[]))?.unwrap_or_default();
-        let chunks = ChunkIndex::open(db.clone())?;
-        let ledger = Self { db, chunks, owner, book: Mutex::new(Book { packs: HashMap::new(), notes, clock: 1 }) };
+        let ledger = Self {
+            chunks: ChunkIndex::open(db.clone())?,
+            lineage: CachedRow::open(&db, Table::Lineage)?,
+            losses: CachedRow::open(&db, Table::Losses)?,
+            pruning: CachedRow::open(&db, Table::Pruning)?,
+            holders: HolderRecords::open(&db)?,
+            book: Mutex::new(Book { packs: HashMap::new(), clock: 1 }),
+            db,
+            owner,
+        };
         let stored = ledger.db.lock().all::<PackState>(Table::Pack)?;
         let stored = stored.into_iter().map(|(key, state)| (PackId(id_in(&key)), state));
         let packs =
@@ -120,7 +104,7 @@ impl Ledger {
 
     /// For a database that begins again. The caller commits.
     pub fn begin_relearning(db: &Db<Rows>) {
-        db.lock().put(Table::LedgerTotals.key(&[]), &Notes { relearning: Some(Relearning::Base), ..Notes::default() });
+        db.lock().put(Table::Lineage.key(&[]), &Lineage { relearning: Some(Relearning::Base), ..Lineage::default() });
     }
 
     fn is_released(&self, id: PackId) -> bool {
@@ -131,20 +115,6 @@ impl Ledger {
     pub fn reconsider(&self, packs: impl Iterator<Item = PackId>) {
         let mut book = self.book.lock();
         packs.for_each(|id| book.packs.get_mut(&id).into_iter().for_each(|it| it.is_released = self.is_released(id)));
-    }
-
-    pub fn notes(&self) -> Notes {
-        self.book.lock().notes.clone()
-    }
-
-    pub fn note<T>(&self, change: impl FnOnce(&mut Notes) -> T) -> T {
-        let mut book = self.book.lock();
-        let before = book.notes.clone();
-        let result = change(&mut book.notes);
-        if book.notes != before {
-            self.db.lock().put(Table::LedgerTotals.key(&[]), &book.notes);
-        }
-        result
     }
 
     pub fn pack(&self, id: PackId) -> PackState {
@@ -198,7 +168,9 @@ impl Ledger {
                 is_news = was_good != known.is_good();
             }
         });
-        self.note(|notes| (is_news && is_damaged).then(|| *notes.damage.entry(holding.device).or_default() += 1));
+        if is_news && is_damaged {
+            self.holders.update(holding.device, |record| record.damaged_fragments += 1);
+        }
         is_news
     }
 
@@ -256,7 +228,7 @@ impl Ledger {
                 is_news = true;
             });
         }
-        self.note(|notes| (damaged > 0).then(|| *notes.damage.entry(device).or_default() += damaged));
+        self.holders.update(device, |record| record.damaged_fragments += damaged);
         is_news
     }
 

@@ -24,6 +24,7 @@ mod place;
 pub mod prune;
 mod publish;
 pub mod reader;
+pub mod records;
 pub mod relearn;
 pub mod remote;
 pub mod restore;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 
-use super::ledger::{Holding, Notes, PackState};
+use super::ledger::{Holding, PackState};
 use super::remote::{Remote, tips_digest};
 use crate::format::ids::{ChunkId, DeviceId, PackId};
 use crate::format::index::Link;
@@ -127,8 +127,9 @@ impl Outlook {
 
 impl Remote {
     pub fn outlook(&self) -> Outlook {
-        let (settings, Notes { surveyed, storeless, is_claim_unheard, relearning, .. }) =
-            (self.settings(), self.ledger.notes());
+        let settings = self.settings();
+        let lineage = self.ledger.lineage.get();
+        let record = |device| self.ledger.holders.get(device);
         let mut present = self.net.peers();
         present.retain(|peer| {
             peer.connection.is_some()
@@ -137,25 +138,26 @@ impl Remote {
         });
         // Another device of this owner that was never seen is most likely the one whose disk died.
         present.retain(|peer| peer.owner != self.keys.owner || peer.was_seen);
-        let counted = present.iter().map(|peer| peer.device).filter(|it| !storeless.contains(it)).collect();
+        let counted = present.iter().map(|peer| peer.device).filter(|&it| !record(it).is_storeless).collect();
         present.retain(|peer| peer.card.as_ref().is_some_and(|card| card.offer_bytes > 0));
         let availabilities: Vec<_> = present.iter().map(|peer| peer.availability).collect();
         Outlook {
             plan: Plan::new(settings.wish(), &availabilities),
-            unsurveyed: present.iter().filter(|peer| !surveyed.contains(&peer.device)).count(),
+            unsurveyed: present.iter().filter(|peer| !record(peer.device).is_surveyed).count(),
             holders: present,
             counted,
-            is_claim_unheard: is_claim_unheard || relearning.is_some(),
+            is_claim_unheard: lineage.is_claim_unheard || lineage.relearning.is_some(),
             abandoned: HashSet::new(),
             this_device: self.keys.device,
         }
     }
 
     pub fn health(&self, outlook: &Outlook) -> io::Result<Health> {
-        let (notes, code) = (self.ledger.notes(), outlook.plan.data);
+        let code = outlook.plan.data;
         let losses = usize::from(code.total - code.needed);
-        let mut health = Health { missing_files: notes.missing_files, survives: usize::MAX, ..Health::default() };
-        health.is_relearning = notes.relearning.is_some();
+        let mut health =
+            Health { missing_files: self.ledger.losses.get().missing_files, survives: usize::MAX, ..Health::default() };
+        health.is_relearning = self.ledger.lineage.get().relearning.is_some();
         let mut holders = HashSet::new();
         self.ledger.each_pack(|pack, state| {
             match outlook.condition(pack, state) {
@@ -182,8 +184,13 @@ impl Remote {
         let tips = self.tips()?;
         if !tips.is_empty() {
             let tips = tips_digest(&tips);
-            keepers =
-                notes.head_holders.iter().filter(|&(&device, &has)| has == tips && outlook.counts(device)).count();
+            keepers = self
+                .ledger
+                .holders
+                .all()
+                .iter()
+                .filter(|&(&device, it)| it.tips == Some(tips) && outlook.counts(device))
+                .count();
             health.head_copies = Some((keepers, outlook.holders.len().min(losses + 1)));
         }
         health.survives = if health.is_at_risk() { 0 } else { health.survives.min(keepers.saturating_sub(1)) };

@@ -46,8 +46,8 @@ impl Remote {
     /// Stores a snapshot, unless it would be the same as the last. `is_whole` writes the whole index again, for when
     /// some of it was lost. Returns false if it refers to something that was pruned meanwhile. It blocks.
     pub(super) fn publish(self: &Arc<Self>, walked: &Walked, is_whole: bool) -> Result<bool> {
-        let (notes, is_checkpoint) = (self.ledger.notes(), !walked.is_finished);
-        let bases = self.snapshots_of(&notes.bases)?.unwrap_or_default();
+        let (lineage, is_checkpoint) = (self.ledger.lineage.get(), !walked.is_finished);
+        let bases = self.snapshots_of(&lineage.bases)?.unwrap_or_default();
         let is_same = |(.., base): &(HeadId, Head, Snapshot)| {
             let is_finishing = base.is_checkpoint && !is_checkpoint && base.device == self.keys.device;
             (&base.root, base.links) == (&walked.root, walked.links) && !is_finishing
@@ -58,12 +58,12 @@ impl Remote {
             if reliance.is_open
                 || reliance.packs.iter().any(|&id| unindexed.contains(&id) || self.ledger.pack(id).is_released)
             {
-                let (revived, is_intact) = self.revivals(std::slice::from_ref(snapshot), notes.needs_audit)?;
+                let (revived, is_intact) = self.revivals(std::slice::from_ref(snapshot), lineage.needs_audit)?;
                 let index = self.write_index(self.news(&revived, Vec::new())?)?;
                 self.write_heads(head.snapshot, None, index, Pruning { revived, ..Pruning::default() })?;
                 return Ok(is_intact);
             }
-            self.ledger.note(|notes| notes.needs_audit &= bases.len() > 1 || is_checkpoint);
+            self.ledger.lineage.update(|lineage| lineage.needs_audit &= bases.len() > 1 || is_checkpoint);
             return Ok(true);
         }
         let snapshot = Snapshot {
@@ -76,7 +76,7 @@ impl Remote {
             root: walked.root.clone(),
             links: walked.links,
         };
-        let (revived, is_intact) = self.revivals(std::slice::from_ref(&snapshot), notes.needs_audit)?;
+        let (revived, is_intact) = self.revivals(std::slice::from_ref(&snapshot), lineage.needs_audit)?;
         let mut listing = self.news(&revived, vec![snapshot.clone()])?;
         if is_whole {
             listing.previous = self.unread_indexes()?;
@@ -85,10 +85,10 @@ impl Remote {
         let (index, id) = (self.write_index(listing)?, snapshot.id(&self.keys));
         if is_checkpoint {
             // The unfinished files may be made of parts of the snapshot before.
-            self.claim(|reliance| reliance.keep_heads(&notes.bases, 0))?;
+            self.claim(|reliance| reliance.keep_heads(&lineage.bases, 0))?;
         }
         self.write_heads(id, Some(&snapshot), index, Pruning { revived, ..Pruning::default() })?;
-        self.ledger.note(|notes| notes.needs_audit &= is_checkpoint);
+        self.ledger.lineage.update(|lineage| lineage.needs_audit &= is_checkpoint);
         Ok(is_intact)
     }
 
@@ -109,9 +109,9 @@ impl Remote {
             }
             index.packs.iter().for_each(|id| self.ledger.db.lock().delete(Table::Unindexed.key(&[&id.0])));
             new.iter().for_each(|new| self.ledger.add_snapshot(snapshot, new));
-            self.ledger.note(|notes| notes.recent_indexes = index.recent);
+            self.ledger.lineage.update(|lineage| lineage.recent_indexes = index.recent);
             loop {
-                let (counter, parents) = (self.next_counter()?, self.ledger.notes().bases.into_iter().collect());
+                let (counter, parents) = (self.next_counter()?, self.ledger.lineage.get().bases.into_iter().collect());
                 let head = Head {
                     owner,
                     device,
@@ -123,7 +123,7 @@ impl Remote {
                 };
                 let signed = self.keys.sign(&head);
                 self.add_head(&signed, &head)?;
-                self.ledger.note(|notes| (notes.bases, notes.merging) = ([signed.id()].into(), None));
+                self.ledger.lineage.update(|lineage| (lineage.bases, lineage.merging) = ([signed.id()].into(), None));
                 if pruning.count() == 0 {
                     return self.claim(|_| {}).map(drop);
                 }
@@ -142,13 +142,12 @@ impl Remote {
     /// Gives the tips, with this device's claim, to every online member that is not known to have them.
     pub async fn push_heads(self: &Arc<Self>) -> io::Result<()> {
         let tips = self.heads.tips(self.keys.owner)?;
-        let (digest, known) =
-            (tips_digest(&tips.iter().map(|(signed, _)| signed.id()).collect()), self.ledger.notes().head_holders);
+        let digest = tips_digest(&tips.iter().map(|(signed, _)| signed.id()).collect());
         let (records, claim) = (self.credentials(), self.heads.signed_claim(self.keys.device)?);
         let publish =
             |(signed, _)| Request::Publish { records: records.clone(), heads: vec![signed], claim: claim.clone() };
         let requests: Arc<[_]> = tips.into_iter().map(publish).collect();
-        let lacks = |device| !requests.is_empty() && known.get(&device) != Some(&digest);
+        let lacks = |device| !requests.is_empty() && self.ledger.holders.get(device).tips != Some(digest);
         let lacking = self.net.peers().into_iter().filter(|peer| lacks(peer.device));
         let push = |connection: Arc<Connection>| {
             let (remote, requests) = (self.clone(), requests.clone());
@@ -156,7 +155,7 @@ impl Remote {
                 let answers = join_all(requests.iter().map(|request| connection.tell(request))).await;
                 // A late answer must not take the place of the one for a newer head.
                 if answers.iter().all(|it| it.is_ok()) && remote.tips().is_ok_and(|now| tips_digest(&now) == digest) {
-                    remote.ledger.note(|notes| notes.head_holders.insert(connection.device, digest));
+                    remote.ledger.holders.update(connection.device, |record| record.tips = Some(digest));
                     remote.net.changed();
                 }
             }

@@ -25,7 +25,7 @@ pub enum Relearning {
 impl Remote {
     /// Until then nothing is claimed, merged or published.
     pub(super) fn knows_bases(&self) -> bool {
-        matches!(self.ledger.notes().relearning, None | Some(Relearning::Files))
+        matches!(self.ledger.lineage.get().relearning, None | Some(Relearning::Files))
     }
 
     pub(super) fn require_bases(&self) -> Result<()> {
@@ -66,16 +66,16 @@ impl Uploader {
         // What cannot be read shows in the health.
         _ = remote.read_indexes().await;
         let (_turn, is_blank) = (self.turn.lock().await, volume.is_blank()?);
-        let seeks_base = remote.ledger.notes().relearning == Some(Relearning::Base);
+        let seeks_base = remote.ledger.lineage.get().relearning == Some(Relearning::Base);
         let base = if seeks_base { remote.last_base()? } else { None };
         if seeks_base && base.is_none() && remote.outlook().unsurveyed > 0 {
             return remote.require_bases();
         }
-        remote.ledger.note(|notes| {
+        remote.ledger.lineage.update(|lineage| {
             if let Some((id, head)) = base {
-                (notes.bases, notes.recent_indexes) = ([id].into(), vec![head.index]);
+                (lineage.bases, lineage.recent_indexes) = ([id].into(), vec![head.index]);
             }
-            (notes.relearning, notes.needs_audit) = ((!is_blank).then_some(Relearning::Files), !is_blank);
+            (lineage.relearning, lineage.needs_audit) = ((!is_blank).then_some(Relearning::Files), !is_blank);
         });
         remote.claim(|_| {})?;
         remote.commit().await?;

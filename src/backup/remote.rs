@@ -5,7 +5,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -123,7 +123,7 @@ impl Remote {
 
     /// Whether there is a head that the folder does not descend from.
     pub fn is_behind(&self) -> io::Result<bool> {
-        Ok(self.tips()? != self.ledger.notes().bases)
+        Ok(self.tips()? != self.ledger.lineage.get().bases)
     }
 
     /// Returns whether the head is new. The caller has checked who signed it, and commits.
@@ -146,7 +146,12 @@ impl Remote {
             pulled => pulled?,
         };
         self.change_standing(device, |standing| standing.free_bytes = summary.room.core_bytes);
-        if self.ledger.reconcile(device, changes, asked) | self.ledger.note(|notes| notes.surveyed.insert(device)) {
+        let is_news = self.ledger.reconcile(device, changes, asked);
+        let was_surveyed = self.ledger.holders.update(device, |record| {
+            record.confirmed_at = Some(SystemTime::now().into());
+            std::mem::replace(&mut record.is_surveyed, true)
+        });
+        if is_news || !was_surveyed {
             self.net.changed();
         }
         self.note_store(device, true);
@@ -156,10 +161,8 @@ impl Remote {
     /// It is remembered, because the holder may be off when this device next starts.
     fn note_store(&self, device: DeviceId, is_there: bool) {
         self.change_standing(device, |standing| standing.free_bytes *= u64::from(is_there));
-        if self
-            .ledger
-            .note(|notes| if is_there { notes.storeless.remove(&device) } else { notes.storeless.insert(device) })
-        {
+        let was_there = !self.ledger.holders.update(device, |it| std::mem::replace(&mut it.is_storeless, !is_there));
+        if was_there != is_there {
             self.net.changed();
         }
     }

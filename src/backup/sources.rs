@@ -147,7 +147,7 @@ impl Sources {
         };
         let synced = attempt().await?;
         // The first may only have found out what the holders have lost.
-        let has_losses = self.uploader.folder.remote.ledger.notes().missing_files > 0;
+        let has_losses = self.uploader.folder.remote.ledger.losses.get().missing_files > 0;
         if has_losses && !left().is_zero() { attempt().await } else { Ok(synced) }
     }
 

@@ -24,7 +24,7 @@ impl Remote {
     /// target once are left to the master, so that the two do not repair the same loss.
     pub async fn top_up(self: &Arc<Self>, is_awaited: bool) -> Result<()> {
         self.push_heads().await?;
-        if self.ledger.notes().is_claim_unheard {
+        if self.ledger.lineage.get().is_claim_unheard {
             self.push_claim().await?;
         }
         if self.net.lanes.hold().is_some() {

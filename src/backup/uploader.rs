@@ -126,7 +126,8 @@ impl Uploader {
         };
         let may_be_found = health.missing_files > 0 && (wait.is_zero() || !self.is_count_current());
         // Chunks whose holders have not answered yet would be uploaded again.
-        let is_checkable = remote.ledger.notes().relearning == Some(Relearning::Files) && health.unconfirmed_packs == 0;
+        let is_checkable =
+            remote.ledger.lineage.get().relearning == Some(Relearning::Files) && health.unconfirmed_packs == 0;
         let may_be_found = may_be_found || is_checkable;
         let is_crowded = totals.pending_bytes >= DRAIN_BYTES && volume.space()?.is_tight();
         Ok(match () {
@@ -166,7 +167,7 @@ impl Uploader {
         if remote.unread_indexes()?.iter().any(|link| remote.ledger.pack(link.pack.id).pack.is_none()) {
             _ = remote.read_indexes().await;
         }
-        if remote.ledger.notes().needs_audit && self.folder.volume.totals().pending_bytes > 0 {
+        if remote.ledger.lineage.get().needs_audit && self.folder.volume.totals().pending_bytes > 0 {
             _ = remote.read_released_indexes().await;
         }
         let outlook = remote.outlook();
@@ -214,7 +215,7 @@ impl Uploader {
         *self.pace.lock() = pace;
         let doubt = |files: u64| {
             *self.counted_under.lock() = None;
-            remote.ledger.note(|notes| notes.missing_files = notes.missing_files.max(files));
+            remote.ledger.losses.update(|losses| losses.missing_files = losses.missing_files.max(files));
         };
         (purpose == Purpose::Snapshot && walked.missing_files > 0).then(|| doubt(walked.missing_files));
         (!remote.publish(&walked, !lost.is_empty())? && purpose == Purpose::Snapshot).then(|| doubt(1));
@@ -237,9 +238,10 @@ impl Uploader {
                     has_lost_history = has_lost_history || remote.pack_with(&outlook, chunk, false)?.is_none();
                 }
             }
-            remote.ledger.note(|notes| notes.has_lost_history |= has_lost_history);
+            remote.ledger.losses.update(|losses| losses.has_lost_history |= has_lost_history);
             // In this order, so that at no moment does the backup look safer than it is.
-            remote.ledger.note(|notes| (notes.missing_files, notes.relearning) = (walked.missing_files, None));
+            remote.ledger.losses.update(|losses| losses.missing_files = walked.missing_files);
+            remote.ledger.lineage.update(|lineage| lineage.relearning = None);
             lost.iter().for_each(|&id| remote.ledger.change_pack(id, |state| state.is_written_off = true));
             let now = self.circumstances();
             *self.counted_under.lock() = Some(now);

@@ -69,11 +69,11 @@ impl Remote {
             done += u64::from(checked.pack.length);
             report(meter, "verifying", done, total);
         }
-        let damage = self.ledger.note(|notes| std::mem::take(&mut notes.damage));
+        let damage = self.ledger.holders.take_damage();
         verdict.damaged =
             damage.into_iter().map(|(device, count)| (self.net.circle.roster().name_of(device), count)).collect();
         verdict.silent = silent.into_values().collect();
-        self.ledger.note(|notes| notes.has_lost_history &= !unreadable.is_empty());
+        self.ledger.losses.update(|losses| losses.has_lost_history &= !unreadable.is_empty());
         self.commit().await?;
         if unreadable.is_empty() {
             return Ok(verdict);
@@ -87,7 +87,7 @@ impl Remote {
             for (id, snapshot) in remote.snapshots(false)?.iter().filter(|(_, it)| Some(it) != newest.as_ref()) {
                 verdict.incomplete_snapshots.extend((!survivors.search(snapshot, &mut |_| {})).then_some(id));
             }
-            remote.ledger.note(|notes| notes.has_lost_history = !verdict.incomplete_snapshots.is_empty());
+            remote.ledger.losses.update(|losses| losses.has_lost_history = !verdict.incomplete_snapshots.is_empty());
             Ok(verdict)
         })
         .await

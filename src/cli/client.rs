@@ -24,7 +24,7 @@ use crate::backup::restore::Supplier;
 use crate::backup::tree::Source;
 use crate::daemon::control;
 use crate::daemon::node::Node;
-use crate::daemon::protocol::{Frame, History, MAX_ANSWER_BYTES, Request, VERSION, frame};
+use crate::daemon::protocol::{Frame, History, MAX_ANSWER_BYTES, OTHER_RELEASE, Request, VERSION, frame};
 use crate::disk::home::{Home, HomeLock};
 use crate::format::ids::ChunkId;
 use crate::format::index::Snapshot;
@@ -112,9 +112,8 @@ impl Client {
             stream.read_exact(&mut length).map_err(stopped)?;
             let mut bytes = vec![0; (u32::from_le_bytes(length) as usize).min(MAX_ANSWER_BYTES)];
             stream.read_exact(&mut bytes).map_err(stopped)?;
-            match postcard::from_bytes(&bytes)
-                .map_err(|_| io::Error::other("the daemon is of another release; restart it"))?
-            {
+            match postcard::from_bytes(&bytes).map_err(|_| other_release())? {
+                Frame::Failed(cause) if cause == OTHER_RELEASE => return Err(other_release()),
                 Frame::Progress(progress) => bar.get_or_insert_with(Bar::new).show(progress),
                 Frame::Failed(cause) => return Err(io::Error::other(cause)),
                 Frame::Done(value) => return Ok(value),
@@ -174,6 +173,11 @@ impl History {
         all.sort_by_key(|(_, snapshot)| snapshot.counter);
         all
     }
+}
+
+fn other_release() -> io::Error {
+    let advice = "with `systemctl --user restart kithfs`, or by stopping `kithfs daemon` and starting it again";
+    io::Error::new(io::ErrorKind::Unsupported, format!("{OTHER_RELEASE} {advice}"))
 }
 
 fn stopped(_: io::Error) -> io::Error {

@@ -1,6 +1,6 @@
 //! `config`: the settings, with or without a daemon.
 
-use std::io::IsTerminal;
+use std::io::{ErrorKind, IsTerminal};
 
 use anyhow::{Error, Result};
 
@@ -43,10 +43,13 @@ impl Config {
                 file.save()?;
                 match (key.effect, Client::try_connect(home)?) {
                     (Effect::AtRestart, Some(_)) => note("note: this takes effect when the daemon is restarted"),
-                    (Effect::AtOnce, Some(client)) => {
-                        client.ask::<()>(&Request::Reload)?;
-                        key.name.starts_with("store.").then(|| follow_moves(&client)).transpose()?;
-                    }
+                    (Effect::AtOnce, Some(client)) => match client.ask::<()>(&Request::Reload) {
+                        // The setting is saved, and that daemon reads the file by itself within seconds.
+                        Err(error) if error.kind() == ErrorKind::Unsupported => note(format_args!("note: {error}")),
+                        Err(error) => return Err(error.into()),
+                        Ok(()) if key.name.starts_with("store.") => follow_moves(&client)?,
+                        Ok(()) => {}
+                    },
                     (_, None) => {}
                 }
             }

@@ -62,7 +62,8 @@ pub struct Assessment {
 impl Cluster {
     pub(super) fn assess(&self) -> Assessment {
         let (remote, settings, now) = (&self.remote, self.remote.settings(), Instant::now());
-        let (peers, notes, slack) = (remote.net.acquaintances(), remote.ledger.notes(), 2 * self.settle());
+        let peers = remote.net.acquaintances();
+        let slack = 2 * self.settle();
         let own_card = remote.net.circle.roster().card(remote.keys.device).cloned();
         let own = (
             remote.keys.device,
@@ -86,8 +87,9 @@ impl Cluster {
         let (mut members, mut wishes) = (HashMap::new(), HashMap::<OwnerId, Vec<Wish>>::new());
         for (device, owner, card, fate) in others.chain([own]) {
             let (peer, report) = (peers.iter().find(|peer| peer.device == device), map.reports.get(&device));
-            let is_online =
-                peer.map_or(own_is_online, |peer| peer.connection.is_some() && !notes.storeless.contains(&device));
+            let is_online = peer.map_or(own_is_online, |peer| {
+                peer.connection.is_some() && !remote.ledger.holders.get(device).is_storeless
+            });
             let offers = card.as_ref().is_some_and(|card| card.offer_bytes > 0);
             let unreported = match (report, peer.and_then(|peer| now.checked_sub(peer.lasted?))) {
                 _ if !offers || (is_online && report.is_some_and(|report| report.heard_at.is_some())) => None,

@@ -126,7 +126,7 @@ async fn pull_claims(remote: &Remote, connection: &Arc<Connection>, shared: &Sha
 
 async fn pull_heads(remote: &Remote, connection: &Arc<Connection>, shared: &Shared) -> Result<bool, CallError> {
     let device = connection.device;
-    let believed = remote.ledger.notes().head_holders.get(&device).copied();
+    let believed = remote.ledger.holders.get(device).tips;
     let Response::Tips(tips) = connection.ask(&Request::Tips).await? else { return Err(CallError::UNEXPECTED) };
     let mut is_news = false;
     for _ in 0..MAX_HEAD_PAGES {
@@ -152,5 +152,5 @@ async fn pull_heads(remote: &Remote, connection: &Arc<Connection>, shared: &Shar
     let own = remote.heads.tip_ids(remote.keys.owner).map_err(local)?;
     // Only an answer to `Publish` says that a head is on disk. Its absence from the tips says that it is not.
     let is_denied = believed == Some(tips_digest(&own)) && own.iter().any(|tip| !tips.contains(tip));
-    Ok(is_news | (is_denied && remote.ledger.note(|notes| notes.head_holders.remove(&device).is_some())))
+    Ok(is_news | (is_denied && remote.ledger.holders.update(device, |record| record.tips.take().is_some())))
 }

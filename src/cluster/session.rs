@@ -91,7 +91,7 @@ impl Session {
             if !is_ready && connection.attention.notified().now_or_never().is_some() {
                 continue;
             }
-            let has_store = !self.remote.ledger.notes().storeless.contains(&connection.device);
+            let has_store = !self.remote.ledger.holders.get(connection.device).is_storeless;
             net.greeted(&connection, outcome.map_err(|error| error.to_string()), has_store);
             let retry_at = Instant::now() + RETRY_EVERY;
             loop {

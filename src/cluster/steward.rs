@@ -134,7 +134,7 @@ impl Cluster {
         let ours = self.map.lock().digests(device);
         let pulled = pull(connection, Scope::All, &ours).await;
         let lacks_store = matches!(pulled, Err(CallError::Refused(Refusal::NoStore)));
-        if (lacks_store || pulled.is_ok()) && lacks_store != self.remote.ledger.notes().storeless.contains(&device) {
+        if (lacks_store || pulled.is_ok()) && lacks_store != self.remote.ledger.holders.get(device).is_storeless {
             _ = self.remote.survey(connection).await;
         }
         let Ok((summary, changes)) = pulled else { return };

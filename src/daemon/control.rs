@@ -19,7 +19,7 @@ use zeroize::Zeroizing;
 
 use super::Running;
 use super::node::Node;
-use super::protocol::{Frame, History, MAX_REQUEST_BYTES, Request, VERSION, frame};
+use super::protocol::{Frame, History, MAX_REQUEST_BYTES, OTHER_RELEASE, Request, VERSION, frame};
 use crate::backup::folder::Folder;
 use crate::backup::tree::VolumePath;
 use crate::backup::uploader::Uploader;
@@ -75,7 +75,7 @@ pub async fn serve(node: Arc<Node>, stream: UnixStream) -> io::Result<()> {
         client.0.read_exact(&mut bytes).await?;
         match postcard::from_bytes(&bytes) {
             Ok((VERSION, request)) => client.answer(&node, request).await?,
-            _ => return client.send(&Frame::<()>::Failed("the daemon is of another release; restart it".into())).await,
+            _ => return client.send(&Frame::<()>::Failed(OTHER_RELEASE.into())).await,
         }
     }
 }

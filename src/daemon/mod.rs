@@ -3,6 +3,7 @@
 mod alerts;
 pub mod control;
 pub mod memory;
+mod migrations;
 pub mod node;
 pub mod protocol;
 mod sentences;
@@ -67,7 +68,12 @@ pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
     let remote = node.remote.clone();
     let volume = Volume::open(&home.state).context("the folder's database cannot be opened")?;
     if volume.is_blank()? {
-        if remote.ledger.note(|notes| notes.relearning.as_mut().map(|stage| *stage = Relearning::Heads)).is_some() {
+        if remote
+            .ledger
+            .lineage
+            .update(|lineage| lineage.relearning.as_mut().map(|stage| *stage = Relearning::Heads))
+            .is_some()
+        {
             remote.commit().await?;
             ensure!(
                 settings.mount_path.is_none() || remote.net.peers().is_empty() || remote.hear_circle().await,

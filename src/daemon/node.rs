@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Running;
+use super::migrations::SCHEMA;
 use crate::backup::blocking;
 use crate::backup::ledger::Ledger;
 use crate::backup::remote::Remote;
@@ -38,14 +39,14 @@ pub struct Node {
 }
 
 fn open_database(home: &Home, essentials: &Essentials) -> io::Result<Db<Rows>> {
-    let open = || Db::open(&home.state.join(STATE_FILE), Ok);
+    let open = || Db::open(&home.state.join(STATE_FILE), &SCHEMA, Ok);
     let db = match open() {
         Err(error) if is_damage(&error) => set_aside(&home.state, &[STATE_FILE], &error).and_then(|()| open())?,
         opened => opened?,
     };
     let is_new = !db.lock().has(&Table::Starts.key(&[]))?;
     if is_new && (essentials.exist() || attic(&home.state).exists()) {
-        if !essentials.restore(&db) {
+        if !essentials.restore(&db, &SCHEMA)? {
             tracing::warn!("the list of members is lost as well; ask one for an invitation, and run `kithfs join`");
         }
         Ledger::begin_relearning(&db);
@@ -108,10 +109,9 @@ impl Node {
 
     /// Notes who is there. A holder without its store is as good as away.
     pub fn look(&self) {
-        let (settings, storeless) = (self.remote.settings(), self.remote.ledger.notes().storeless);
-        self.remote
-            .net
-            .observe(look_interval(&settings), settings.typical_downtime, |device| storeless.contains(&device));
+        let settings = self.remote.settings();
+        let is_storeless = |device| self.remote.ledger.holders.get(device).is_storeless;
+        self.remote.net.observe(look_interval(&settings), settings.typical_downtime, is_storeless);
     }
 
     /// Reads the settings again. A broken file leaves the old ones in force.

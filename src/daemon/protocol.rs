@@ -17,7 +17,9 @@ use crate::format::ids::{ChunkId, DeviceId, SnapshotId};
 use crate::format::record::append;
 
 /// Sent before each request. It changes whenever a message does.
-pub const VERSION: u8 = 1;
+pub const VERSION: u8 = 2;
+/// What the daemon answers to a request of another version. Every release has these words in its answer.
+pub const OTHER_RELEASE: &str = "the daemon is of another release; restart it";
 pub const MAX_REQUEST_BYTES: usize = 4 << 20;
 pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 

@@ -81,7 +81,8 @@ pub fn failing_import(source: &Source) -> String {
 }
 
 pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Health) -> Result<Vec<String>> {
-    let (remote, settings, notes) = (&node.remote, node.remote.settings(), node.remote.ledger.notes());
+    let remote = &node.remote;
+    let settings = remote.settings();
     let mut all = running.workers.failures();
     all.extend(node.config_problem.lock().iter().map(|problem| format!("the settings were not reloaded: {problem}")));
     all.extend(remote.store.problem());
@@ -94,7 +95,10 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
         )
     }));
     all.extend(
-        notes
+        remote
+            .ledger
+            .losses
+            .get()
             .has_lost_history
             .then(|| "holders have lost content that older snapshots need; `kithfs verify` lists them".into()),
     );
@@ -107,16 +111,15 @@ pub fn warnings(node: &Node, running: &Running, outlook: &Outlook, health: &Heal
         let (name, standing) = (&peer.name, remote.standing(peer.device));
         let is_holder = peer.connection.is_some() && outlook.holders.iter().any(|holder| holder.device == peer.device);
         all.extend(peer.problem.as_ref().map(|problem| format!("{name} will not talk to this machine: {problem}")));
-        all.extend(
-            notes
-                .damage
-                .get(&peer.device)
-                .map(|&damaged| format!("{name} had {}; run `kithfs verify`", count(damaged, "damaged fragment"))),
-        );
+        let record = remote.ledger.holders.get(peer.device);
+        if record.damaged_fragments > 0 {
+            all.push(format!(
+                "{name} had {}; run `kithfs verify`",
+                count(record.damaged_fragments, "damaged fragment")
+            ));
+        }
         match () {
-            () if is_holder && notes.storeless.contains(&peer.device) => {
-                all.push(format!("the store of {name} is not available"))
-            }
+            () if is_holder && record.is_storeless => all.push(format!("the store of {name} is not available")),
             () if is_holder && standing.free_bytes < 1 << 20 => all.push(format!("{name} is full, or cannot store")),
             () => {}
         }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -9,10 +10,13 @@ use redb::{Database, DatabaseError, ReadableDatabase, StorageError, TableDefinit
 
 use super::files::{TEMPORARY_PREFIX, if_found, naming, space_at, sync_directory};
 use super::rows::{Changes, Rows, Table, View};
-use crate::format::FormatError;
-use crate::format::record::VERSION;
+use super::schema::Schema;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+/// redb's header begins with this, and has the version of its file format once in each of its two commit slots.
+const REDB_MAGIC: &[u8] = b"redb\x1a\x0a\xa9\x0d\x0a";
+const REDB_VERSION_OFFSETS: [usize; 2] = [64, 192];
+const REDB_VERSION: u8 = 3;
 const CACHE_BYTES: usize = 12 << 20;
 /// Given up when something else fills the disk, so that a deletion can still be recorded.
 const BALLAST_BYTES: u64 = 4 << 20;
@@ -30,18 +34,16 @@ pub struct Db<S> {
 
 impl<S: AsMut<Rows>> Db<S> {
     /// Every page is checked. If it is damaged, the error is of the kind `InvalidData`.
-    pub fn open(path: &Path, load: impl FnOnce(Rows) -> io::Result<S>) -> io::Result<Self> {
+    pub fn open(path: &Path, schema: &Schema, load: impl FnOnce(Rows) -> io::Result<S>) -> io::Result<Self> {
         let open = || {
             if !path.try_exists()? {
-                create(path)?;
+                create(path, schema.version())?;
             }
+            refuse_other_file_format(path)?;
             let file = open_file(path, true)?;
-            let rows = Rows::new(view(&file)?);
-            match rows.get(&Table::Format.key(&[]))? {
-                Some(VERSION) => Ok((file, load(rows)?)),
-                Some(found) => Err(io::Error::other(FormatError::Version { kind: "the database", found })),
-                None => Err(io::Error::new(io::ErrorKind::InvalidData, FormatError::Damaged("the database"))),
-            }
+            let mut rows = Rows::new(view(&file)?);
+            schema.migrate(&mut rows)?;
+            Ok((file, load(rows)?))
         };
         let (file, state) = open().map_err(naming(path))?;
         Ok(Self { path: path.to_owned(), state: Mutex::new(state), file: Mutex::new(Some(file)) })
@@ -124,13 +126,27 @@ impl<S: AsMut<Rows>> Db<S> {
 }
 
 /// Made under another name, so that a crash never leaves half a database.
-fn create(path: &Path) -> io::Result<()> {
+fn create(path: &Path, version: u8) -> io::Result<()> {
     let partial = path.with_file_name(format!("{TEMPORARY_PREFIX}{}", path.file_name().unwrap_or_default().display()));
     if_found(fs::remove_file(&partial))?;
-    let format = Changes::from([(Table::Format.key(&[]), Some(vec![VERSION]))]);
+    let format = Changes::from([(Table::Format.key(&[]), Some(vec![version]))]);
     write_changes(&Database::create(&partial).map_err(io::Error::other)?, &format).map_err(io::Error::other)?;
     fs::rename(partial, path)?;
     sync_directory(path.parent().unwrap_or(path))
+}
+
+/// redb reports a sound file of another format as it reports damage. Damage does not change both slots alike.
+fn refuse_other_file_format(path: &Path) -> io::Result<()> {
+    let mut header = [0; 256];
+    let has_header = File::open(path)?.read_exact_at(&mut header, 0).is_ok() && header.starts_with(REDB_MAGIC);
+    let [first, second] = REDB_VERSION_OFFSETS.map(|offset| header[offset]);
+    if !has_header || first != second || [0, REDB_VERSION, u8::MAX].contains(&first) {
+        return Ok(());
+    }
+    Err(io::Error::other(format!(
+        "it is in file format {first} of redb, and this release reads format {REDB_VERSION}. It was left as it is; \
+         run the release of kithfs that wrote it"
+    )))
 }
 
 fn open_file(path: &Path, checks: bool) -> io::Result<Database> {
@@ -178,7 +194,7 @@ mod tests {
     #[test]
     fn rows_match_a_plain_map_through_commits_failures_and_reopening() {
         let directory = tempfile::tempdir().unwrap();
-        let open = || Db::open(&directory.path().join("db"), Ok).unwrap();
+        let open = || Db::open(&directory.path().join("db"), &Schema::FIRST, Ok).unwrap();
         let (mut db, mut rng) = (open(), StdRng::seed_from_u64(1));
         let (mut model, mut durable) = (BTreeMap::<Vec<u8>, u32>::new(), BTreeMap::new());
         let mut frozen = (db.lock().clone(), model.clone());
@@ -218,7 +234,7 @@ mod tests {
     fn damage_anywhere_is_either_harmless_or_named() {
         let (directory, rng) = (tempfile::tempdir().unwrap(), &mut StdRng::seed_from_u64(1));
         let path = directory.path().join("db");
-        let db = Db::open(&path, Ok).unwrap();
+        let db = Db::open(&path, &Schema::FIRST, Ok).unwrap();
         (0..20_000u32).for_each(|number| db.lock().put(Table::Inode.key(&[&number.to_be_bytes()]), &number));
         db.commit().unwrap();
         drop(db);
@@ -231,7 +247,7 @@ mod tests {
                 bytes[at] ^= 0x55
             }
             fs::write(&path, bytes).unwrap();
-            match Db::open(&path, Ok) {
+            match Db::open(&path, &Schema::FIRST, Ok) {
                 Ok(db) => {
                     assert!(db.lock().all(Table::Inode).unwrap().into_iter().map(|(_, it): (_, u32)| it).eq(0..20_000))
                 }
@@ -245,9 +261,25 @@ mod tests {
     }
 
     #[test]
+    fn a_file_of_another_redb_format_is_not_taken_for_damage() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("db");
+        drop(Db::open(&path, &Schema::FIRST, Ok).unwrap());
+        let mut bytes = fs::read(&path).unwrap();
+        assert_eq!(REDB_VERSION_OFFSETS.map(|offset| bytes[offset]), [REDB_VERSION; 2]);
+        for version in [2, 4] {
+            REDB_VERSION_OFFSETS.iter().for_each(|&offset| bytes[offset] = version);
+            fs::write(&path, &bytes).unwrap();
+            let error = Db::open(&path, &Schema::FIRST, Ok).err().unwrap();
+            assert!(!crate::disk::salvage::is_damage(&error), "{error}");
+            assert!(error.to_string().contains(&format!("file format {version}")), "{error}");
+        }
+    }
+
+    #[test]
     fn a_later_format_is_refused_by_name() {
         let directory = tempfile::tempdir().unwrap();
-        let open = || Db::open(&directory.path().join("db"), Ok);
+        let open = || Db::open(&directory.path().join("db"), &Schema::FIRST, Ok);
         let db = open().unwrap();
         db.lock().put(Table::Format.key(&[]), &9u8);
         db.commit().unwrap();

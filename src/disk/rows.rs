@@ -52,7 +52,8 @@ pub enum Table {
     Pause = 53,
     Alarm = 54,
 
-    LedgerTotals = 64,
+    /// Only in version 1 of the rows.
+    NotesV1 = 64,
     Pack = 65,
     Contents = 66,
     Chunk = 67,
@@ -63,6 +64,10 @@ pub enum Table {
     Source = 72,
     Reliance = 73,
     Unsorted = 74,
+    Lineage = 75,
+    Losses = 76,
+    Pruning = 77,
+    Holders = 78,
 }
 
 impl Table {

@@ -10,12 +10,14 @@ use super::files::{
     Existing, create_private_directory, if_found, naming, read_at_most, shown, sync_directory, write_durably,
 };
 use super::rows::{Changes, Rows, Table};
+use super::schema::Schema;
 use crate::format::ids::Digest;
 use crate::format::record::{VERSION, append};
 
 pub const ESSENTIALS_FILE: &str = "essentials";
 /// What neither the store nor the peers could tell again, or that it takes to find the peers.
-const ESSENTIAL: [Table; 5] = [Table::Circle, Table::Roster, Table::StorePath, Table::Source, Table::Starts];
+const ESSENTIAL: [Table; 6] =
+    [Table::Format, Table::Circle, Table::Roster, Table::StorePath, Table::Source, Table::Starts];
 const MAX_BYTES: u64 = 256 << 20;
 
 pub fn is_damage(error: &io::Error) -> bool {
@@ -70,10 +72,16 @@ impl Essentials {
     }
 
     /// Returns whether there was a sound copy. The caller commits.
-    pub fn restore(&self, db: &Db<Rows>) -> bool {
+    pub fn restore(&self, db: &Db<Rows>, schema: &Schema) -> io::Result<bool> {
         let file = read_at_most(&self.path, MAX_BYTES).unwrap_or_default();
         let bytes = file.split_last_chunk().filter(|(bytes, digest)| Digest::of(bytes).0 == **digest);
-        let rows = bytes.and_then(|(bytes, _)| postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok());
-        rows.map(|rows| db.lock().import(rows)).is_some()
+        let copy = bytes.and_then(|(bytes, _)| postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok());
+        let Some(copy) = copy else { return Ok(false) };
+        let mut rows = db.lock();
+        // A copy of version 1 does not say which version it is.
+        rows.put(Table::Format.key(&[]), &1u8);
+        rows.import(copy);
+        schema.migrate(&mut rows)?;
+        Ok(true)
     }
 }

@@ -108,7 +108,8 @@ mod tests {
     #[test]
     fn a_release_ends_only_when_every_head_and_claim_has_been_seen_or_follows_it() {
         let (desk, laptop, directory) = (Keys::sample(1, "a"), Keys::sample(1, "b"), tempfile::tempdir().unwrap());
-        let heads = Heads(Arc::new(Db::open(&directory.path().join("db"), Ok).unwrap()));
+        let heads =
+            Heads(Arc::new(Db::open(&directory.path().join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap()));
         let add = |counter, parents: &[&Signed<Head>], pruning| {
             let head = Head { pruning, ..Head::sample(&desk, counter, parents) };
             heads.add(&desk.sign(&head), &head).unwrap();

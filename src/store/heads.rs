@@ -141,7 +141,9 @@ mod tests {
         for seed in 0..12 {
             all.shuffle(&mut rand::rngs::StdRng::seed_from_u64(seed));
             let directory = tempfile::tempdir().unwrap();
-            let heads = Heads(Arc::new(Db::open(&directory.path().join("db"), Ok).unwrap()));
+            let heads = Heads(Arc::new(
+                Db::open(&directory.path().join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap(),
+            ));
             all.iter().for_each(|signed| assert!(heads.add(signed, &signed.open().unwrap()).unwrap()));
             let tips: Vec<_> = heads.tips(ann.owner).unwrap().iter().map(|(signed, _)| signed.id()).collect();
             assert_eq!(tips, [right.id(), newest.id()]);

@@ -85,7 +85,8 @@ mod tests {
     fn bases_are_the_latest_common_ancestors_in_any_history() {
         let (keys, rng) = (Keys::sample(1, "a"), &mut StdRng::seed_from_u64(1));
         let directory = tempfile::tempdir().unwrap();
-        let heads = Heads(Arc::new(Db::open(&directory.path().join("db"), Ok).unwrap()));
+        let heads =
+            Heads(Arc::new(Db::open(&directory.path().join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap()));
         let (mut all, mut lines) = (Vec::<Signed<Head>>::new(), HashMap::<HeadId, BTreeSet<HeadId>>::new());
         for counter in 0..60usize {
             let count = if counter == 0 { 0 } else { rng.random_range(1..3) };

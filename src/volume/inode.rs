@@ -189,6 +189,15 @@ impl Inode {
         }
     }
 
+    /// The bytes that are only on holders. A directory that is loaded has none of its own.
+    pub fn absent_bytes(&self) -> u64 {
+        match self.saved.as_ref().filter(|_| self.is_unloaded()).map(|saved| &saved.content) {
+            Some(Content::Directory(directory)) => directory.bytes,
+            Some(Content::File { data_bytes, .. }) => *data_bytes,
+            _ => self.file().map_or(0, |file| file.absent_bytes),
+        }
+    }
+
     pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
         self.attributes.xattrs.iter().find(|(known, _)| known == name).map(|(_, value)| &value[..])
     }

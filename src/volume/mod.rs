@@ -13,6 +13,7 @@ pub mod graft;
 pub mod inode;
 mod layers;
 pub mod loading;
+mod migrations;
 pub mod names;
 pub mod pieces;
 mod state;
@@ -99,7 +100,9 @@ impl Volume {
     fn open_as_it_is(directory: &Path) -> Result<Self> {
         let (content, stirred) = (directory.join(CONTENT), std::sync::Arc::new(Notify::new()));
         create_private_directory(&content)?;
-        let db = Db::open(&directory.join(DATABASE), |rows| State::new(rows, Layers::new(&content), stirred.clone()))?;
+        let db = Db::open(&directory.join(DATABASE), &migrations::SCHEMA, |rows| {
+            State::new(rows, Layers::new(&content), stirred.clone())
+        })?;
         let committed_garbage = AtomicU64::new(db.lock().totals.next_garbage);
         let volume = Self { db, content: File::open(content)?, committed_garbage, stirred };
         volume.state().tidy()?;

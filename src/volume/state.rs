@@ -32,6 +32,8 @@ pub struct Totals {
     pub pin_requests: u64,
     /// The tree came from a snapshot, and its content has not come back yet.
     pub lacks_content: bool,
+    /// Content that is only on holders. That of a directory which is not loaded yet counts with its holes.
+    pub absent_bytes: u64,
 }
 
 impl Totals {
@@ -156,7 +158,7 @@ impl State {
     }
 
     pub fn put(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
-        if inode.file().is_some() {
+        if inode.file().is_some() || inode.is_directory() {
             self.uncount(ino)?;
             self.count(ino, inode, u64::wrapping_add, |rows, key| rows.put(key, &()));
         }
@@ -172,7 +174,12 @@ impl State {
     }
 
     fn count(&mut self, ino: Ino, inode: &Inode, apply: fn(u64, u64) -> u64, list: fn(&mut Rows, Vec<u8>)) {
-        let (Some(file), totals) = (inode.file().filter(|_| inode.names > 0), &mut self.totals) else { return };
+        let totals = &mut self.totals;
+        if inode.names == 0 || ino.is_history() {
+            return;
+        }
+        totals.absent_bytes = apply(totals.absent_bytes, inode.absent_bytes());
+        let Some(file) = inode.file() else { return };
         if inode.is_local_only() {
             totals.ignored_bytes = apply(totals.ignored_bytes, file.pending_bytes + file.cached_bytes);
             return;
@@ -243,8 +250,8 @@ impl State {
     pub fn destroy(&mut self, ino: Ino) -> Result<()> {
         if let Body::File(mut file) = self.inode(ino)?.body {
             self.edit(ino, &mut file, 0..u64::MAX, |_| None)?;
-            self.uncount(ino)?;
         }
+        self.uncount(ino)?;
         self.open_layers.remove(&ino);
         self.displaced.remove(&ino);
         self.rows.delete(ino.key(Table::Orphan, &[]));

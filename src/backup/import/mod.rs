@@ -124,7 +124,7 @@ impl<'a> Importer<'a> {
     ) -> Result<Imported> {
         let (excludes, buffer) = (matcher(import.excludes.iter().map(String::as_str)), vec![0; COPY_BYTES]);
         let (links, chunker, direct, waiting, marker, imported) = Default::default();
-        let notes = uploader.folder.remote.ledger.notes();
+        let ledger = &uploader.folder.remote.ledger;
         let mut importer = Self {
             uploader,
             import,
@@ -141,7 +141,7 @@ impl<'a> Importer<'a> {
             last_alias: rand::random::<u64>() >> 1,
             read_bytes: 0,
             is_uploading: true,
-            has_losses: notes.missing_files > 0 && notes.relearning.is_none(),
+            has_losses: ledger.losses.get().missing_files > 0 && ledger.lineage.get().relearning.is_none(),
             imported,
         };
         let outcome = importer.top().and(importer.catch_up(true));

@@ -56,7 +56,7 @@ impl Uploader {
             let is_complete = || remote.heads.is_complete(remote.keys.owner).unwrap_or(true);
             _ = tokio::time::timeout(ANCESTORS_WITHIN, remote.net.until(is_complete)).await;
             // Half of a merge would pass for this folder's own changes, so it is finished first.
-            let (unfinished, uploader) = (remote.ledger.notes().merging, self.clone());
+            let (unfinished, uploader) = (remote.ledger.lineage.get().merging, self.clone());
             let (is_resumed, tips) = (unfinished.is_some(), unfinished.map_or_else(|| remote.tips(), Ok)?);
             let read = remote.read_indexes().await;
             match blocking(move || uploader.take_in(&tips, attempt > 0 || is_resumed)).await {
@@ -77,7 +77,7 @@ impl Uploader {
     /// Returns false, and changes nothing, if the changes of this folder should be in a snapshot first.
     fn take_in(&self, tips: &BTreeSet<HeadId>, insists: bool) -> Result<bool> {
         let folder @ Folder { remote, volume, .. } = &*self.folder;
-        let (bases, holders) = (remote.ledger.notes().bases, Holders(remote));
+        let (bases, holders) = (remote.ledger.lineage.get().bases, Holders(remote));
         let overlay = Overlay::new(&holders, &remote.keys);
         let Some(theirs) = remote.merged(&overlay, tips, 0)? else { return Ok(true) };
         let base = remote.merged(&overlay, &bases, 0)?;
@@ -97,7 +97,7 @@ impl Uploader {
         }
         // From here on the folder may be made of parts of any of them.
         remote.claim(|reliance| reliance.keep_heads(&(&bases | tips), usize::MAX))?;
-        remote.ledger.note(|notes| notes.merging = Some(tips.clone()));
+        remote.ledger.lineage.update(|lineage| lineage.merging = Some(tips.clone()));
         remote.ledger.db.commit()?;
         remote.runtime.block_on(remote.push_claim())?;
         [Pass::Add, Pass::Remove].into_iter().try_for_each(|pass| applier.run(pass))?;
@@ -109,9 +109,9 @@ impl Uploader {
         for one in tips.iter().map(|&tip| BTreeSet::from([tip])).filter(|_| tips.len() > 1) {
             has_releases |= remote.heads.fork(&one, &(tips - &one))?.has_releases;
         }
-        remote.ledger.note(|notes| {
-            notes.needs_audit |= has_releases && !(is_clean && tips.len() == 1);
-            (notes.bases, notes.merging) = (tips.clone(), None);
+        remote.ledger.lineage.update(|lineage| {
+            lineage.needs_audit |= has_releases && !(is_clean && tips.len() == 1);
+            (lineage.bases, lineage.merging) = (tips.clone(), None);
         });
         remote.claim(|reliance| reliance.heads.retain(|_| !is_clean))?;
         remote.ledger.db.commit()?;

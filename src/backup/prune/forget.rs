@@ -76,7 +76,7 @@ impl Uploader {
         let remote = self.folder.remote.clone();
         blocking(move || {
             let (remembered, snapshots): (Vec<_>, Vec<_>) = remembered.into_iter().unzip();
-            let (revived, _) = remote.revivals(&snapshots, audits || remote.ledger.notes().needs_audit)?;
+            let (revived, _) = remote.revivals(&snapshots, audits || remote.ledger.lineage.get().needs_audit)?;
             let pruning = Pruning { revived, forgotten, remembered, ..Pruning::default() };
             if pruning.count() > 0 {
                 let index = remote.extend_index(remote.news(&pruning.revived, snapshots)?)?;

@@ -49,11 +49,11 @@ impl Uploader {
     /// Prunes once a day, by the wall clock: a laptop's own clock stands still while it is off.
     pub async fn prune_if_due(self: &Arc<Self>) -> Result<()> {
         let (ledger, now) = (&self.folder.remote.ledger, SystemTime::now());
-        let last = SystemTime::from(ledger.note(|notes| *notes.pruned_at.get_or_insert(now.into())));
+        let last = SystemTime::from(ledger.pruning.update(|record| *record.pruned_at.get_or_insert(now.into())));
         if now.duration_since(last).unwrap_or_else(|ahead| ahead.duration()) >= EVERY {
             let (meter, _watching) = tokio::sync::watch::channel(Default::default());
             self.prune(false, meter).await?;
-            ledger.note(|notes| notes.pruned_at = Some(now.into()));
+            ledger.pruning.update(|record| record.pruned_at = Some(now.into()));
         }
         Ok(())
     }
@@ -104,11 +104,12 @@ impl Uploader {
         self.merge_in_turn().await?;
         let mut round = Ok(());
         // A merge leaves this device claiming its old bases until the next round.
-        if remote.common_snapshot(&remote.ledger.notes().bases)?.is_none() || !remote.reliance()?.heads.is_empty() {
+        if remote.common_snapshot(&remote.ledger.lineage.get().bases)?.is_none() || !remote.reliance()?.heads.is_empty()
+        {
             // It may fail for lack of the very room that a prune makes.
             round = self.take_round(Purpose::Snapshot).await;
         }
-        let snapshot = remote.common_snapshot(&remote.ledger.notes().bases)?;
+        let snapshot = remote.common_snapshot(&remote.ledger.lineage.get().bases)?;
         snapshot.is_none().then_some(round).transpose()?;
         Ok((turn, snapshot.ok_or_else(|| BackupError::Waiting("this machine is in the middle of an upload".into()))?))
     }
@@ -227,10 +228,10 @@ impl Remote {
 
     /// Does without a new file if it can, so that a circle that is full can be pruned.
     fn extend_index(self: &Arc<Self>, listing: Listing) -> Result<Written> {
-        let (notes, unindexed) = (self.ledger.notes(), self.ledger.listed_in(Table::Unindexed)?);
+        let (lineage, unindexed) = (self.ledger.lineage.get(), self.ledger.listed_in(Table::Unindexed)?);
         let can_wait = listing.snapshots.is_empty() && listing.packs.is_subset(&unindexed);
         let Some([(_, base, _)]) =
-            &self.snapshots_of(&notes.bases)?.filter(|_| can_wait).and_then(|all| <[_; 1]>::try_from(all).ok())
+            &self.snapshots_of(&lineage.bases)?.filter(|_| can_wait).and_then(|all| <[_; 1]>::try_from(all).ok())
         else {
             return self.write_index(listing);
         };
@@ -238,7 +239,7 @@ impl Remote {
             None | Some(Err(BackupError::Waiting(_))) => Ok(Written {
                 link: base.index,
                 files: Vec::new(),
-                recent: notes.recent_indexes,
+                recent: lineage.recent_indexes,
                 packs: BTreeSet::new(),
             }),
             Some(written) => written,

@@ -143,7 +143,7 @@ impl Device {
             },
         );
         create_private_directory(&home.state).unwrap();
-        let db = Arc::new(Db::open(&home.state.join("db"), Ok).unwrap());
+        let db = Arc::new(Db::open(&home.state.join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap());
         let (changed, watched) = watch::channel(settings.clone());
         let (net, arrivals) = Net::start(Keys::sample(owner, "device"), db.clone(), watched.clone(), true).unwrap();
         net.whereabouts.clone().wait_for(|now| !now.listening.is_empty()).await.unwrap();
