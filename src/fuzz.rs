@@ -10,6 +10,7 @@ use bytes::Bytes;
 use crate::backup::history::parse_time;
 use crate::backup::ignore_rules::Rules;
 use crate::format::claim::Claim;
+use crate::format::envelope::Envelope;
 use crate::format::head::Head;
 use crate::format::ids::{ChunkId, Digest, PackId};
 use crate::format::index::{IndexFile, Snapshot};
@@ -29,6 +30,7 @@ use crate::net::roster::Roster;
 use crate::settings::file::ConfigFile;
 use crate::settings::{KEYS, value};
 use crate::sim::trace;
+use crate::store::log;
 use crate::volume::acl::Acl;
 
 /// A parser, and a valid input to start from.
@@ -118,6 +120,8 @@ const RECORDS: &[Parser] = &[
     (record::<Loan>, blank),
     (record::<Expulsion>, blank),
     (record::<EpochKeys>, blank),
+    (record::<Envelope>, blank),
+    (record::<log::Entry>, || log::Entry::Head(OWNER.sign(&Head::sample(&OWNER, 1, &[]))).encode()),
 ];
 
 fn ciphertext(bytes: &[u8]) {

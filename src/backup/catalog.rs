@@ -71,7 +71,7 @@ impl Remote {
         let remote = self.clone();
         let outlook = blocking(move || {
             let outlook = remote.outlook();
-            remote.heads.each_head(remote.keys.owner, |&Head { index, .. }| {
+            remote.heads.each_head(remote.keys.owner, |_, &Head { index, .. }| {
                 let is_held = outlook.is_readable(index.pack, &remote.ledger.pack(index.pack.id));
                 if is_held { remote.queue_index(index) } else { Ok(()) }
             })?;

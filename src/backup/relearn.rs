@@ -39,9 +39,9 @@ impl Remote {
         let claimed = self.heads.claim(self.keys.device)?.filter(|claim| claim.heads.len() == 1);
         let claimed = claimed.and_then(|claim| claim.heads.first().copied());
         let mut last = claimed.zip(claimed.map(|id| self.heads.open(id)).transpose()?.flatten());
-        self.heads.each_head(self.keys.owner, |head| {
+        self.heads.each_head(self.keys.owner, |id, head| {
             if head.device == self.keys.device && last.as_ref().is_none_or(|(_, it)| it.counter < head.counter) {
-                last = Some((self.keys.sign(head).id(), head.clone()));
+                last = Some((id, head.clone()));
             }
             Ok(())
         })?;

@@ -20,8 +20,9 @@ use super::transfer::{by_bucket, pull};
 use super::upkeep::Backlog;
 use crate::disk::db::Db;
 use crate::disk::rows::Rows;
+use crate::format::envelope::Topic;
 use crate::format::head::Head;
-use crate::format::ids::{DeviceId, Digest, HeadId};
+use crate::format::ids::{DeviceId, Digest, HeadId, OwnerId};
 use crate::format::keys::Keys;
 use crate::format::manifest::PackRef;
 use crate::format::record::Signed;
@@ -29,6 +30,7 @@ use crate::format::wire::{Purpose, Refusal, Scope};
 use crate::net::Net;
 use crate::net::connection::{CallError, Connection};
 use crate::settings::Settings;
+use crate::store::envelopes::Envelopes;
 use crate::store::fragments::Store;
 use crate::store::heads::Heads;
 
@@ -51,6 +53,9 @@ pub struct Remote {
     pub net: Arc<Net>,
     pub ledger: Ledger,
     pub heads: Heads,
+    pub envelopes: Envelopes,
+    /// The members that have passed on a record in a later format, outside an envelope.
+    pub later_formats: Mutex<BTreeSet<DeviceId>>,
     pub store: Arc<Store>,
     pub settings: watch::Receiver<Settings>,
     /// Whether a master is at work, and can be left to repair.
@@ -80,6 +85,8 @@ impl Remote {
         Ok(Arc::new(Self {
             keys: net.keys.clone(),
             ledger: Ledger::open(db.clone(), net.keys.owner)?,
+            envelopes: Envelopes::open(db.clone())?,
+            later_formats: Mutex::default(),
             heads: Heads(db),
             has_master: AtomicBool::new(false),
             runtime: tokio::runtime::Handle::current(),
@@ -119,6 +126,19 @@ impl Remote {
 
     pub fn tips(&self) -> io::Result<BTreeSet<HeadId>> {
         self.heads.tip_ids(self.keys.owner)
+    }
+
+    /// The devices of an owner that have published a head of a kind that this release cannot read.
+    pub fn later_writers(&self, owner: OwnerId) -> BTreeSet<DeviceId> {
+        let labels = self.envelopes.labels();
+        let roster = self.net.circle.roster();
+        let heads = labels.iter().filter(|label| label.topic == Topic::Head);
+        heads.map(|label| label.device).filter(|&device| roster.owner_of(device) == Some(owner)).collect()
+    }
+
+    /// Whether a head that this release cannot read may need any of an owner's packs. A removed device's does not count.
+    pub fn has_unreadable_head(&self, owner: OwnerId) -> bool {
+        self.later_writers(owner).into_iter().any(|device| self.net.circle.roster().is_member(device))
     }
 
     /// Whether there is a head that the folder does not descend from.

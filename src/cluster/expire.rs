@@ -77,7 +77,7 @@ impl Cluster {
                 let devices: Vec<_> = roster.members_of(owner).map(|it| it.device).collect();
                 (signer.is_none_or(|signer| roster.is_removed(signer)), devices)
             };
-            if is_void || heads.is_unopposed(owner, release, &devices)? {
+            if is_void || (!self.remote.has_unreadable_head(owner) && heads.is_unopposed(owner, release, &devices)?) {
                 heads.close_release(owner, release, is_void)?;
                 has_ended |= !is_void;
             }

@@ -5,12 +5,14 @@
 
 mod accept;
 mod allowance;
+mod archive;
 mod assess;
 mod audit;
 mod borrow;
 pub mod depart;
 pub mod enrol;
 mod expire;
+pub mod history;
 mod map;
 mod news;
 mod proactive;
@@ -32,6 +34,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc};
 
 use self::allowance::Allowances;
+use self::archive::Archive;
+use self::history::Interest;
 use self::map::Map;
 pub use self::reactive::Activity;
 pub use self::steward::look_interval;
@@ -50,6 +54,8 @@ const TRANSFER_BUDGET_BYTES: usize = 64 << 20;
 
 pub struct Cluster {
     pub remote: Arc<Remote>,
+    pub archive: Archive,
+    interest: Interest,
     map: Mutex<Map>,
     /// The master of each cluster that this device holds in.
     masters: Mutex<BTreeMap<OwnerId, DeviceId>>,
@@ -74,10 +80,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn new(remote: Arc<Remote>) -> io::Result<Arc<Self>> {
+    pub fn new(remote: Arc<Remote>, interest: Interest) -> io::Result<Arc<Self>> {
         let budgets = || [0; 2].map(|_| Semaphore::new(TRANSFER_BUDGET_BYTES));
         Ok(Arc::new(Self {
             map: Mutex::new(Map::load(remote.ledger.db.clone())?),
+            archive: Archive::new(remote.clone()),
+            interest,
             masters: Mutex::default(),
             allowances: Allowances::default(),
             news: Notify::new(),
@@ -101,7 +109,7 @@ impl Cluster {
         while let Some(arrival) = arrivals.recv().await {
             match arrival {
                 Arrival::Connection(connection) => {
-                    _ = tokio::spawn(session::run(self.remote.clone(), connection, strangers.clone()))
+                    _ = tokio::spawn(session::run(self.remote.clone(), connection, strangers.clone(), self.interest))
                 }
                 Arrival::Request(exchange) => {
                     let (cluster, allowance) = (self.clone(), self.allowance(&exchange.connection));

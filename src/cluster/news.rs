@@ -1,20 +1,24 @@
-//! What members tell each other: the roster, and the heads and claims of the owners that both hold for.
+//! What members tell each other: the roster, envelopes, and the heads and claims of the owners that both hold for.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use crate::backup::remote::{Remote, tips_digest};
+use crate::backup::remote::Remote;
 use crate::format::claim::Claim;
+use crate::format::envelope::{Envelope, Topic};
 use crate::format::head::Head;
-use crate::format::ids::{DeviceId, Digest, HeadId, OwnerId};
+use crate::format::ids::{DeviceId, Digest, OwnerId};
 use crate::format::membership::RosterRecord;
-use crate::format::record::{Signed, append};
-use crate::format::wire::{MAX_HEADS, MAX_LISTED_SHELVES, Refusal, Request, Response};
+use crate::format::record::{Signed, VERSION, append};
+use crate::format::release::Feature;
+use crate::format::wire::{MAX_LISTED_SHELVES, Refusal, Request, Response};
 use crate::format::within;
 use crate::net::connection::{CallError, Connection};
+use crate::store::envelopes::Label;
 
-const MAX_HEAD_PAGES: usize = 4096;
+/// Of claims or envelopes, in one pull.
+const MAX_PAGES: usize = 4096;
 /// Of the records that one pull holds in memory.
 const MAX_ROSTER_BYTES: usize = 64 << 20;
 
@@ -37,9 +41,20 @@ impl Shared {
         Self::with(remote, owner.unwrap_or_default())
     }
 
+    /// Whether both keep an envelope.
+    pub fn covers(&self, remote: &Remote, label: &Label) -> bool {
+        let signer = remote.net.circle.roster().owner_of(label.device);
+        label.topic == Topic::Roster || signer.is_some_and(|owner| self.owners.contains(&owner))
+    }
+
+    pub fn envelope_digest(&self, remote: &Remote) -> Digest {
+        remote.envelopes.digest(|label| self.covers(remote, label))
+    }
+
     /// Two devices with the same one have nothing to tell each other.
-    pub fn digest(&self, remote: &Remote) -> io::Result<Digest> {
-        let mut digest = Digest::default();
+    pub fn digest(&self, remote: &Remote, connection: &Connection) -> io::Result<Digest> {
+        let has_envelopes = connection.has(Feature::Envelopes);
+        let mut digest = if has_envelopes { self.envelope_digest(remote) } else { Digest::default() };
         remote.heads.tips_of(&self.owners)?.iter().for_each(|tip| digest.toggle(&tip.0));
         remote.heads.editions(&self.devices)?.iter().for_each(|edition| digest.toggle(&append(edition, Vec::new())));
         digest.toggle(&remote.net.circle.roster().digest.0);
@@ -52,14 +67,34 @@ pub fn is_ward(remote: &Remote, owner: OwnerId) -> bool {
     remote.net.circle.roster().clusters.holds_for(remote.keys.owner, owner)
 }
 
-/// Stores the heads that a device of their owner signed. Returns how many were new; the caller commits.
-pub fn take_heads(remote: &Remote, heads: &[Signed<Head>]) -> Result<usize, Refusal> {
-    heads.iter().take(MAX_HEADS).try_fold(0, |count, signed| {
-        let is_owners = |head: &Head| remote.net.circle.roster().owner_of(head.device) == Some(head.owner);
-        let head =
-            signed.open().ok().filter(|it| is_owners(it) && is_ward(remote, it.owner)).ok_or(Refusal::Invalid)?;
-        Ok(count + usize::from(remote.add_head(signed, &head).map_err(|_| Refusal::Disk)?))
+/// Stores a head, if a device of its owner signed it. Returns whether it was new; the caller commits.
+pub fn take_head(remote: &Remote, signed: &Signed<Head>) -> Result<bool, Refusal> {
+    if remote.heads.get(signed.id()).map_err(|_| Refusal::Disk)?.is_some() {
+        return Ok(false);
+    }
+    let is_owners = |head: &Head| remote.net.circle.roster().owner_of(head.device) == Some(head.owner);
+    let head = signed.open().ok().filter(|it| is_owners(it) && is_ward(remote, it.owner)).ok_or(Refusal::Invalid)?;
+    remote.add_head(signed, &head).map_err(|_| Refusal::Disk)
+}
+
+/// Stores an envelope, if a device on the roster signed it. Returns whether it was new; the caller commits.
+pub fn take_envelope(remote: &Remote, signed: &Signed<Envelope>) -> Result<bool, Refusal> {
+    let envelope = signed.open().map_err(|_| Refusal::Invalid)?;
+    let owner = remote.net.circle.roster().owner_of(envelope.device).ok_or(Refusal::Invalid)?;
+    if envelope.topic == Topic::Head && !is_ward(remote, owner) {
+        return Err(Refusal::Invalid);
+    }
+    remote.envelopes.add(signed, envelope).map_err(|error| {
+        tracing::warn!("a record of a later release was not kept: {error}");
+        Refusal::Full
     })
+}
+
+/// A signed record of a later format cannot even be checked, so all that can be done is to tell the user who has it.
+pub fn note_later_format(remote: &Remote, sender: DeviceId, body: &[u8]) {
+    if body.first().is_some_and(|&version| version > VERSION) && remote.net.circle.roster().is_member(sender) {
+        remote.later_formats.lock().insert(sender);
+    }
 }
 
 /// Stores a member's claim. Returns whether it was new; the caller commits.
@@ -99,58 +134,49 @@ pub async fn pull_roster(
     Ok(Some((circle, records)))
 }
 
-/// Returns whether anything was new; the caller commits.
+/// Pulls all that is new but the heads. Returns whether there was anything; the caller commits.
 pub async fn pull_news(remote: &Remote, connection: &Arc<Connection>) -> Result<bool, CallError> {
-    let records = pull_roster(remote, connection).await?.map(|(_, records)| records);
-    let is_news = records.is_some_and(|records| remote.net.circle.merge(records));
+    let records = pull_roster(remote, connection).await?.map(|(_, records)| records).unwrap_or_default();
+    records.iter().for_each(|record| note_later_format(remote, connection.device, record.body()));
+    let has_records = !records.is_empty() && remote.net.circle.merge(records);
     let shared = Shared::with_device(remote, connection.device);
-    // Claims first: whoever has seen a head has seen the claims that were made before it.
+    let has_envelopes = connection.has(Feature::Envelopes) && pull_envelopes(remote, connection, &shared).await?;
     let has_claims = pull_claims(remote, connection, &shared).await?;
-    Ok(pull_heads(remote, connection, &shared).await? || has_claims || is_news)
+    Ok(has_records || has_envelopes || has_claims)
+}
+
+async fn pull_envelopes(remote: &Remote, connection: &Arc<Connection>, shared: &Shared) -> Result<bool, CallError> {
+    let mut is_news = false;
+    let mut after = None;
+    for _ in 0..MAX_PAGES {
+        let digest = shared.envelope_digest(remote);
+        let Response::Envelopes(page) = connection.ask(&Request::Envelopes { digest, after }).await? else {
+            return Err(CallError::UNEXPECTED);
+        };
+        for signed in &page {
+            is_news |= take_envelope(remote, signed) == Ok(true);
+        }
+        let last = page.iter().filter_map(|signed| signed.open_trusted().ok()).map(|it| it.slot()).max();
+        if last <= after {
+            break;
+        }
+        after = last;
+    }
+    Ok(is_news)
 }
 
 async fn pull_claims(remote: &Remote, connection: &Arc<Connection>, shared: &Shared) -> Result<bool, CallError> {
     let mut is_news = false;
-    for _ in 0..MAX_HEAD_PAGES {
+    for _ in 0..MAX_PAGES {
         let known = remote.heads.editions(&shared.devices).map_err(local)?;
         let Response::Claims(claims) = connection.ask(&Request::Claims(known)).await? else {
             return Err(CallError::UNEXPECTED);
         };
+        claims.iter().for_each(|claim| note_later_format(remote, connection.device, claim.body()));
         if claims.iter().filter(|claim| take_claim(remote, claim) == Ok(true)).count() == 0 {
             break;
         }
         is_news = true;
     }
     Ok(is_news)
-}
-
-async fn pull_heads(remote: &Remote, connection: &Arc<Connection>, shared: &Shared) -> Result<bool, CallError> {
-    let device = connection.device;
-    let believed = remote.ledger.holders.get(device).tips;
-    let Response::Tips(tips) = connection.ask(&Request::Tips).await? else { return Err(CallError::UNEXPECTED) };
-    let mut is_news = false;
-    for _ in 0..MAX_HEAD_PAGES {
-        let unknown = tips.iter().copied().filter(|&tip| matches!(remote.heads.get(tip), Ok(None)));
-        let missing = remote.heads.missing(&shared.owners).map_err(local)?;
-        let wanted: Vec<HeadId> = unknown.chain(missing).take(MAX_HEADS).collect();
-        if wanted.is_empty() {
-            break;
-        }
-        let known = remote.heads.tips_of(&shared.owners).map_err(local)?.into_iter().take(16 << 10).collect();
-        let Response::Heads(heads) = connection.ask(&Request::Heads { wanted, known }).await? else {
-            return Err(CallError::UNEXPECTED);
-        };
-        // One bad head must not hide the good ones beside it.
-        if heads.chunks(1).take(MAX_HEADS).filter(|head| take_heads(remote, head) == Ok(1)).count() == 0 {
-            break;
-        }
-        is_news = true;
-        if remote.ledger.db.is_large() {
-            remote.commit().await.map_err(local)?;
-        }
-    }
-    let own = remote.heads.tip_ids(remote.keys.owner).map_err(local)?;
-    // Only an answer to `Publish` says that a head is on disk. Its absence from the tips says that it is not.
-    let is_denied = believed == Some(tips_digest(&own)) && own.iter().any(|tip| !tips.contains(tip));
-    Ok(is_news | (is_denied && remote.ledger.holders.update(device, |record| record.tips.take().is_some())))
 }

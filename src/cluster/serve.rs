@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 
 use super::Cluster;
 use super::allowance::Allowance;
-use super::news::{Shared, take_claim, take_heads};
+use super::news::{Shared, note_later_format, take_claim, take_head};
 use crate::backup::blocking;
 use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::{Digests, FragmentName, Item, Rank};
@@ -17,8 +17,9 @@ use crate::format::invitation::Secret;
 use crate::format::membership::{Certificate, Consent, RosterRecord};
 use crate::format::pack::MAX_PACK;
 use crate::format::record::{Record, Signed};
+use crate::format::release::Release;
 use crate::format::wire::{
-    Evidence, MAX_NAMED, MAX_STRANGER_BYTES, Purpose, Refusal, Request, Response, Room, Scope, Summary,
+    Evidence, MAX_HEADS, MAX_NAMED, MAX_STRANGER_BYTES, Purpose, Refusal, Request, Response, Room, Scope, Summary,
 };
 use crate::net::address::{Transport, ip_of};
 use crate::net::connection::{CallError, Connection, Exchange};
@@ -41,7 +42,8 @@ fn only_reads(request: &Request, sender: OwnerId) -> bool {
                 && !records.iter().any(|it| matches!(it, RosterRecord::Removal(_) | RosterRecord::Expulsion(_)))
         }
         Request::Changed(_) | Request::Roster(_) | Request::Records(_) => true,
-        Request::Tips | Request::Heads { .. } | Request::Claims(_) => true,
+        Request::Tips | Request::OwnTips | Request::Heads { .. } | Request::Claims(_) => true,
+        Request::Release | Request::Envelopes { .. } => true,
         _ => false,
     }
 }
@@ -52,7 +54,8 @@ fn queue<'a>(request: &Request, allowance: &'a Allowance) -> Option<&'a Semaphor
         Request::Survey { .. } | Request::List { .. } | Request::Records(_) | Request::Brief | Request::Rate(_) => {
             Some(&allowance.listings)
         }
-        Request::Tips | Request::Heads { .. } | Request::Claims(_) => Some(&allowance.listings),
+        Request::Tips | Request::OwnTips | Request::Heads { .. } => Some(&allowance.listings),
+        Request::Claims(_) | Request::Envelopes { .. } => Some(&allowance.listings),
         Request::Promote(_) | Request::Demote { .. } | Request::Doubt { .. } => Some(&allowance.checks),
         Request::Heartbeat { .. } => Some(&allowance.heartbeats),
         _ => None,
@@ -163,7 +166,7 @@ impl Cluster {
         let (remote, shared) = (&self.remote, || Shared::with(&self.remote, owner));
         match request {
             Request::Silent(device) => remote.net.hear_of_silence(device),
-            Request::Changed(digest) if digest != shared().digest(remote).map_err(disk)? => {
+            Request::Changed(digest) if digest != shared().digest(remote, connection).map_err(disk)? => {
                 connection.attention.notify_one()
             }
             Request::Changed(_) => {}
@@ -174,6 +177,19 @@ impl Cluster {
             }
             Request::Records(shelves) => return Ok(Response::Records(remote.net.circle.roster().records_on(&shelves))),
             Request::Tips => return Ok(Response::Tips(remote.heads.tips_of(&shared().owners).map_err(disk)?)),
+            Request::Release => return Ok(Response::Release(Release::this())),
+            Request::OwnTips => {
+                let tips = remote.heads.tips(owner).map_err(disk)?;
+                return Ok(Response::Heads(tips.into_iter().map(|(signed, _)| signed).collect()));
+            }
+            Request::Envelopes { digest, .. } if digest == shared().envelope_digest(remote) => {
+                return Ok(Response::Envelopes(Vec::new()));
+            }
+            Request::Envelopes { after, .. } => {
+                let shared = shared();
+                let page = remote.envelopes.page(after, |label| shared.covers(remote, label));
+                return Ok(Response::Envelopes(page.map_err(disk)?));
+            }
             Request::Heads { wanted, known } => {
                 return Ok(Response::Heads(remote.heads.ancestry(&wanted, &known).map_err(disk)?));
             }
@@ -183,10 +199,22 @@ impl Cluster {
             Request::Publish { records, heads, claim } => {
                 remote.net.circle.merge(records);
                 claim.map(|claim| take_claim(remote, &claim)).transpose()?;
-                if take_heads(remote, &heads)? > 0 && !remote.heads.is_complete(owner).map_err(disk)? {
+                let mut has_new_head = false;
+                for head in heads.iter().take(MAX_HEADS) {
+                    note_later_format(remote, connection.device, head.body());
+                    has_new_head |= take_head(remote, head)?;
+                }
+                if has_new_head && !remote.heads.is_complete(owner).map_err(disk)? {
                     connection.attention.notify_one();
                 }
-                remote.commit().await.map_err(disk)?;
+                let cluster = self.clone();
+                let (committed, archived) =
+                    tokio::join!(remote.commit(), blocking(move || cluster.archive.save(owner)));
+                committed.map_err(disk)?;
+                // The database has it. The worker that keeps the logs tries again, and reports a lasting failure.
+                if let Err(error) = archived {
+                    tracing::debug!("a head is not in the store yet: {error}");
+                }
                 remote.net.changed();
             }
             Request::Heartbeat { is_yours } => {

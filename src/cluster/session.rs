@@ -8,6 +8,7 @@ use futures::FutureExt;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::history::{Interest, pull_heads};
 use super::news::{Shared, local, pull_news};
 use crate::backup::remote::Remote;
 use crate::format::ids::Digest;
@@ -24,13 +25,14 @@ const NEWS_DELAY: Duration = Duration::from_millis(200);
 struct Session {
     remote: Arc<Remote>,
     connection: Arc<Connection>,
+    interest: Interest,
     is_introduced: bool,
     /// What it was to this owner when it was last surveyed.
     surveyed: Option<(bool, Option<Card>)>,
     told: Option<Digest>,
 }
 
-pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Arc<Semaphore>) {
+pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Arc<Semaphore>, interest: Interest) {
     let net = remote.net.clone();
     let is_member = || {
         let roster = net.circle.roster();
@@ -51,8 +53,14 @@ pub async fn run(remote: Arc<Remote>, connection: Arc<Connection>, strangers: Ar
         // A device that is being recovered reads for a while before it goes on the roster. An expelled one only reads.
         tokio::select! { () = net.until(is_member) => {}, () = net.keep_alive(&connection) => return None }
         net.attach(&connection);
-        let mut session =
-            Session { remote, connection: connection.clone(), is_introduced: false, surveyed: None, told: None };
+        let mut session = Session {
+            remote,
+            connection: connection.clone(),
+            interest,
+            is_introduced: false,
+            surveyed: None,
+            told: None,
+        };
         tokio::select! {
             _ = session.keep_up() => {}
             () = net.keep_alive(&connection) => {}
@@ -93,6 +101,10 @@ impl Session {
             }
             let has_store = !self.remote.ledger.holders.get(connection.device).is_storeless;
             net.greeted(&connection, outcome.map_err(|error| error.to_string()), has_store);
+            // The connection is in use while the rest of a long history follows, a page at a time.
+            if is_ready && connection.is_sending_history.load(Ordering::Relaxed) {
+                continue;
+            }
             let retry_at = Instant::now() + RETRY_EVERY;
             loop {
                 if is_ready {
@@ -118,7 +130,8 @@ impl Session {
     }
 
     async fn tell_news(&mut self) -> Result<(), CallError> {
-        let digest = Shared::with_device(&self.remote, self.connection.device).digest(&self.remote).map_err(local)?;
+        let shared = Shared::with_device(&self.remote, self.connection.device);
+        let digest = shared.digest(&self.remote, &self.connection).map_err(local)?;
         if self.told.replace(digest) != Some(digest) {
             self.connection.tell(&Request::Changed(digest)).await
         } else {
@@ -130,9 +143,19 @@ impl Session {
         let (remote, connection) = (&self.remote, &self.connection);
         if !self.is_introduced {
             introduce(remote, connection).await?;
+            remote.net.circle.note_release(connection.device, connection.learn_release().await?);
             self.is_introduced = true;
         }
-        if pull_news(remote, connection).await? {
+        // Claims come before heads: whoever has seen a head has seen the claims that were made before it.
+        let has_news = pull_news(remote, connection).await?;
+        let owners = Shared::with_device(remote, connection.device).owners;
+        let missing_before = remote.heads.missing(&owners).map_err(local)?;
+        let has_heads = pull_heads(remote, connection, self.interest).await?;
+        // Another session may have brought the very page that this one asked for.
+        let missing = remote.heads.missing(&owners).map_err(local)?;
+        let has_more = self.interest == Interest::Everything && !missing.is_empty() && missing != missing_before;
+        let had_more = connection.is_sending_history.swap(has_more, Ordering::Relaxed);
+        if has_news || has_heads || had_more {
             // A full disk must not cut this device off; the change stays in memory for the next commit.
             _ = remote.commit().await.map_err(local);
             remote.net.changed();

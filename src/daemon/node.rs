@@ -14,6 +14,7 @@ use super::migrations::SCHEMA;
 use crate::backup::blocking;
 use crate::backup::ledger::Ledger;
 use crate::backup::remote::Remote;
+use crate::cluster::history::Interest;
 use crate::cluster::{Cluster, look_interval};
 use crate::disk::db::Db;
 use crate::disk::home::Home;
@@ -47,7 +48,9 @@ fn open_database(home: &Home, essentials: &Essentials) -> io::Result<Db<Rows>> {
     let is_new = !db.lock().has(&Table::Starts.key(&[]))?;
     if is_new && (essentials.exist() || attic(&home.state).exists()) {
         if !essentials.restore(&db, &SCHEMA)? {
-            tracing::warn!("the list of members is lost as well; ask one for an invitation, and run `kithfs join`");
+            tracing::warn!(
+                "the copy of the list of members is lost as well; unless the store has one, ask for an invitation and run `kithfs join`"
+            );
         }
         Ledger::begin_relearning(&db);
         db.commit()?;
@@ -64,7 +67,14 @@ impl Node {
         let settings = watch::Sender::new(settings);
         let (net, arrivals) = Net::start(keys, db.clone(), settings.subscribe(), listens)?;
         let remote = Remote::new(net.clone(), db, store, settings.subscribe(), home.cache.clone())?;
-        let cluster = Cluster::new(remote.clone())?;
+        let cluster = Cluster::new(remote.clone(), if listens { Interest::Everything } else { Interest::OwnTips })?;
+        // A store that cannot be read must not keep the folder from starting.
+        if let Err(error) = cluster.archive.restore() {
+            tracing::warn!("the store's lists of members and snapshots cannot be read: {error}");
+        }
+        if listens {
+            cluster.archive.start_writing();
+        }
         net.lanes.budget.store(if listens { remote.settings().repair_budget } else { 0 }, Ordering::Relaxed);
         tokio::spawn(cluster.clone().attend(arrivals));
         tokio::spawn(net.clone().keep_in_touch());
@@ -87,7 +97,14 @@ impl Node {
     pub async fn save(self: &Arc<Self>) -> io::Result<()> {
         let node = self.clone();
         self.remote.commit().await?;
-        blocking(move || node.essentials.save(&node.remote.ledger.db)).await
+        blocking(move || {
+            // The worker that keeps the logs reports a store that cannot be written.
+            if let Err(error) = node.cluster.archive.save_roster() {
+                tracing::warn!("the list of members was not saved in the store: {error}");
+            }
+            node.essentials.save(&node.remote.ledger.db)
+        })
+        .await
     }
 
     /// Listening on every interface finds their addresses one by one, within moments.

@@ -298,6 +298,17 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     );
 
     let cluster = &node.cluster;
+    workers.spawn(
+        node,
+        "keeping the list of snapshots in the store",
+        step!(cluster, remote => {
+            let mut changes = remote.net.changes.subscribe();
+            blocking(move || cluster.archive.save_all()).await?;
+            sleep(next_tick(COMMIT_EVERY)).await;
+            _ = changes.changed().await;
+            Ok(())
+        }),
+    );
     workers.spawn(node, "sending heartbeats", step!(cluster => { cluster.beat().await }));
     workers.spawn(node, "keeping the map", step!(cluster => { cluster.keep_map().await }));
     workers.spawn(node, "repairing", step!(cluster => { cluster.repair().await }));

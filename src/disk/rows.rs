@@ -51,6 +51,9 @@ pub enum Table {
     NatSearch = 52,
     Pause = 53,
     Alarm = 54,
+    Envelope = 55,
+    PeerRelease = 56,
+    Unarchived = 57,
 
     /// Only in version 1 of the rows.
     NotesV1 = 64,

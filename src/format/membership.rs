@@ -118,6 +118,21 @@ pub enum RosterRecord {
     Loan(Signed<Loan>),
 }
 
+impl RosterRecord {
+    /// The bytes that were signed.
+    pub fn body(&self) -> &[u8] {
+        match self {
+            Self::Certificate(signed) => signed.body(),
+            Self::Admission(signed) => signed.body(),
+            Self::Removal(signed) => signed.body(),
+            Self::Card(signed) => signed.body(),
+            Self::Expulsion(signed) => signed.body(),
+            Self::EpochKeys(signed) => signed.body(),
+            Self::Loan(signed) => signed.body(),
+        }
+    }
+}
+
 impl Record for Certificate {
     const KIND: &'static str = "certificate";
     const MAX_BYTES: usize = 512;

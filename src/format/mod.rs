@@ -2,6 +2,7 @@
 
 pub mod chunker;
 pub mod claim;
+pub mod envelope;
 pub mod erasure;
 pub mod head;
 pub mod ids;
@@ -17,6 +18,7 @@ pub mod phrase;
 pub mod proof;
 pub mod rebuild;
 pub mod record;
+pub mod release;
 pub mod text;
 pub mod tree;
 pub mod tree_writer;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::claim::Claim;
+use super::envelope::{Envelope, Slot};
 use super::head::Head;
 use super::ids::{DeviceId, Digest, HeadId, OwnerId, PackId};
 use super::inventory::{FragmentName, Item, Rank};
@@ -14,10 +15,10 @@ use super::invitation::{Pass, Secret};
 use super::manifest::{FragmentLabel, PackRef};
 use super::membership::{Certificate, Consent, RosterRecord};
 use super::record::{Record, Signed};
+use super::release::{Feature, Release};
 use crate::policy::Probability;
 use crate::policy::presence::Presence;
 
-pub const PROTOCOL: &str = "/kithfs/1";
 /// The longest request taken from a device that has not shown that it is a member.
 pub const MAX_STRANGER_BYTES: usize = 64 << 10;
 pub const MAX_HEADS: usize = 256;
@@ -89,6 +90,14 @@ pub enum Request {
     Knock(Signed<Pass>),
     /// These shelves of the roster. Answered by `Records`.
     Records(Vec<u8>),
+    /// Only in version 2 of the protocol. Answered by `Release`.
+    Release,
+    /// Answered by `Envelopes`: the next page of those that both keep, or none if the digest is the receiver's too.
+    Envelopes { digest: Digest, after: Option<Slot> },
+    /// Answered by `Heads`: the tips of the sender's owner, without their ancestors.
+    OwnTips,
+    /// As `Put`, for a small fragment that records a deletion. A full holder takes it into its reserve.
+    PutInReserve(Offer),
 }
 
 /// Orders the claims of one device: by counter, and by the start of their hash if a clone has used it too.
@@ -224,6 +233,8 @@ pub enum Response {
     /// Where the sender's packets come from, unless they are relayed.
     Met(Option<IpAddr>),
     Records(Vec<RosterRecord>),
+    Release(Release),
+    Envelopes(Vec<Signed<Envelope>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -268,6 +279,16 @@ impl Request {
     pub fn publish(records: Vec<RosterRecord>) -> Self {
         Self::Publish { records, heads: Vec::new(), claim: None }
     }
+
+    /// What its receiver must have in order to parse it.
+    pub fn feature(&self) -> Option<Feature> {
+        match self {
+            Self::Envelopes { .. } => Some(Feature::Envelopes),
+            Self::OwnTips => Some(Feature::OwnTips),
+            Self::PutInReserve(_) => Some(Feature::Reserve),
+            _ => None,
+        }
+    }
 }
 
 impl Purpose {
@@ -283,6 +304,7 @@ impl Record for Request {
     fn is_valid(&self) -> bool {
         match self {
             Self::Put(Offer { witnesses: others, .. }) | Self::Doubt { others, .. } => others.len() <= MAX_NAMED,
+            Self::PutInReserve(offer) => offer.witnesses.len() <= MAX_NAMED,
             Self::List { buckets, .. } => buckets.len() <= MAX_LISTED_BUCKETS,
             Self::Repair(job) => {
                 job.pack.is_valid() && job.sources.len().max(job.indexes.len()).max(job.takers.len()) <= MAX_NAMED
@@ -303,6 +325,7 @@ impl Record for Response {
             Self::Items(items) => {
                 items.iter().all(|item| item.pack.is_none_or(|pack| pack.is_valid() && pack.id == item.name.pack))
             }
+            Self::Release(release) => release.is_valid(),
             Self::Summary(summary) => summary.accused.len() <= MAX_NAMED,
             Self::Repaired { placed, wrong } => placed.len().max(wrong.len()) <= MAX_NAMED,
             Self::Briefing(briefing) => briefing.failed_audits.len() <= MAX_FAILED_AUDITS,
@@ -324,6 +347,8 @@ mod tests {
         let fragment = FragmentName { owner: OwnerId([7; 32]), pack: PackId([8; 32]), index: 200 };
         let get = Request::Get { fragment, range: 1..300, evidence: Evidence::Proof, purpose: Purpose::Audit };
         assert_eq!(get.encode(), [&[1, 10][..], &[7; 32], &[8; 32], &[200, 1, 0xac, 2, 2, 3]].concat());
+        assert_eq!([Request::Release, Request::OwnTips].map(|request| request.encode()), [[1, 25], [1, 27]]);
+        assert_eq!(Response::Release(Release::first()).encode(), [&[1, 16, 5][..], b"0.1.0", &[0]].concat());
         assert_eq!(Response::Refused(Refusal::Full).encode(), [1, 0, 6]);
         assert_eq!(Response::Fragment { label: None, length: 128 }.encode(), [1, 6, 0, 0x80, 1]);
     }

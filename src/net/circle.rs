@@ -15,6 +15,7 @@ use crate::format::invitation::Secret;
 use crate::format::keys::Keys;
 use crate::format::membership::{Admission, Card, Consent, RosterRecord};
 use crate::format::record::{Signed, append};
+use crate::format::release::Release;
 use crate::format::tree::Time;
 use crate::format::wire::Refusal;
 use crate::policy::election::Fitness;
@@ -91,6 +92,15 @@ impl Circle {
         let certificate = RosterRecord::Certificate(self.keys.certificate().clone());
         let next = || RosterRecord::Card(self.keys.sign(&Card { counter: counter.saturating_add(1), ..card.clone() }));
         known.as_ref() != Some(&card) && self.merge([certificate, next()])
+    }
+
+    /// The release that a member ran when this device last met it.
+    pub fn release_of(&self, device: DeviceId) -> io::Result<Option<Release>> {
+        self.db.lock().get(&Table::PeerRelease.key(&[&device.0]))
+    }
+
+    pub fn note_release(&self, device: DeviceId, release: &Release) {
+        self.db.lock().put(Table::PeerRelease.key(&[&device.0]), release);
     }
 
     /// Only the secret's hash is kept.

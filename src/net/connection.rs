@@ -19,6 +19,7 @@ use super::streams::Opening;
 use super::swarm::Command;
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::record::Record;
+use crate::format::release::{Feature, Protocol, Release};
 use crate::format::wire::{Refusal, Request, Response};
 use crate::format::{FormatError, within};
 
@@ -80,6 +81,10 @@ pub struct Connection {
     pub route: Route,
     /// Set once the other side has shown whose device it is.
     pub owner: OnceLock<OwnerId>,
+    /// Set by the first stream.
+    pub(super) protocol: OnceLock<Protocol>,
+    /// Set once this device has introduced itself and asked.
+    release: OnceLock<Release>,
     pub stint: AtomicU64,
     /// This device's address as the other side sees it, and whether that is one of its own.
     pub seen_as: OnceLock<(IpAddr, bool)>,
@@ -87,6 +92,8 @@ pub struct Connection {
     pub is_for_trials: AtomicBool,
     /// The other side has news.
     pub attention: Notify,
+    /// The other side is in the middle of sending a history of heads.
+    pub is_sending_history: AtomicBool,
     pub requests_in: Arc<Semaphore>,
     pub pulse: Mutex<Pulse>,
     pub(super) doubted: Notify,
@@ -120,10 +127,13 @@ impl Connection {
             device,
             route,
             owner,
+            protocol: OnceLock::new(),
+            release: OnceLock::new(),
             stint,
             seen_as,
             is_for_trials,
             attention,
+            is_sending_history: AtomicBool::new(false),
             requests_in,
             pulse,
             doubted,
@@ -138,6 +148,22 @@ impl Connection {
     pub fn is_local(&self) -> bool {
         let is_translated = self.seen_as.get().is_some_and(|(_, is_own)| !is_own);
         self.route.transport != Transport::Relay && ip_of(&self.route.address).is_some_and(is_private) && !is_translated
+    }
+
+    /// Finds out what the other side can do. This device must have introduced itself.
+    pub async fn learn_release(self: &Arc<Self>) -> Result<&Release, CallError> {
+        let release = match self.protocol.get() {
+            Some(Protocol::V2) => match self.ask(&Request::Release).await? {
+                Response::Release(release) => release,
+                _ => return Err(CallError::UNEXPECTED),
+            },
+            _ => Release::first(),
+        };
+        Ok(self.release.get_or_init(|| release))
+    }
+
+    pub fn has(&self, feature: Feature) -> bool {
+        self.release.get().is_some_and(|release| release.has(feature))
     }
 
     pub fn hear(&self) {
@@ -170,6 +196,10 @@ impl Connection {
 
     /// Sends a request. `patience` is how long the other side may stay silent.
     pub async fn open(self: &Arc<Self>, request: &Request, patience: Duration) -> Result<Exchange, CallError> {
+        // Every request passes here, so no device is sent one that it cannot parse.
+        if request.feature().is_some_and(|feature| !self.has(feature)) {
+            return Err(Refusal::Invalid.into());
+        }
         let (opening, opened) = oneshot::channel();
         self.openings.send(opening).map_err(|_| CallError::Lost)?;
         let stream = self.within(patience, async { opened.await.map_err(io::Error::other) }).await?;

@@ -247,6 +247,11 @@ impl Roster {
         self.certificates.values()
     }
 
+    /// Removed ones too.
+    pub fn devices_of(&self, owner: OwnerId) -> BTreeSet<DeviceId> {
+        self.devices.get(&owner).cloned().unwrap_or_default()
+    }
+
     /// Whether a member's owner has another device in the circle.
     pub fn has_sibling(&self, device: DeviceId) -> bool {
         self.owner_of(device).is_some_and(|owner| self.members_of(owner).any(|it| it.device != device))

@@ -2,31 +2,59 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::future::{Ready, ready};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use libp2p::core::transport::PortUse;
-use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::core::upgrade::{InboundUpgrade, OutboundUpgrade, UpgradeInfo};
 use libp2p::core::{Endpoint, Multiaddr};
 use libp2p::swarm::handler::ConnectionEvent;
 use libp2p::swarm::{
     ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm, NetworkBehaviour,
     SubstreamProtocol, ToSwarm,
 };
-use libp2p::{PeerId, Stream, StreamProtocol};
+use libp2p::{PeerId, Stream};
 use tokio::sync::{mpsc, oneshot};
 
 use super::Arrival;
 use super::address::{Transport, device_of};
 use super::connection::{Connection, Exchange, Route};
 use super::swarm::Command;
-use crate::format::wire::PROTOCOL;
+use crate::format::release::Protocol;
 
 pub type Opening = oneshot::Sender<Stream>;
-type Upgrade = ReadyUpgrade<StreamProtocol>;
 
-fn protocol<T>(info: T) -> SubstreamProtocol<Upgrade, T> {
-    SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(PROTOCOL)), info)
+/// Offers some versions of the protocol for a stream, and says which of them was taken.
+pub struct Upgrade(Vec<Protocol>);
+
+impl UpgradeInfo for Upgrade {
+    type Info = Protocol;
+    type InfoIter = Vec<Protocol>;
+
+    fn protocol_info(&self) -> Vec<Protocol> {
+        self.0.clone()
+    }
+}
+
+impl InboundUpgrade<Stream> for Upgrade {
+    type Output = (Stream, Protocol);
+    type Error = Infallible;
+    type Future = Ready<Result<Self::Output, Infallible>>;
+
+    fn upgrade_inbound(self, stream: Stream, protocol: Protocol) -> Self::Future {
+        ready(Ok((stream, protocol)))
+    }
+}
+
+impl OutboundUpgrade<Stream> for Upgrade {
+    type Output = (Stream, Protocol);
+    type Error = Infallible;
+    type Future = Ready<Result<Self::Output, Infallible>>;
+
+    fn upgrade_outbound(self, stream: Stream, protocol: Protocol) -> Self::Future {
+        ready(Ok((stream, protocol)))
+    }
 }
 
 pub struct Streams {
@@ -102,7 +130,7 @@ impl ConnectionHandler for Handler {
     type OutboundOpenInfo = Opening;
 
     fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
-        protocol(())
+        SubstreamProtocol::new(Upgrade(Protocol::ALL.into()), ())
     }
 
     fn connection_keep_alive(&self) -> bool {
@@ -112,7 +140,10 @@ impl ConnectionHandler for Handler {
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opening, Infallible>> {
         match self.openings.poll_recv(context) {
             Poll::Ready(Some(opening)) => {
-                Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol: protocol(opening) })
+                // Offering a choice costs a round trip, so it is offered only until the first answer.
+                let offered = self.connection.protocol.get().map_or(Protocol::ALL.into(), |&agreed| vec![agreed]);
+                let protocol = SubstreamProtocol::new(Upgrade(offered), opening);
+                Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
             }
             _ => Poll::Pending,
         }
@@ -124,10 +155,16 @@ impl ConnectionHandler for Handler {
 
     fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opening>) {
         match event {
-            ConnectionEvent::FullyNegotiatedOutbound(opened) => _ = opened.info.send(opened.protocol),
+            ConnectionEvent::FullyNegotiatedOutbound(opened) => {
+                let (stream, protocol) = opened.protocol;
+                self.connection.protocol.get_or_init(|| protocol);
+                _ = opened.info.send(stream);
+            }
             // A full queue drops the stream, which its sender sees as a failed call.
             ConnectionEvent::FullyNegotiatedInbound(opened) => {
-                let exchange = Exchange::new(opened.protocol, self.connection.clone());
+                let (stream, protocol) = opened.protocol;
+                self.connection.protocol.get_or_init(|| protocol);
+                let exchange = Exchange::new(stream, self.connection.clone());
                 _ = self.arrivals.try_send(Arrival::Request(exchange));
             }
             _ => {}

@@ -51,6 +51,11 @@ impl Store {
         self.site.problem()
     }
 
+    /// None while the store cannot be used.
+    pub fn root(&self) -> Option<&Path> {
+        self.problem().is_none().then_some(&self.site.root)
+    }
+
     /// `looks` reads the directories again, to see what changed behind the daemon's back.
     fn with_catalog<T>(&self, looks: bool, work: impl FnOnce(&mut Catalog) -> T) -> Result<T, Refusal> {
         let mut catalog = self.catalog.lock();

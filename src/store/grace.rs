@@ -44,7 +44,8 @@ impl Heads {
                 later.extend(claim.heads);
             }
         }
-        Ok(self.is_complete(owner)?
+        // A head that is missing from before the release cannot have taken it back.
+        Ok(!self.fork(&later, &[release].into())?.has_gap
             && self.all_descend(&[prune].into(), release)?
             && self.all_descend(&later, prune)?)
     }

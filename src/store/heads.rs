@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::disk::db::Db;
-use crate::disk::rows::{Rows, Table, id_in};
+use crate::disk::rows::{Rows, Table, id_in, number_in};
 use crate::format::head::{Head, MAX_PARENTS};
 use crate::format::ids::{HeadId, OwnerId};
 use crate::format::record::Signed;
@@ -48,6 +48,7 @@ impl Heads {
         }
         rows.delete(Table::MissingHead.key(&[owner, &id.0]));
         rows.put(Table::Head.key(&[&id.0]), signed);
+        rows.put(Table::Unarchived.key(&[owner, &head.counter.to_be_bytes(), &id.0]), &());
         rows.put(Table::HeadCount.key(&[owner]), &(count + 1 + (head.pruning.count() + head.parents.len()) as u32 / 8));
         super::fates::enter(&mut rows, id, head).map(|()| true)
     }
@@ -67,6 +68,23 @@ impl Heads {
             all.extend(rows.scan::<()>(&table.key(&[&owner.0]), &[], limit)?.iter().map(|(id, ())| HeadId(id_in(id))));
         }
         Ok(all)
+    }
+
+    /// Some of the heads that the store's log lacks, oldest first, so that reading the log never makes many tips.
+    pub fn unarchived(&self, owner: OwnerId, limit: usize) -> io::Result<Vec<(u64, HeadId)>> {
+        let found = self.0.lock().scan::<()>(&Table::Unarchived.key(&[&owner.0]), &[], limit)?;
+        Ok(found.iter().map(|(key, ())| (number_in(key), HeadId(id_in(&key[8..])))).collect())
+    }
+
+    pub fn set_archived(&self, owner: OwnerId, (counter, id): (u64, HeadId), is_archived: bool) -> io::Result<()> {
+        let key = Table::Unarchived.key(&[&owner.0, &counter.to_be_bytes(), &id.0]);
+        let mut rows = self.0.lock();
+        if !is_archived {
+            rows.put(key, &());
+        } else if rows.has(&key)? {
+            rows.delete(key);
+        }
+        Ok(())
     }
 
     pub fn tips_of(&self, owners: &BTreeSet<OwnerId>) -> io::Result<Vec<HeadId>> {

@@ -18,6 +18,8 @@ pub struct Fork {
     pub bases: BTreeSet<HeadId>,
     /// Some head that only one side has releases packs.
     pub has_releases: bool,
+    /// A head that may lie between the two sides and their bases is missing.
+    pub has_gap: bool,
 }
 
 impl Heads {
@@ -27,16 +29,21 @@ impl Heads {
         let mut arriving: Vec<_> =
             left.iter().map(|&id| (id, LEFT)).chain(right.iter().map(|&id| (id, RIGHT))).collect();
         let mut fork = Fork::default();
+        let mut missing = Vec::new();
         loop {
             for (id, mark) in arriving.drain(..) {
                 let known = marks.entry(id).or_default();
                 if std::mem::replace(known, *known | mark) != *known {
-                    queue.extend(self.open(id)?.map(|head| ((head.counter, id), head)));
+                    match self.open(id)? {
+                        Some(head) => _ = queue.insert((head.counter, id), head),
+                        None => missing.push(id),
+                    }
                 }
             }
             let is_settled = queue.keys().all(|(_, id)| marks[id] & OLDER != 0);
             let Some(((_, id), head)) = queue.pop_last().filter(|_| !is_settled) else {
                 fork.bases.retain(|id| marks[id] & OLDER == 0);
+                fork.has_gap = missing.iter().any(|id| marks[id] & OLDER == 0);
                 return Ok(fork);
             };
             let mut mark = marks[&id];
@@ -49,6 +56,17 @@ impl Heads {
         }
     }
 
+    /// Whether enough of the history is here to tell how some heads are related.
+    pub fn can_relate(&self, heads: &BTreeSet<HeadId>) -> io::Result<bool> {
+        for &head in heads.iter().filter(|_| heads.len() > 1) {
+            let one = BTreeSet::from([head]);
+            if self.fork(&one, &(heads - &one))?.has_gap {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether each of `later` is `earlier`, or descends from it.
     pub fn all_descend(&self, later: &BTreeSet<HeadId>, earlier: HeadId) -> io::Result<bool> {
         let earlier = BTreeSet::from([earlier]);
@@ -56,12 +74,12 @@ impl Heads {
     }
 
     /// Visits all of an owner's heads, superseded ones too.
-    pub fn each_head(&self, owner: OwnerId, mut visit: impl FnMut(&Head) -> io::Result<()>) -> io::Result<()> {
+    pub fn each_head(&self, owner: OwnerId, mut visit: impl FnMut(HeadId, &Head) -> io::Result<()>) -> io::Result<()> {
         let mut seen = self.tip_ids(owner)?;
         let mut stack: Vec<_> = seen.iter().copied().collect();
         while let Some(id) = stack.pop() {
             if let Some(head) = self.open(id)?.filter(|head| head.owner == owner) {
-                visit(&head)?;
+                visit(id, &head)?;
                 stack.extend(head.parents.iter().filter(|&&parent| seen.insert(parent)));
             }
         }

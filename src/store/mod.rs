@@ -2,9 +2,11 @@
 
 mod catalog;
 mod claims;
+pub mod envelopes;
 pub mod fates;
 pub mod fragments;
 pub mod grace;
 pub mod heads;
 pub mod lineage;
+pub mod log;
 pub mod site;

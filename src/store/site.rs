@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::log::Log;
 use crate::disk::db::Db;
 use crate::disk::files::{Existing, create_private_directory, names_in, path_in, shown, write_durably};
 use crate::disk::home::Home;
@@ -42,6 +43,17 @@ fn filesystem_at(path: &Path) -> Option<u64> {
     if id == 0 { fs::metadata(nearest).ok().map(|found| found.dev()) } else { Some(id) }
 }
 
+/// The logs do not count: they are written again from the database.
+fn has_fragments(root: &Path) -> io::Result<bool> {
+    for owner in Log::owners_in(root)? {
+        let directory = root.join(format!("{owner:#}"));
+        if names_in(&directory)?.iter().any(|name| directory.join(name).is_dir()) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 fn create(root: &Path) -> io::Result<()> {
     create_private_directory(root)
         .and_then(|()| write_durably(&root.join(MARKER), &[MARKER_TEXT.as_bytes()], Existing::Replace))
@@ -55,7 +67,7 @@ impl Site {
         match seen.as_ref().map(|seen| (path_in(&seen.root), seen.filesystem)) {
             _ if is_store(&root) => {}
             Some((old, seen_on)) if old == root => filesystem = seen_on,
-            Some((old, _)) if names_in(old)?.len() > 1 => {
+            Some((old, _)) if has_fragments(old)? => {
                 objection = Some(format!(
                     "store.path changed, but the fragments are in {}; move them to {}",
                     shown(old),

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::sync::{mpsc, watch};
 
+use super::history::Interest;
 use super::session::introduce;
 use super::{Cluster, enrol};
 use crate::backup::remote::Remote;
@@ -151,7 +152,7 @@ impl Device {
         net.circle.announce(addresses.clone(), Default::default(), &settings);
         let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
         let remote = Remote::new(net, db, store, watched, home.cache).unwrap();
-        let (cluster, script) = (Cluster::new(remote.clone()).unwrap(), Script::default());
+        let (cluster, script) = (Cluster::new(remote.clone(), Interest::Everything).unwrap(), Script::default());
         remote.net.lanes.budget.store(settings.repair_budget, std::sync::atomic::Ordering::Relaxed);
         tokio::spawn(intercept(cluster.clone(), arrivals, script.clone()));
         Self { cluster, settings: changed, script, remote, addresses, home: directory }
