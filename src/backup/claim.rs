@@ -44,6 +44,13 @@ impl Remote {
         Ok(self.ledger.db.lock().get(&Table::Reliance.key(&[]))?.unwrap_or_default())
     }
 
+    /// All that the folder relies on: its changes, its bases and its ignored files. The packs may be too many for a claim.
+    pub(super) fn with_shelter(&self, reliance: Reliance) -> Reliance {
+        let shelter = self.ledger.shelter.get();
+        let heads = &(&reliance.heads | &shelter.heads) | &self.ledger.lineage.get().bases;
+        Reliance { heads, packs: &reliance.packs | &shelter.packs, is_open: reliance.is_open }
+    }
+
     /// Changes what this device relies on, and signs a new claim if the current one says otherwise. Returns whether
     /// it did; the caller commits.
     pub fn claim(&self, change: impl FnOnce(&mut Reliance)) -> io::Result<bool> {
@@ -55,11 +62,12 @@ impl Remote {
             self.ledger.db.lock().put(Table::Reliance.key(&[]), &reliance);
         }
         let (device, known) = (self.keys.device, self.heads.claim(self.keys.device)?);
+        let Reliance { heads, packs, is_open } = self.with_shelter(reliance);
         let mut claim = Claim {
             device,
             counter: known.as_ref().map_or(0, |known| known.counter),
-            heads: &reliance.heads | &self.ledger.lineage.get().bases,
-            packs: (!reliance.is_open).then_some(reliance.packs),
+            heads,
+            packs: (!is_open && packs.len() <= MAX_CLAIMED).then_some(packs),
         };
         let is_empty = claim.heads.is_empty() && claim.packs.as_ref().is_some_and(BTreeSet::is_empty);
         if !self.knows_bases() || known.map_or(is_empty, |known| known == claim) {

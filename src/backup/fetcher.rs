@@ -5,10 +5,13 @@ use std::sync::Arc;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
+use super::evictor::Evictor;
 use super::folder::Folder;
+use super::gather::REDIAL_REST;
 use super::reader::Kind;
 use super::{Meter, Result, blocking, report};
 use crate::format::tree::Slice;
+use crate::policy::local_copy::Reason;
 use crate::volume::VolumeError;
 use crate::volume::inode::{Ino, Inode};
 
@@ -158,10 +161,13 @@ impl Folder {
             return Err(VolumeError::Refused(libc::EROFS).into());
         }
         self.finish_keeping();
-        let (outlook, mut eviction) = (self.remote.outlook(), Eviction::default());
+        // A holder that has only just come back can prove its part too.
+        self.remote.runtime.block_on(self.remote.net.reach(REDIAL_REST));
+        let mut evictor = Evictor::new(self, Reason::Asked);
+        let mut eviction = Eviction::default();
         self.visit(top, (), |ino, inode, ()| {
             let Some(file) = inode.file() else { return Ok(Some(())) };
-            let evicted = self.volume.evict(ino, u64::MAX, &|chunk| self.remote.is_safe(&outlook, chunk))?;
+            let evicted = evictor.evict(ino, u64::MAX)?;
             let left = (file.pending_bytes + file.cached_bytes).saturating_sub(evicted);
             let stays = left > 0 && (inode.is_local_only() || self.volume.is_pinned(ino)?);
             *if stays { &mut eviction.staying_bytes } else { &mut eviction.unsafe_bytes } += left;

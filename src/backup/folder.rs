@@ -9,7 +9,7 @@ use super::history::directory_name;
 use super::remote::Remote;
 use super::supply::Supply;
 use super::tree::{VolumePath, pages, slices};
-use super::{BackupError, Result};
+use super::{BackupError, ReadError, Result};
 use crate::format::ids::HeadId;
 use crate::format::tree::Content;
 use crate::volume::inode::{Ino, Inode};
@@ -36,14 +36,28 @@ pub struct Folder {
 }
 
 impl Folder {
-    /// A blank volume takes on the owner's newest snapshot.
+    /// A blank volume takes on the owner's newest snapshot that can be read. If none can, it stays blank.
     pub fn open(volume: Volume, remote: Arc<Remote>) -> Result<Arc<Self>> {
-        if volume.is_blank()?
-            && let Some(((signed, head), snapshot)) = remote.newest_head()?.zip(remote.newest_snapshot()?)
-        {
+        let is_blank = volume.is_blank()?;
+        if is_blank {
+            // The bases may be those of a folder whose database was lost.
             remote.ledger.lineage.update(|lineage| {
-                (lineage.bases, lineage.recent_indexes, lineage.merging) =
-                    ([signed.id()].into(), vec![head.index], None)
+                lineage.bases.clear();
+                lineage.merging = None;
+            });
+        }
+        let newest = match remote.newest_usable() {
+            Err(ReadError::Unlisted) => None,
+            found => found?.filter(|_| is_blank),
+        };
+        if let Some((id, head, snapshot)) = newest {
+            let is_tip = remote.tips()?.contains(&id);
+            remote.ledger.lineage.update(|lineage| {
+                lineage.bases = [id].into();
+                lineage.recent_indexes.retain(|link| *link != head.index);
+                lineage.recent_indexes.push(head.index);
+                // A later head may have released some of an older snapshot.
+                lineage.needs_audit |= !is_tip;
             });
             remote.claim(|_| {})?;
             remote.ledger.db.commit()?;
@@ -62,7 +76,15 @@ impl Folder {
         }))
     }
 
-    pub(super) fn announce(&self, ino: Ino, name: Option<&[u8]>) {
+    /// Whether the folder would show nothing, although holders that are away may have a snapshot.
+    pub fn would_look_empty(&self) -> Result<bool> {
+        if !self.volume.is_blank()? || self.remote.tips()?.is_empty() {
+            return Ok(false);
+        }
+        Ok(self.remote.is_behind()? || self.remote.health(&self.remote.outlook())?.unconfirmed_packs > 0)
+    }
+
+    pub fn announce(&self, ino: Ino, name: Option<&[u8]>) {
         if let Some(observer) = self.observer.get().filter(|_| self.volume.is_held(ino)) {
             observer(ino, name);
         }

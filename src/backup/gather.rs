@@ -25,7 +25,7 @@ use crate::net::connection::CallError;
 
 const SHUNNED_FOR: Duration = Duration::from_secs(60);
 /// Reads do not dial a member that failed to answer more often than this.
-const REDIAL_REST: Duration = Duration::from_secs(20);
+pub(super) const REDIAL_REST: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy)]
 pub struct Fetch {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::chunk_index::ChunkIndex;
-use super::records::{HolderRecords, Lineage, Losses, PruneRecord};
+use super::records::{HolderRecords, Lineage, Losses, PruneRecord, Shelter, Unsaved};
 use super::relearn::Relearning;
 use super::transfer::Changes;
 use crate::disk::cached_row::CachedRow;
@@ -24,7 +24,15 @@ use crate::format::wire::Source;
 use crate::store::fates::fate;
 
 /// A holder can list fragments of packs that no index names. Each is believed up to this many.
-const MAX_UNKNOWN_PACKS: usize = 256 << 10;
+const MAX_UNKNOWN_PACKS: usize = if cfg!(test) { 64 } else { 256 << 10 };
+
+/// What came of taking a holder's word.
+#[derive(Clone, Copy)]
+pub struct Reconciled {
+    pub is_news: bool,
+    /// It listed more unknown packs than are believed. The rest are taken once an index names them.
+    pub is_cut_short: bool,
+}
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Holding {
@@ -63,6 +71,9 @@ pub struct PackState {
     /// As the heads say. Nothing new may rely on it.
     #[serde(skip)]
     pub is_released: bool,
+    /// What a holder gave as its length in this run, for a pack that no index names. Zero if none did.
+    #[serde(skip)]
+    listed_length: u32,
 }
 
 struct Book {
@@ -77,6 +88,8 @@ pub struct Ledger {
     pub lineage: CachedRow<Lineage>,
     pub losses: CachedRow<Losses>,
     pub pruning: CachedRow<PruneRecord>,
+    pub shelter: CachedRow<Shelter>,
+    pub unsaved: CachedRow<Unsaved>,
     pub holders: HolderRecords,
     owner: OwnerId,
     book: Mutex<Book>,
@@ -89,6 +102,8 @@ impl Ledger {
             lineage: CachedRow::open(&db, Table::Lineage)?,
             losses: CachedRow::open(&db, Table::Losses)?,
             pruning: CachedRow::open(&db, Table::Pruning)?,
+            shelter: CachedRow::open(&db, Table::Shelter)?,
+            unsaved: CachedRow::open(&db, Table::Unsaved)?,
             holders: HolderRecords::open(&db)?,
             book: Mutex::new(Book { packs: HashMap::new(), clock: 1 }),
             db,
@@ -131,6 +146,17 @@ impl Ledger {
     /// Released ones too, and those that only holders have named.
     pub fn all_packs(&self) -> Vec<(PackId, PackState)> {
         self.book.lock().packs.iter().map(|(&id, state)| (id, state.clone())).collect()
+    }
+
+    /// Those that only holders have named and that are not released, each with its listed length.
+    pub fn unnamed_packs(&self) -> Vec<(u32, PackId)> {
+        let book = self.book.lock();
+        let unnamed = book.packs.iter().filter(|(_, state)| state.pack.is_none() && !state.is_released);
+        unnamed.map(|(&id, state)| (state.listed_length, id)).collect()
+    }
+
+    pub fn has_read_index(&self, link: Link) -> io::Result<bool> {
+        self.db.lock().has(&Table::ReadIndex.key(&[&link.chunk.0]))
     }
 
     pub fn change_pack(&self, id: PackId, change: impl FnOnce(&mut PackState)) {
@@ -188,14 +214,15 @@ impl Ledger {
         digests
     }
 
-    /// Takes a holder's word for what it had in some buckets at the tick `asked`. Returns whether that is news.
-    pub fn reconcile(&self, device: DeviceId, changes: Changes, asked: u64) -> bool {
+    /// Takes a holder's word for what it had in some buckets at the tick `asked`.
+    pub fn reconcile(&self, device: DeviceId, changes: Changes, asked: u64) -> Reconciled {
         let buckets: BTreeSet<_> = changes.iter().map(|(bucket, _)| *bucket).collect();
         let (mut told, mut room) = (BTreeMap::<PackId, Vec<(u8, Rank)>>::new(), MAX_UNKNOWN_PACKS);
-        changes
-            .into_iter()
-            .flat_map(|(_, items)| items)
-            .for_each(|it| told.entry(it.name.pack).or_default().push((it.name.index, it.rank)));
+        let mut lengths = HashMap::new();
+        for item in changes.into_iter().flat_map(|(_, items)| items) {
+            told.entry(item.name.pack).or_default().push((item.name.index, item.rank));
+            lengths.extend(item.pack.map(|pack| (pack.id, pack.length)));
+        }
         for (&id, state) in
             self.book.lock().packs.iter().filter(|(_, state)| state.holdings.iter().any(|it| it.device == device))
         {
@@ -203,11 +230,13 @@ impl Ledger {
             buckets.contains(&id.bucket()).then(|| _ = told.entry(id).or_default());
         }
         let (mut is_news, mut damaged) = (false, 0);
+        let mut is_cut_short = false;
         for (id, fragments) in told {
             let state = self.pack(id);
             let old: Vec<_> = state.holdings.iter().filter(|it| it.device == device).copied().collect();
             let is_same = old.len() == fragments.len() && old.iter().all(|it| fragments.contains(&(it.index, it.rank)));
             let is_unknown = state.pack.is_none() && old.is_empty();
+            is_cut_short |= is_unknown && room == 0;
             if is_same || (is_unknown && room == 0) {
                 continue;
             }
@@ -216,6 +245,7 @@ impl Ledger {
                 if state.holdings.iter().any(|it| it.device == device && it.since > asked) {
                     return;
                 }
+                state.listed_length = lengths.get(&id).copied().unwrap_or(state.listed_length);
                 state.holdings.retain(|it| it.device != device);
                 for &(index, rank) in fragments.iter().take(4) {
                     let before = old.iter().find(|it| it.index == index);
@@ -229,7 +259,7 @@ impl Ledger {
             });
         }
         self.holders.update(device, |record| record.damaged_fragments += damaged);
-        is_news
+        Reconciled { is_news, is_cut_short }
     }
 
     /// Makes a pack's chunks known.

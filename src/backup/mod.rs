@@ -8,6 +8,7 @@ mod catalog;
 mod chunk_index;
 mod claim;
 pub mod diff;
+mod evictor;
 pub mod examine;
 pub mod fetcher;
 pub mod folder;
@@ -18,9 +19,11 @@ pub mod import;
 mod indexer;
 pub mod ledger;
 pub mod merge;
+pub mod orphans;
 pub mod outlook;
 mod packer;
 mod place;
+mod prover;
 pub mod prune;
 mod publish;
 pub mod reader;
@@ -31,11 +34,13 @@ pub mod restore;
 mod room;
 mod seal_file;
 mod sealer;
+pub mod shelter;
 mod shipment;
 pub mod sources;
 mod supply;
 mod survivors;
 pub mod sync;
+pub mod tips;
 pub mod transfer;
 pub mod tree;
 mod upkeep;
@@ -89,8 +94,7 @@ pub enum BackupError {
     /// It takes the user to change something.
     #[error("{0}")]
     Refused(String),
-    #[error("directories are nested more than {0} deep")]
-    TooDeep(usize),
+
     #[error(transparent)]
     Read(#[from] ReadError),
     #[error(transparent)]

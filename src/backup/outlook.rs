@@ -2,100 +2,54 @@
 
 use std::collections::HashSet;
 use std::io;
+use std::sync::atomic::Ordering;
+use std::time::SystemTime;
 
-use super::ledger::{Holding, PackState};
+use super::ledger::PackState;
 use super::remote::{Remote, tips_digest};
 use crate::format::ids::{ChunkId, DeviceId, PackId};
 use crate::format::index::Link;
 use crate::format::inventory::Rank;
 use crate::format::manifest::PackRef;
+use crate::format::tree::Time;
 use crate::format::wire::Refusal;
 use crate::net::Peer;
 use crate::policy::Probability;
+use crate::policy::copies::{Condition, Fragment, Holder, Holders, Pack, confirmed_age};
 use crate::policy::redundancy::Plan;
+use crate::policy::room::Admission;
+
+pub type Health = crate::policy::health::Health<DeviceId>;
 
 pub struct Outlook {
     pub plan: Plan,
     /// The members that offer space and are not gone, online or not.
     pub holders: Vec<Peer>,
-    /// The members whose fragments count. One that is away counts; one that is gone, or has lost its store, does not.
-    counted: HashSet<DeviceId>,
-    this_device: DeviceId,
+    /// The members whose fragments count, as the policy sees them.
+    pub witnesses: Holders<DeviceId>,
     /// About to be written off, so no new snapshot may rely on them, even if they reappear.
     pub abandoned: HashSet<PackId>,
-    /// Holders that have never said what they have.
-    pub unsurveyed: usize,
-    is_claim_unheard: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Condition {
-    Whole,
-    /// Readable, with fewer fragments than its target.
-    Short,
-    /// Too few fragments are known, but holders that have not answered yet may have them.
-    Unconfirmed,
-    Lost,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Health {
-    pub short_packs: usize,
-    pub unconfirmed_packs: usize,
-    pub lost_packs: usize,
-    pub missing_files: u64,
-    pub is_relearning: bool,
-    /// On how many other devices the newest head is, and should be. None before the first snapshot.
-    pub head_copies: Option<(usize, usize)>,
-    pub survives: usize,
-    pub packs: usize,
-    /// Of the pack that has the least to spare.
-    pub weakest_fragments: usize,
-    /// Among the short packs.
-    pub largest_target: usize,
-    /// The other devices that have fragments.
-    pub holders: usize,
-}
-
-impl Health {
-    pub fn is_at_risk(&self) -> bool {
-        self.lost_packs + self.unconfirmed_packs > 0 || self.missing_files > 0 || self.is_relearning
-    }
-
-    pub fn is_head_stored(&self) -> bool {
-        self.head_copies.is_none_or(|(copies, _)| copies > 0)
-    }
-
-    pub fn lacks_head_copies(&self) -> bool {
-        self.head_copies.is_some_and(|(copies, target)| copies < target)
-    }
-
-    pub fn is_short(&self) -> bool {
-        self.short_packs > 0 || self.lacks_head_copies()
-    }
+    /// How the packs that are written under this outlook get in.
+    pub admission: Admission,
+    /// A prune on another device could release what this one relies on.
+    pub is_claim_unheard: bool,
 }
 
 impl Outlook {
     pub fn counts(&self, device: DeviceId) -> bool {
-        self.counted.contains(&device)
+        self.witnesses.counts(device)
     }
 
-    /// Good core fragments, distinct and on distinct holders, this device aside. Whole copies are all distinct.
+    /// A pack as the policy sees it.
+    pub fn pack(&self, pack: PackRef, state: &PackState) -> Pack<DeviceId> {
+        let good = state.holdings.iter().filter(|holding| holding.is_good());
+        let fragments = good.map(|it| Fragment { holder: it.device, index: it.index, is_core: it.rank == Rank::Core });
+        Pack { code: pack.code(), target: self.target(pack), is_own: state.is_own, fragments: fragments.collect() }
+    }
+
+    /// Good core fragments, distinct and on distinct holders, this device aside.
     pub fn fragments(&self, pack: PackRef, state: &PackState) -> Vec<(DeviceId, u8)> {
-        self.distinct(pack, state.holdings.iter().filter(|holding| holding.rank == Rank::Core))
-    }
-
-    fn distinct<'a>(&self, pack: PackRef, holdings: impl Iterator<Item = &'a Holding>) -> Vec<(DeviceId, u8)> {
-        let mut found: Vec<(DeviceId, u8)> = Vec::new();
-        for holding in holdings.filter(|holding| holding.is_good() && self.counts(holding.device)) {
-            if found
-                .iter()
-                .all(|&(device, index)| device != holding.device && (index != holding.index || pack.needed == 1))
-            {
-                found.push((holding.device, holding.index));
-            }
-        }
-        found
+        self.pack(pack, state).cores(|device| self.counts(device))
     }
 
     pub fn target(&self, pack: PackRef) -> usize {
@@ -103,33 +57,31 @@ impl Outlook {
     }
 
     pub fn condition(&self, pack: PackRef, state: &PackState) -> Condition {
-        // Beyond what a pack was written with, the master may judge its target otherwise, and make a fragment spare.
-        let (core, target) = (self.fragments(pack, state).len(), self.target(pack));
-        if core >= target || (core >= pack.total.into() && self.distinct(pack, state.holdings.iter()).len() >= target) {
-            return Condition::Whole;
-        }
-        let usable = state
-            .holdings
-            .iter()
-            .filter(|it| it.is_good() && (self.counts(it.device) || it.device == self.this_device));
-        let readable = usable.map(|holding| holding.index).collect::<HashSet<_>>().len();
-        match usize::from(pack.needed).saturating_sub(readable) {
-            0 => Condition::Short,
-            lacking if !state.is_own && lacking <= self.unsurveyed => Condition::Unconfirmed,
-            _ => Condition::Lost,
-        }
+        self.witnesses.condition(&self.pack(pack, state))
     }
 
     pub fn is_readable(&self, pack: PackRef, state: &PackState) -> bool {
         matches!(self.condition(pack, state), Condition::Whole | Condition::Short)
+    }
+
+    /// Whether waiting for holders is of no use. Nobody keeps a released pack for long.
+    pub fn is_lost(&self, pack: PackRef, state: &PackState) -> bool {
+        match self.condition(pack, state) {
+            Condition::Whole | Condition::Short => false,
+            Condition::Unconfirmed => state.is_released,
+            Condition::Lost => true,
+        }
+    }
+
+    pub fn is_readable_now(&self, pack: PackRef, state: &PackState) -> bool {
+        self.pack(pack, state).lacking(|device| self.witnesses.is_online(device)) == 0
     }
 }
 
 impl Remote {
     pub fn outlook(&self) -> Outlook {
         let settings = self.settings();
-        let lineage = self.ledger.lineage.get();
-        let record = |device| self.ledger.holders.get(device);
+        let record = |peer: &Peer| self.ledger.holders.get(peer.device);
         let mut present = self.net.peers();
         present.retain(|peer| {
             peer.connection.is_some()
@@ -138,62 +90,54 @@ impl Remote {
         });
         // Another device of this owner that was never seen is most likely the one whose disk died.
         present.retain(|peer| peer.owner != self.keys.owner || peer.was_seen);
-        let counted = present.iter().map(|peer| peer.device).filter(|&it| !record(it).is_storeless).collect();
+
+        let now = Time::from(SystemTime::now());
+        let holder = |peer: &Peer| Holder {
+            is_online: peer.connection.is_some(),
+            confirmed_age: record(peer)
+                .confirmed_at
+                .map(|at| confirmed_age(at.seconds, now.seconds, peer.away + peer.unheard)),
+        };
+        let counted =
+            present.iter().filter(|peer| !record(peer).is_storeless).map(|peer| (peer.device, holder(peer))).collect();
+        let connections: Vec<_> = present.iter().filter_map(|peer| peer.connection.as_ref()).collect();
+        let may_get_history =
+            connections.is_empty() || connections.iter().any(|it| it.is_sending_history.load(Ordering::Relaxed));
+        let awaits_history = may_get_history && !self.heads.is_complete(self.keys.owner).unwrap_or(false);
+
         present.retain(|peer| peer.card.as_ref().is_some_and(|card| card.offer_bytes > 0));
         let availabilities: Vec<_> = present.iter().map(|peer| peer.availability).collect();
+        let unsurveyed = present.iter().filter(|peer| !record(peer).is_surveyed).count();
         Outlook {
             plan: Plan::new(settings.wish(), &availabilities),
-            unsurveyed: present.iter().filter(|peer| !record(peer.device).is_surveyed).count(),
             holders: present,
-            counted,
-            is_claim_unheard: lineage.is_claim_unheard || lineage.relearning.is_some(),
+            witnesses: Holders { counted, this_device: self.keys.device, unsurveyed, awaits_history },
+            is_claim_unheard: self.ledger.lineage.read(|it| it.is_claim_unheard || it.relearning.is_some()),
             abandoned: HashSet::new(),
-            this_device: self.keys.device,
+            admission: Admission::Ordinary,
         }
     }
 
     pub fn health(&self, outlook: &Outlook) -> io::Result<Health> {
-        let code = outlook.plan.data;
-        let losses = usize::from(code.total - code.needed);
-        let mut health =
-            Health { missing_files: self.ledger.losses.get().missing_files, survives: usize::MAX, ..Health::default() };
-        health.is_relearning = self.ledger.lineage.get().relearning.is_some();
-        let mut holders = HashSet::new();
+        let mut health = Health::default();
         self.ledger.each_pack(|pack, state| {
-            match outlook.condition(pack, state) {
-                _ if state.is_written_off => return,
-                Condition::Whole => {}
-                Condition::Short => {
-                    health.short_packs += 1;
-                    health.largest_target = health.largest_target.max(outlook.target(pack));
-                }
-                Condition::Unconfirmed => health.unconfirmed_packs += 1,
-                Condition::Lost => health.lost_packs += 1,
+            if !state.is_written_off {
+                health.add(&outlook.witnesses, &outlook.pack(pack, state));
             }
-            let fragments = outlook.fragments(pack, state);
-            let spare = fragments.len().saturating_sub(pack.needed.into());
-            if spare < health.survives {
-                (health.survives, health.weakest_fragments) = (spare, fragments.len());
-            }
-            health.packs += 1;
-            holders.extend(fragments.into_iter().map(|(device, _)| device));
         });
-        health.holders = holders.len();
-        health.unconfirmed_packs += usize::from(!self.has_read_indexes()?);
-        let mut keepers = outlook.holders.len().saturating_sub(usize::from(code.needed) - 1).min(losses + 1);
+        // After the packs: a pack is written off only once the files that it took with it are counted.
+        health.missing_files = self.ledger.losses.read(|losses| losses.missing_files);
+        health.is_relearning = self.ledger.lineage.read(|lineage| lineage.relearning.is_some());
+        health.has_unread_index = !self.has_read_indexes()?;
         let tips = self.tips()?;
         if !tips.is_empty() {
-            let tips = tips_digest(&tips);
-            keepers = self
-                .ledger
-                .holders
-                .all()
-                .iter()
-                .filter(|&(&device, it)| it.tips == Some(tips) && outlook.counts(device))
-                .count();
-            health.head_copies = Some((keepers, outlook.holders.len().min(losses + 1)));
+            let digest = Some(tips_digest(&tips));
+            let records = self.ledger.holders.all();
+            let keepers =
+                records.iter().filter(|&(&device, it)| it.tips == digest && outlook.witnesses.is_recent(device));
+            let losses = usize::from(outlook.plan.data.total - outlook.plan.data.needed);
+            health.head_copies = Some((keepers.count(), outlook.holders.len().min(losses + 1)));
         }
-        health.survives = if health.is_at_risk() { 0 } else { health.survives.min(keepers.saturating_sub(1)) };
         Ok(health)
     }
 
@@ -226,11 +170,5 @@ impl Remote {
                 && outlook.is_readable(link.pack, state)
         };
         Ok(self.ledger.locate(chunk)?.into_iter().find(is_usable).map(|(link, _)| link.pack.id))
-    }
-
-    /// Whether the local copy of a chunk may go.
-    pub(super) fn is_safe(&self, outlook: &Outlook, chunk: ChunkId) -> bool {
-        let places = self.ledger.locate(chunk).ok().filter(|_| !outlook.is_claim_unheard).unwrap_or_default();
-        places.iter().any(|(link, state)| !state.is_released && outlook.condition(link.pack, state) == Condition::Whole)
     }
 }

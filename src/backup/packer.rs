@@ -12,6 +12,7 @@ use super::{Result, blocking, joined};
 use crate::format::ids::{ChunkId, PackId};
 use crate::format::pack::PackWriter;
 use crate::policy::redundancy::Plan;
+use crate::policy::room::Admission;
 
 const DATA_BLOCK_BYTES: usize = 1 << 20;
 const TREE_BLOCK_BYTES: usize = 64 << 10;
@@ -22,6 +23,7 @@ const PACKS_IN_FLIGHT: usize = 3;
 pub struct Packer<'a> {
     remote: &'a Arc<Remote>,
     plan: Plan,
+    admission: Admission,
     data: Option<PackWriter>,
     trees: Option<PackWriter>,
     tree_bytes: usize,
@@ -30,8 +32,17 @@ pub struct Packer<'a> {
 }
 
 impl<'a> Packer<'a> {
-    pub fn new(remote: &'a Arc<Remote>, plan: Plan) -> Self {
-        Self { remote, plan, data: None, trees: None, tree_bytes: 0, in_flight: VecDeque::new(), sent: Vec::new() }
+    pub fn new(remote: &'a Arc<Remote>, plan: Plan, admission: Admission) -> Self {
+        Self {
+            remote,
+            plan,
+            admission,
+            data: None,
+            trees: None,
+            tree_bytes: 0,
+            in_flight: VecDeque::new(),
+            sent: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, id: ChunkId, bytes: &[u8], kind: Kind) -> Result<()> {
@@ -62,7 +73,7 @@ impl<'a> Packer<'a> {
         };
         let Some(sealed) = slot.take().map(PackWriter::finish).transpose()? else { return Ok(()) };
         self.wait(PACKS_IN_FLIGHT - 1)?;
-        let prepared = self.remote.prepare(sealed, code);
+        let prepared = self.remote.prepare(sealed, code, self.admission);
         if kind == Kind::Tree {
             self.tree_bytes = 0;
             self.remote.caches.keep_pack(prepared.pack.id, &prepared.bytes);
@@ -90,7 +101,13 @@ impl Drop for Packer<'_> {
 impl Remote {
     /// Places a pack and makes its chunks known, or keeps it for the next round.
     pub(super) async fn upload(self: Arc<Self>, prepared: Arc<Prepared>) -> Result<()> {
-        self.place(&prepared).await.inspect_err(|_| self.unplaced.lock().push(prepared.clone()))?;
+        if let Err(error) = self.place(&prepared).await {
+            // An ordinary round must not draw on the reserve, or wait behind a pack that did not fit there.
+            if prepared.admission == Admission::Ordinary {
+                self.unplaced.lock().push(prepared);
+            }
+            return Err(error);
+        }
         Ok(blocking(move || self.ledger.add_pack(prepared.pack, &prepared.table, true)).await?)
     }
 }

@@ -16,11 +16,13 @@ use crate::format::ids::{DeviceId, Digest};
 use crate::format::inventory::Rank;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::pack::{SealedPack, Table};
+use crate::format::release::Feature;
 use crate::format::text::count;
 use crate::format::wire::{Offer, Purpose, Refusal, Source};
 use crate::net::connection::CallError;
 use crate::policy::placement::{Candidate, rank};
 use crate::policy::redundancy::Code;
+use crate::policy::room::Admission;
 
 /// A fragment's label, and the rounding to whole disk blocks.
 const FRAGMENT_OVERHEAD: u64 = 16 << 10;
@@ -30,14 +32,20 @@ pub struct Prepared {
     pub pack: PackRef,
     pub bytes: Bytes,
     pub table: Table,
+    pub admission: Admission,
     parts: Parts,
 }
 
 impl Remote {
-    pub(super) fn prepare(&self, SealedPack { bytes, table, epoch }: SealedPack, code: Code) -> Arc<Prepared> {
+    pub(super) fn prepare(
+        &self,
+        SealedPack { bytes, table, epoch }: SealedPack,
+        code: Code,
+        admission: Admission,
+    ) -> Arc<Prepared> {
         let (parts, length) = (Parts::of(&bytes, code.needed), bytes.len() as u32);
         let pack = PackRef { id: parts.id(), length, needed: code.needed, total: code.total, epoch };
-        Arc::new(Prepared { pack, bytes, table, parts })
+        Arc::new(Prepared { pack, bytes, table, admission, parts })
     }
 
     /// The online holders that can take one more fragment of a pack, best first.
@@ -59,6 +67,24 @@ impl Remote {
         }
         let mut takers = rank(candidates, used_sites, u64::from(fragment_bytes) + FRAGMENT_OVERHEAD, &mut rand::rng());
         takers.sort_by_cached_key(|&device| self.is_stalling(device));
+        takers
+    }
+
+    /// As `takers`, and then those that are full and keep a reserve.
+    pub(super) fn takers_with_reserve(
+        &self,
+        outlook: &Outlook,
+        state: &PackState,
+        fragment_bytes: u32,
+    ) -> Vec<DeviceId> {
+        let mut takers = self.takers(outlook, state, fragment_bytes);
+        for peer in &outlook.holders {
+            let has_reserve = peer.connection.as_ref().is_some_and(|it| it.has(Feature::Reserve));
+            let has_one = state.holdings.iter().any(|holding| holding.device == peer.device);
+            if has_reserve && !has_one && outlook.counts(peer.device) && !takers.contains(&peer.device) {
+                takers.push(peer.device);
+            }
+        }
         takers
     }
 
@@ -107,7 +133,7 @@ impl Remote {
     /// Places a new pack. It succeeds if the pack can be read back, even below its target.
     pub(super) async fn place(self: &Arc<Self>, prepared: &Prepared) -> Result<()> {
         let Prepared { pack, parts, .. } = prepared;
-        self.spread(*pack, parts.clone(), pack.total.into(), Purpose::Backup).await?;
+        self.spread(*pack, parts.clone(), pack.total.into(), Purpose::Backup, prepared.admission).await?;
         let placed = self.outlook().fragments(*pack, &self.ledger.pack(pack.id)).len();
         self.ledger.change_pack(pack.id, |state| state.is_unfinished = placed < pack.total.into());
         if placed < pack.needed.into() {
@@ -123,9 +149,14 @@ impl Remote {
         parts: Parts,
         target: usize,
         purpose: Purpose,
+        admission: Admission,
     ) -> Result<()> {
         let (outlook, state) = (self.outlook(), self.ledger.pack(pack.id));
-        let mut takers = self.takers(&outlook, &state, pack.fragment_length()).into_iter();
+        let takers = match admission {
+            Admission::Ordinary => self.takers(&outlook, &state, pack.fragment_length()),
+            Admission::Reserve => self.takers_with_reserve(&outlook, &state, pack.fragment_length()),
+        };
+        let mut takers = takers.into_iter();
         // An index that a silent holder has is not used again, so that it adds to the count if it returns.
         let is_taken = |index: u8| {
             let roster = self.net.circle.roster();
@@ -153,7 +184,11 @@ impl Remote {
             let (hash, bytes) = &fragments[usize::from(index)];
             let label = FragmentLabel { manifest: manifest.clone(), index, hash: *hash };
             self.change_standing(device, |it| it.free_bytes = it.free_bytes.saturating_sub(bytes.len() as u64));
-            (index, device, self.offer(device, Offer { label, purpose, witnesses: Vec::new() }, bytes).await)
+            (
+                index,
+                device,
+                self.offer_on(admission, device, Offer { label, purpose, witnesses: Vec::new() }, bytes).await,
+            )
         };
         let mut puts: FuturesUnordered<_> = plan.into_iter().map(put).collect();
         while let Some((index, device, outcome)) = puts.next().await {

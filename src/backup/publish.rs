@@ -13,15 +13,16 @@ use super::remote::{Remote, tips_digest};
 use super::walk::Walked;
 use crate::disk::rows::Table;
 use crate::format::head::{Head, Pruning};
-use crate::format::ids::{HeadId, SnapshotId};
+use crate::format::ids::{HeadId, PackId, SnapshotId};
 use crate::format::index::Snapshot;
 use crate::format::membership::RosterRecord;
 use crate::format::wire::Request;
 use crate::net::connection::Connection;
+use crate::policy::room::Admission;
 
 impl Remote {
     /// The snapshots that some heads name, the last made last. None if one of them is not known.
-    pub(super) fn snapshots_of(&self, heads: &BTreeSet<HeadId>) -> io::Result<Option<Vec<(HeadId, Head, Snapshot)>>> {
+    pub fn snapshots_of(&self, heads: &BTreeSet<HeadId>) -> io::Result<Option<Vec<(HeadId, Head, Snapshot)>>> {
         let mut all = Vec::new();
         for &id in heads {
             let Some(head) = self.heads.open(id)? else { return Ok(None) };
@@ -39,13 +40,13 @@ impl Remote {
         Ok(last.map(|(_, head, _)| head.snapshot))
     }
 
-    fn next_counter(&self) -> io::Result<u64> {
+    pub(super) fn next_counter(&self) -> io::Result<u64> {
         Ok(self.newest_head()?.map_or(1, |(_, head)| head.counter.saturating_add(1)))
     }
 
     /// Stores a snapshot, unless it would be the same as the last. `is_whole` writes the whole index again, for when
     /// some of it was lost. Returns false if it refers to something that was pruned meanwhile. It blocks.
-    pub(super) fn publish(self: &Arc<Self>, walked: &Walked, is_whole: bool) -> Result<bool> {
+    pub(super) fn publish(self: &Arc<Self>, walked: &Walked, is_whole: bool, admission: Admission) -> Result<bool> {
         let (lineage, is_checkpoint) = (self.ledger.lineage.get(), !walked.is_finished);
         let bases = self.snapshots_of(&lineage.bases)?.unwrap_or_default();
         let is_same = |(.., base): &(HeadId, Head, Snapshot)| {
@@ -55,12 +56,11 @@ impl Remote {
         if let Some((_, head, snapshot)) = bases.last().filter(|_| !is_whole && bases.iter().all(is_same)) {
             // The same tree can need another head: for chunks that were uploaded again, or are in released packs.
             let (reliance, unindexed) = (self.reliance()?, self.ledger.listed_in(Table::Unindexed)?);
-            if reliance.is_open
-                || reliance.packs.iter().any(|&id| unindexed.contains(&id) || self.ledger.pack(id).is_released)
+            if reliance.is_open || reliance.packs.iter().any(|&id| unindexed.contains(&id) || self.may_be_released(id))
             {
                 let (revived, is_intact) = self.revivals(std::slice::from_ref(snapshot), lineage.needs_audit)?;
-                let index = self.write_index(self.news(&revived, Vec::new())?)?;
-                self.write_heads(head.snapshot, None, index, Pruning { revived, ..Pruning::default() })?;
+                let index = self.write_index(self.news(&revived, Vec::new())?, admission)?;
+                self.write_heads(head.snapshot, None, index, Pruning { revived, ..Pruning::default() }, &[])?;
                 return Ok(is_intact);
             }
             self.ledger.lineage.update(|lineage| lineage.needs_audit &= bases.len() > 1 || is_checkpoint);
@@ -79,26 +79,35 @@ impl Remote {
         let (revived, is_intact) = self.revivals(std::slice::from_ref(&snapshot), lineage.needs_audit)?;
         let mut listing = self.news(&revived, vec![snapshot.clone()])?;
         if is_whole {
+            let set_aside = self.set_aside_indexes()?;
             listing.previous = self.unread_indexes()?;
+            listing.previous.retain(|index| !set_aside.contains(index));
             self.complete(&mut listing)?;
         }
-        let (index, id) = (self.write_index(listing)?, snapshot.id(&self.keys));
-        if is_checkpoint {
-            // The unfinished files may be made of parts of the snapshot before.
+        let (index, id) = (self.write_index(listing, admission)?, snapshot.id(&self.keys));
+        if is_checkpoint && admission == Admission::Ordinary {
+            // The unfinished files may be made of parts of the snapshot before. A round that only deletes claims those parts.
             self.claim(|reliance| reliance.keep_heads(&lineage.bases, 0))?;
         }
-        self.write_heads(id, Some(&snapshot), index, Pruning { revived, ..Pruning::default() })?;
+        self.write_heads(id, Some(&snapshot), index, Pruning { revived, ..Pruning::default() }, &[])?;
         self.ledger.lineage.update(|lineage| lineage.needs_audit &= is_checkpoint);
         Ok(is_intact)
     }
 
-    /// Signs as many heads as `pruning` takes, on top of the bases. The caller pushes them.
+    /// Until all older heads have arrived, any pack may have been released by one of them.
+    pub(super) fn may_be_released(&self, pack: PackId) -> bool {
+        let state = self.ledger.pack(pack);
+        state.is_released || (!state.is_own && !self.heads.is_complete(self.keys.owner).unwrap_or(false))
+    }
+
+    /// Signs as many heads as `pruning` takes, on top of the bases and of the `abandoned` tips. The caller pushes them.
     pub(super) fn write_heads(
         &self,
         snapshot: SnapshotId,
         new: Option<&Snapshot>,
         index: Written,
         mut pruning: Pruning,
+        abandoned: &[HeadId],
     ) -> io::Result<()> {
         let (owner, device) = (self.keys.owner, self.keys.device);
         // A commit by another task must see all of this or none of it.
@@ -109,7 +118,10 @@ impl Remote {
             }
             index.packs.iter().for_each(|id| self.ledger.db.lock().delete(Table::Unindexed.key(&[&id.0])));
             new.iter().for_each(|new| self.ledger.add_snapshot(snapshot, new));
-            self.ledger.lineage.update(|lineage| lineage.recent_indexes = index.recent);
+            self.ledger.lineage.update(|lineage| {
+                lineage.recent_indexes = index.recent;
+                lineage.bases.extend(abandoned);
+            });
             loop {
                 let (counter, parents) = (self.next_counter()?, self.ledger.lineage.get().bases.into_iter().collect());
                 let head = Head {

@@ -85,6 +85,10 @@ impl Caches {
         self.packs.join(format!("{pack:#}"))
     }
 
+    pub(super) fn has_pack(&self, pack: PackId) -> bool {
+        self.pack_path(pack).exists()
+    }
+
     /// Best effort, and never synced: what is read from here is checked.
     pub fn keep_pack(&self, pack: PackId, bytes: &[u8]) {
         _ = create_private_directory(&self.packs).and_then(|()| fs::write(self.pack_path(pack), bytes));

@@ -5,14 +5,16 @@ use std::io;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use super::relearn::Relearning;
 use crate::disk::cached_row::CachedRow;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table};
-use crate::format::ids::{DeviceId, Digest, HeadId};
+use crate::format::ids::{DeviceId, Digest, HeadId, PackId};
 use crate::format::index::Link;
 use crate::format::tree::Time;
+use crate::volume::inode::Ino;
 
 /// Where the folder stands in the owner's history.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -37,6 +39,42 @@ pub struct Losses {
     pub missing_files: u64,
     /// Packs were lost with chunks that could not be uploaded again, and that older snapshots may need.
     pub has_lost_history: bool,
+    /// When a prune last gave up a tip that was lost for good, and which machine had made it.
+    pub abandoned_tip: Option<(Time, String)>,
+}
+
+/// What the last snapshot had to leave out, or to keep in its previous version.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Unsaved {
+    pub count: usize,
+    /// The pending content of those files, which no round can upload.
+    pub bytes: u64,
+    /// Up to a limit.
+    pub listed: Vec<UnsavedPath>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UnsavedPath {
+    pub ino: Ino,
+    /// From the volume's root.
+    pub path: ByteBuf,
+    pub obstacle: Obstacle,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Obstacle {
+    /// The local disk has lost changes that were not uploaded yet.
+    LostContent,
+    TooDeep,
+}
+
+/// What ignored files need from the holders.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Shelter {
+    pub packs: BTreeSet<PackId>,
+    /// Whole snapshots stay while an ignored directory cannot be listed.
+    pub heads: BTreeSet<HeadId>,
+    pub bytes: u64,
 }
 
 /// How the daily prune is faring.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::orphans::{Orphans, Search};
 use super::remote::Remote;
 use super::uploader::Uploader;
 use super::{BackupError, Result};
@@ -65,10 +66,15 @@ impl Uploader {
         remote.survey_all().await;
         // What cannot be read shows in the health.
         _ = remote.read_indexes().await;
+        if remote.outlook().witnesses.awaits_history {
+            return remote.require_bases();
+        }
+        // Content that was uploaded and evicted before its snapshot was listed only in the lost database.
+        Orphans(remote).search(Search::Everything, |writer| writer == remote.keys.device).await?;
         let (_turn, is_blank) = (self.turn.lock().await, volume.is_blank()?);
         let seeks_base = remote.ledger.lineage.get().relearning == Some(Relearning::Base);
         let base = if seeks_base { remote.last_base()? } else { None };
-        if seeks_base && base.is_none() && remote.outlook().unsurveyed > 0 {
+        if seeks_base && base.is_none() && remote.outlook().witnesses.unsurveyed > 0 {
             return remote.require_bases();
         }
         remote.ledger.lineage.update(|lineage| {

@@ -13,9 +13,11 @@ use tokio::sync::watch;
 
 use super::blocking;
 use super::examine::{Examiner, Finding, Findings};
-use super::ledger::{Holding, Ledger};
+use super::ledger::{Holding, Ledger, Reconciled};
+use super::orphans::OrphanMemory;
 use super::place::Prepared;
 use super::reader::Caches;
+use super::tips::{self, TipMemory};
 use super::transfer::{by_bucket, pull};
 use super::upkeep::Backlog;
 use crate::disk::db::Db;
@@ -44,6 +46,8 @@ pub struct Standing {
     pub free_bytes: u64,
     /// It was slow or wrong, so it is asked last for a while.
     pub shunned_at: Option<Instant>,
+    /// It lists more packs that no index names than are believed.
+    pub has_too_many_unnamed: bool,
     /// The calls to it that have outlasted their patience, and still run.
     overdue: u32,
 }
@@ -62,6 +66,8 @@ pub struct Remote {
     pub has_master: AtomicBool,
     pub runtime: tokio::runtime::Handle,
     pub(super) caches: Caches,
+    pub(super) tip_memory: TipMemory,
+    pub(super) orphan_memory: OrphanMemory,
     /// Packs that some holders already have fragments of. Sealing their chunks again would waste those.
     pub(super) unplaced: Mutex<Vec<Arc<Prepared>>>,
     pub(super) topping_up: tokio::sync::Mutex<Backlog>,
@@ -91,6 +97,8 @@ impl Remote {
             has_master: AtomicBool::new(false),
             runtime: tokio::runtime::Handle::current(),
             caches: Caches::new(cache),
+            tip_memory: TipMemory::default(),
+            orphan_memory: OrphanMemory::default(),
             unplaced: Mutex::default(),
             topping_up: Default::default(),
             claiming: Mutex::default(),
@@ -141,9 +149,9 @@ impl Remote {
         self.later_writers(owner).into_iter().any(|device| self.net.circle.roster().is_member(device))
     }
 
-    /// Whether there is a head that the folder does not descend from.
+    /// Whether there is a head that can be read, and that the folder does not descend from.
     pub fn is_behind(&self) -> io::Result<bool> {
-        Ok(self.tips()? != self.ledger.lineage.get().bases)
+        Ok(tips::for_folder(self)?.heads != self.ledger.lineage.get().bases)
     }
 
     /// Returns whether the head is new. The caller has checked who signed it, and commits.
@@ -165,13 +173,17 @@ impl Remote {
             }
             pulled => pulled?,
         };
-        self.change_standing(device, |standing| standing.free_bytes = summary.room.core_bytes);
-        let is_news = self.ledger.reconcile(device, changes, asked);
+        let Reconciled { is_news, is_cut_short } = self.ledger.reconcile(device, changes, asked);
+        self.change_standing(device, |standing| {
+            standing.free_bytes = summary.room.core_bytes;
+            standing.has_too_many_unnamed = is_cut_short;
+        });
         let was_surveyed = self.ledger.holders.update(device, |record| {
             record.confirmed_at = Some(SystemTime::now().into());
-            std::mem::replace(&mut record.is_surveyed, true)
+            std::mem::replace(&mut record.is_surveyed, !is_cut_short)
         });
-        if is_news || !was_surveyed {
+        if is_news || was_surveyed == is_cut_short {
+            self.tip_memory.invalidate();
             self.net.changed();
         }
         self.note_store(device, true);

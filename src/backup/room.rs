@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use super::evictor::Evictor;
 use super::folder::Folder;
 use super::uploader::Uploader;
 use super::{Result, blocking};
+use crate::policy::local_copy::Reason;
 use crate::volume::VolumeError;
 
 /// A writer that had to wait goes on once there is this much, so that it does not wait at every write.
@@ -16,9 +18,13 @@ impl Folder {
         // What is on its way out already must not push out more.
         let space = self.volume.space()?;
         space.is_tight().then(|| self.volume.reclaim(Some(space.floor()))).transpose()?;
-        let (outlook, space) = (self.remote.outlook(), self.volume.space()?);
+        let space = self.volume.space()?;
+        let reason = |with_room| if space.is_tight() { Reason::TightDisk } else { with_room };
         let excess = space.excess(self.volume.totals().cached_bytes, self.remote.settings().cache_limit);
-        let evicted = self.volume.shrink(excess, &|chunk| self.remote.is_safe(&outlook, chunk))?;
+        let mut evicted = Evictor::new(self, reason(Reason::Unasked)).evict_unread()?;
+        if evicted < excess {
+            evicted += Evictor::new(self, reason(Reason::Asked)).evict_least_used(excess - evicted)?;
+        }
         self.remote.caches.trim_packs(!space.admits(HEADROOM_BYTES));
         Ok(if evicted > 0 || space.is_tight() { self.volume.commit() } else { Ok(()) }?)
     }

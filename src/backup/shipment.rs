@@ -1,6 +1,6 @@
 //! Sends the chunks that holders lack, and claims those that they have. Whoever has one holds the uploader's turn.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use super::Result;
@@ -20,12 +20,15 @@ pub struct Shipment<'a> {
     queued: HashSet<ChunkId>,
     /// The older packs in which chunks were found.
     matched: HashSet<PackId>,
+    /// All that it has claimed so far.
+    pub settled: BTreeSet<PackId>,
 }
 
 impl<'a> Shipment<'a> {
     pub fn new(remote: &'a Arc<Remote>, outlook: Outlook) -> Self {
         Self {
-            packer: Packer::new(remote, outlook.plan),
+            packer: Packer::new(remote, outlook.plan, outlook.admission),
+            settled: BTreeSet::new(),
             outlook,
             remote,
             queued: HashSet::new(),
@@ -60,7 +63,9 @@ impl<'a> Shipment<'a> {
     /// Returns once every chunk so far is on holders, and claimed.
     pub fn settle(&mut self) -> Result<()> {
         let (sent, has_matched) = (self.packer.flush()?, !self.matched.is_empty());
-        self.remote.claim(|reliance| reliance.keep_packs(self.matched.drain().chain(sent)))?;
+        let packs: Vec<_> = self.matched.drain().chain(sent).collect();
+        self.settled.extend(&packs);
+        self.remote.claim(|reliance| reliance.keep_packs(packs))?;
         self.remote.ledger.db.commit()?;
         // After this the local copy may go, so no prune may miss the claim.
         if has_matched {

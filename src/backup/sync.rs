@@ -3,27 +3,29 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
 use super::outlook::Health;
 use super::uploader::Uploader;
 use super::{Meter, Result, blocking, joined, report};
-use crate::format::text::count;
 use crate::format::wire::Purpose;
+use crate::volume::inode::Generation;
 
 const STALL_LIMIT: Duration = Duration::from_secs(30);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Synced {
-    Safe,
-    /// Restorable, but below the target.
-    Degraded,
-    NotBackedUp(String),
+/// How far a sync has come. Whether that is safe is for the verdict to say.
+pub struct Attempt {
+    /// The last generation that it had to publish.
+    pub generation: Generation,
+    pub health: Health,
+    pub gave_up: Option<&'static str>,
 }
 
 impl Uploader {
-    pub async fn sync(self: &Arc<Self>, limit: Duration, meter: &Meter) -> Result<Synced> {
+    pub async fn sync(self: &Arc<Self>, limit: Duration, meter: &Meter) -> Result<Attempt> {
+        // What could not be read last time may be back.
+        if self.folder.remote.ledger.unsaved.read(|unsaved| unsaved.count > 0) {
+            self.folder.volume.stir()?;
+        }
         let wanted = self.folder.volume.totals().changed;
         let (reached, gave_up) = tokio::select! {
             reached = self.catch_up(wanted, meter) => (reached?, None),
@@ -32,28 +34,10 @@ impl Uploader {
         };
         let remote = &self.folder.remote;
         let health = reached.map_or_else(|| remote.health(&remote.outlook()), Ok)?;
-        let hold = remote.net.lanes.hold().map(|hold| hold.to_string());
-        let problem = || hold.or(self.rounds.borrow().problem.clone()).or(gave_up.map(Into::into));
-        Ok(match () {
-            () if remote.net.peers().is_empty() || remote.exclusion().is_some() => {
-                Synced::NotBackedUp(remote.shortage(1, 0).to_string())
-            }
-            () if self.folder.volume.totals().published < wanted || health.lost_packs > 0 => {
-                Synced::NotBackedUp(problem().unwrap_or_else(|| "some of the backup was lost".into()))
-            }
-            () if health.missing_files > 0 => Synced::NotBackedUp(format!(
-                "the content of {} is neither here nor on holders; `kithfs verify` names them",
-                count(health.missing_files, "file")
-            )),
-            () if health.is_at_risk() => {
-                Synced::NotBackedUp("holders that have part of the backup have not answered yet".into())
-            }
-            () if !health.is_head_stored() => {
-                Synced::NotBackedUp("no other machine has confirmed the newest snapshot".into())
-            }
-            () if health.is_short() => Synced::Degraded,
-            () => Synced::Safe,
-        })
+        if gave_up.is_some() {
+            self.hurry(wanted);
+        }
+        Ok(Attempt { generation: wanted, health, gave_up })
     }
 
     /// Returns the health as it was then: by now, a later snapshot may be on its way.
@@ -64,6 +48,9 @@ impl Uploader {
         }
         report(meter, "asking the holders", 0, 0);
         remote.net.reach(Duration::ZERO).await;
+        if remote.net.peers().iter().any(|peer| peer.connection.is_some()) {
+            remote.net.until(|| !remote.outlook().witnesses.awaits_history).await;
+        }
         remote.survey_all().await;
         // What cannot be read shows in the health.
         _ = remote.read_indexes().await;
@@ -86,7 +73,9 @@ impl Uploader {
                 remote.top_up(true).await?;
                 let health = remote.health(&remote.outlook())?;
                 let is_spreading = health.lacks_head_copies() && remote.tips()? != tips;
-                if health.is_head_stored() && health.lost_packs == 0 && !is_spreading {
+                // Waiting does not bring back holders that have been silent for weeks.
+                let is_settled = health.is_head_stored() || health.unheard_packs > 0;
+                if is_settled && health.lost_packs == 0 && !is_spreading {
                     let folder = self.folder.clone();
                     _ = blocking(move || folder.trim().and_then(|()| Ok(folder.volume.commit()?))).await;
                     return Ok(Some(health));
@@ -103,7 +92,8 @@ impl Uploader {
         let (lanes, volume) = (&self.folder.remote.net.lanes, &self.folder.volume);
         let mark = || {
             let bytes = [lanes.sent(Purpose::Backup), lanes.sent(Purpose::Repair), lanes.received(Purpose::Repair)];
-            (bytes, volume.receipts())
+            let remote = &self.folder.remote;
+            (bytes, volume.receipts(), remote.heads.missing(&[remote.keys.owner].into()).ok())
         };
         let (mut last, mut since) = (mark(), Instant::now());
         while since.elapsed() < STALL_LIMIT {

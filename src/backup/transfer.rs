@@ -10,8 +10,10 @@ use crate::format::ids::DeviceId;
 use crate::format::inventory::{Digests, FragmentName, Item, MAX_BUCKET_ITEMS};
 use crate::format::manifest::FragmentLabel;
 use crate::format::proof;
+use crate::format::release::Feature;
 use crate::format::wire::{Evidence, MAX_LISTED_BUCKETS, Offer, Purpose, Refusal, Request, Response, Scope, Summary};
 use crate::net::connection::{CallError, Connection};
+use crate::policy::room::Admission;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Long enough for a holder's disk to wake up and sync.
@@ -50,10 +52,22 @@ impl Remote {
 
     /// Returns once the other device has the fragment on disk.
     pub async fn offer(&self, device: DeviceId, offer: Offer, bytes: &[u8]) -> Result<(), CallError> {
+        self.offer_on(Admission::Ordinary, device, offer, bytes).await
+    }
+
+    pub async fn offer_on(
+        &self,
+        admission: Admission,
+        device: DeviceId,
+        offer: Offer,
+        bytes: &[u8],
+    ) -> Result<(), CallError> {
         let purpose = offer.purpose;
         self.net.lanes.admit(true, purpose).await?;
-        let mut exchange =
-            self.net.connection(device).ok_or(CallError::Lost)?.open(&Request::Put(offer), PUT_PATIENCE).await?;
+        let connection = self.net.connection(device).ok_or(CallError::Lost)?;
+        let uses_reserve = admission == Admission::Reserve && connection.has(Feature::Reserve);
+        let request = if uses_reserve { Request::PutInReserve(offer) } else { Request::Put(offer) };
+        let mut exchange = connection.open(&request, PUT_PATIENCE).await?;
         exchange.done().await?;
         self.net.lanes.send(&mut exchange, bytes, purpose).await?;
         exchange.done().await

@@ -6,12 +6,14 @@ use std::time::Instant;
 
 use super::Result;
 use super::blocking;
-use super::outlook::{Condition, Outlook};
+use super::outlook::Outlook;
 use super::remote::Remote;
 use crate::format::erasure::Parts;
 use crate::format::inventory::{FragmentName, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::wire::{Purpose, Request};
+use crate::policy::copies::Condition;
+use crate::policy::room::Admission;
 
 /// The owner steps in when the master has made no progress for this many heartbeats.
 const PATIENT_HEARTBEATS: u32 = 4;
@@ -94,7 +96,7 @@ impl Remote {
             match self.whole_pack(pack, Purpose::Repair).await {
                 Ok(bytes) => {
                     let parts = blocking(move || Parts::of(&bytes, pack.needed)).await;
-                    self.spread(pack, parts, outlook.target(pack), Purpose::Repair).await?
+                    self.spread(pack, parts, outlook.target(pack), Purpose::Repair, Admission::Ordinary).await?
                 }
                 Err(error) => tracing::warn!("pack {} cannot be topped up: {error}", pack.id),
             }

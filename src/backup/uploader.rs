@@ -11,17 +11,25 @@ use tokio::sync::{Notify, watch};
 use super::claim::Reliance;
 use super::folder::Folder;
 use super::ledger::PackState;
-use super::outlook::{Condition, Outlook};
+use super::outlook::Outlook;
+use super::records::{Unsaved, UnsavedPath};
 use super::relearn::Relearning;
-use super::walk::{Purpose, walk};
-use super::{Result, blocking};
+use super::shelter;
+use super::walk::{Purpose, Walked, walk};
+use super::{BackupError, Result, blocking};
+use crate::format::index::Snapshot;
 use crate::policy::cadence::{Pace, checkpoint_interval, snapshot_due_in};
+use crate::policy::copies::Condition;
+use crate::policy::room::Admission;
 use crate::volume::inode::Ino;
 
 /// Below this, a tight disk is no reason to upload early.
 const DRAIN_BYTES: u64 = 16 << 20;
 /// A round that finds too few holders dials again those that were not tried for this long.
 const REDIAL_REST: Duration = Duration::from_secs(20);
+
+/// All of them are counted.
+const MAX_LISTED_UNSAVED: usize = 100;
 
 /// What the rounds have come to.
 #[derive(Clone, Debug, Default)]
@@ -45,6 +53,8 @@ pub struct Uploader {
     /// How things stood when the missing files were last counted.
     counted_under: Mutex<Option<(usize, usize)>>,
     pace: Mutex<Pace>,
+    /// The requests for content that must stay local, when ignored files were last looked for.
+    sheltered_requests: AtomicU64,
     pub(super) making_room: tokio::sync::Mutex<()>,
     /// Held by whatever changes the bases: a round, a merge, or the last step of a prune.
     pub(super) turn: tokio::sync::Mutex<()>,
@@ -61,6 +71,7 @@ impl Uploader {
             wants_drain: AtomicBool::new(false),
             counted_under: Mutex::new(None),
             pace: Mutex::default(),
+            sheltered_requests: AtomicU64::new(0),
             making_room: Default::default(),
             turn: Default::default(),
             pruning: Default::default(),
@@ -105,13 +116,56 @@ impl Uploader {
     /// The caller holds the turn.
     pub(super) async fn take_round(self: &Arc<Self>, purpose: Purpose) -> Result<()> {
         self.rounds.send_modify(|rounds| rounds.is_running = true);
-        let outcome = self.round(purpose).await;
+        let mut outcome = self.round(purpose).await;
+        if matches!(outcome, Err(BackupError::Waiting(_))) && purpose != Purpose::Drain {
+            self.record_deletions().await;
+            if purpose == Purpose::Snapshot && !self.folder.volume.totals().is_pending() {
+                outcome = Ok(0);
+            }
+        }
         self.rounds.send_modify(|rounds| {
             (rounds.finished, rounds.is_running) = (rounds.finished + 1, false);
             rounds.sealed_bytes += outcome.as_ref().map_or(0, |&bytes| bytes);
             rounds.problem = outcome.as_ref().err().map(ToString::to_string);
         });
         outcome.map(drop)
+    }
+
+    /// If the circle is too full for an ordinary round and the folder has shrunk, publishes what is left of it without
+    /// the new content. A prune can then free the space. The caller holds the turn.
+    pub(super) async fn record_deletions(self: &Arc<Self>) {
+        let remote = &self.folder.remote;
+        let outlook = remote.outlook();
+        let nothing = PackState::default();
+        let needed = usize::from(outlook.plan.data.needed);
+        let is_full = remote.takers(&outlook, &nothing, outlook.plan.full_fragment_bytes()).len() < needed;
+        let has_reserve = remote.takers_with_reserve(&outlook, &nothing, 0).len() >= needed;
+        let may_publish = remote.require_unheld().and(remote.require_bases()).is_ok() && remote.exclusion().is_none();
+        if !(is_full && has_reserve && may_publish && self.folder.volume.totals().is_pending()) {
+            return;
+        }
+        let uploader = self.clone();
+        let recorded = blocking(move || if uploader.has_shrunk()? { uploader.run(Purpose::Shrink) } else { Ok(0) });
+        if let Err(error) = recorded.await {
+            tracing::warn!("the circle is full, and a deletion could not be recorded: {error}");
+        }
+    }
+
+    fn has_shrunk(&self) -> Result<bool> {
+        let Folder { remote, volume, .. } = &*self.folder;
+        let bases = remote.snapshots_of(&remote.ledger.lineage.get().bases)?.unwrap_or_default();
+        let Some((.., base)) = bases.last() else { return Ok(false) };
+        let outlook = Outlook { admission: Admission::Reserve, ..remote.outlook() };
+        let budget = Pace::default().begin(0, remote.settings().max_delay);
+        let Walked { root, links, .. } = walk(remote, volume, &volume.freeze(), outlook, Purpose::Measure, budget)?;
+        let left = Snapshot { root, links, ..base.clone() };
+        Ok(left.bytes() < base.bytes() || left.files() < base.files())
+    }
+
+    /// Makes the next look at the missing files count them again.
+    pub fn recount(&self) {
+        *self.counted_under.lock() = None;
+        self.urged.notify_one();
     }
 
     /// The round to run now, or how long there is until the next.
@@ -127,9 +181,10 @@ impl Uploader {
         let may_be_found = health.missing_files > 0 && (wait.is_zero() || !self.is_count_current());
         // Chunks whose holders have not answered yet would be uploaded again.
         let is_checkable =
-            remote.ledger.lineage.get().relearning == Some(Relearning::Files) && health.unconfirmed_packs == 0;
+            remote.ledger.lineage.get().relearning == Some(Relearning::Files) && !health.is_unconfirmed();
         let may_be_found = may_be_found || is_checkable;
-        let is_crowded = totals.pending_bytes >= DRAIN_BYTES && volume.space()?.is_tight();
+        let uploadable_bytes = totals.pending_bytes.saturating_sub(remote.ledger.unsaved.read(|unsaved| unsaved.bytes));
+        let is_crowded = uploadable_bytes >= DRAIN_BYTES && volume.space()?.is_tight();
         Ok(match () {
             () if (health.lost_packs > 0 || may_be_found) && !volume.is_blank()? => Ok(Purpose::Recheck),
             () if wait.is_zero() => Ok(Purpose::Snapshot),
@@ -163,10 +218,8 @@ impl Uploader {
             remote.net.reach(REDIAL_REST).await;
             remote.survey_all().await;
         }
-        // Another device's prune may have moved chunks. What cannot be read shows in the health.
-        if remote.unread_indexes()?.iter().any(|link| remote.ledger.pack(link.pack.id).pack.is_none()) {
-            _ = remote.read_indexes().await;
-        }
+        // Another device's prune may have moved chunks.
+        remote.read_new_indexes().await?;
         if remote.ledger.lineage.get().needs_audit && self.folder.volume.totals().pending_bytes > 0 {
             _ = remote.read_released_indexes().await;
         }
@@ -195,6 +248,8 @@ impl Uploader {
             lost.extend((is_lost && purpose == Purpose::Recheck).then_some(pack.id));
         });
         outlook.abandoned = lost.clone();
+        let admission = if purpose == Purpose::Shrink { Admission::Reserve } else { Admission::Ordinary };
+        outlook.admission = admission;
         let (backlog, max_delay) = (volume.totals().pending_bytes, remote.settings().max_delay);
         let mut pace = if purpose == Purpose::Drain { Pace::default() } else { std::mem::take(&mut *self.pace.lock()) };
         let frozen = volume.freeze();
@@ -207,7 +262,10 @@ impl Uploader {
         if purpose == Purpose::Drain {
             return Ok(walked.sealed_bytes);
         }
-        if !walked.is_finished && frozen.age().is_some_and(|age| age < checkpoint_interval(max_delay)) {
+        if !walked.is_finished
+            && purpose != Purpose::Shrink
+            && frozen.age().is_some_and(|age| age < checkpoint_interval(max_delay))
+        {
             self.hurry(frozen.generation);
             return Ok(walked.sealed_bytes);
         }
@@ -217,17 +275,33 @@ impl Uploader {
             *self.counted_under.lock() = None;
             remote.ledger.losses.update(|losses| losses.missing_files = losses.missing_files.max(files));
         };
-        (purpose == Purpose::Snapshot && walked.missing_files > 0).then(|| doubt(walked.missing_files));
-        (!remote.publish(&walked, !lost.is_empty())? && purpose == Purpose::Snapshot).then(|| doubt(1));
-        if walked.is_finished {
+        if purpose != Purpose::Recheck && walked.missing_files > 0 {
+            doubt(walked.missing_files);
+        }
+        self.shelter_ignored(&walked)?;
+        self.note_obstacles(&walked)?;
+        let is_intact = remote.publish(&walked, !lost.is_empty(), admission)?;
+        if !is_intact && purpose != Purpose::Recheck {
+            doubt(1);
+        }
+        if walked.is_finished || purpose == Purpose::Shrink {
             // What an import has uploaded of a file that it has not finished is in no snapshot.
             let is_importing = !frozen.entries(Ino::STAGING, &[])?.is_empty();
-            remote.claim(|it| if is_importing { it.heads.clear() } else { *it = Reliance::default() })?;
+            let has_left_out = !walked.is_finished || !walked.obstacles.is_empty();
+            remote.claim(|reliance| {
+                reliance.heads.clear();
+                if !is_importing {
+                    *reliance = Reliance::default();
+                    reliance.keep_packs(walked.packs.iter().copied().filter(|_| has_left_out));
+                }
+            })?;
         }
         remote.runtime.block_on(remote.push_heads())?;
         self.folder.refresh_history()?;
         if !walked.is_finished {
-            self.hurry(frozen.generation);
+            if purpose != Purpose::Shrink {
+                self.hurry(frozen.generation);
+            }
             frozen.checkpointed();
             return Ok(walked.sealed_bytes);
         }
@@ -254,6 +328,35 @@ impl Uploader {
         frozen.published();
         remote.net.changed();
         Ok(walked.sealed_bytes)
+    }
+
+    /// Before a snapshot leaves out ignored files, claims what they have only on holders.
+    fn shelter_ignored(&self, walked: &Walked) -> Result<()> {
+        let requests = self.folder.volume.totals().pin_requests;
+        let has_changed = self.sheltered_requests.load(Ordering::Relaxed) != requests || walked.has_flagged;
+        if walked.has_ignored_absent || (has_changed && shelter::may_be_needed(&self.folder)) {
+            shelter::refresh(&self.folder)?;
+        }
+        self.sheltered_requests.store(requests, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Every round meets those paths again, so the list of a finished one is complete.
+    fn note_obstacles(&self, walked: &Walked) -> Result<()> {
+        let Folder { remote, volume, .. } = &*self.folder;
+        if !walked.is_finished && walked.obstacles.is_empty() {
+            return Ok(());
+        }
+        let bytes = walked.obstacles.iter().map(|(.., bytes)| bytes).sum();
+        let mut now = Unsaved { count: walked.obstacles.len(), bytes, listed: Vec::new() };
+        for &(ino, obstacle, _) in walked.obstacles.iter().take(MAX_LISTED_UNSAVED) {
+            // It may have been deleted since the freeze, and then the next round takes it off the count.
+            if let Ok(Some(path)) = volume.path_of(ino) {
+                now.listed.push(UnsavedPath { ino, path: path.into(), obstacle });
+            }
+        }
+        remote.ledger.unsaved.update(|unsaved| *unsaved = now);
+        Ok(())
     }
 
     /// Whether a round that someone asked for is still to come.

@@ -1,25 +1,27 @@
 //! One round: walks what changed in a frozen volume, and builds the trees of a snapshot.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::ignore_rules::{self, IGNORED, Rules};
 use super::outlook::Outlook;
 use super::reader::Kind;
+use super::records::Obstacle;
 use super::remote::Remote;
 use super::seal_file::FileSealer;
 use super::sealer::Sealer;
 use super::tree::Source;
 use super::{BackupError, Result};
 use crate::format::chunker::Chunker;
+use crate::format::ids::PackId;
 use crate::format::tree::{Content, Directory, Entry, MAX_DEPTH, Node, Target, Time};
 use crate::format::tree_writer::DirectoryWriter;
 use crate::policy::cadence::{Budget, Class};
-use crate::volume::Volume;
 use crate::volume::frozen::{Frozen, Receipt};
 use crate::volume::inode::{Body, FileBody, Ino, Inode, Saved, portable};
 use crate::volume::names::Name;
+use crate::volume::{Volume, VolumeError};
 
 const RECENT: Duration = Duration::from_secs(86_400);
 /// A round gives back no disk space until it ends. On a tight disk it leaves large files after this much.
@@ -32,6 +34,16 @@ pub enum Purpose {
     Recheck,
     /// Uploads content so that it can be evicted, and publishes nothing.
     Drain,
+    /// For a circle that is full: a snapshot of what is left after deletions, without any new content.
+    Shrink,
+    /// Finds out how large that snapshot would be, and publishes nothing.
+    Measure,
+}
+
+impl Purpose {
+    fn takes_new_content(self) -> bool {
+        !matches!(self, Self::Shrink | Self::Measure)
+    }
 }
 
 pub struct Walked {
@@ -41,6 +53,12 @@ pub struct Walked {
     pub sealed_bytes: u64,
     pub missing_files: u64,
     pub has_flagged: bool,
+    /// Something that is only on holders has become ignored.
+    pub has_ignored_absent: bool,
+    /// What could not be saved, each with its pending bytes.
+    pub obstacles: Vec<(Ino, Obstacle, u64)>,
+    /// The packs that it has found chunks in, or put them in.
+    pub packs: BTreeSet<PackId>,
 }
 
 struct Walk<'a> {
@@ -61,6 +79,8 @@ struct Walk<'a> {
     unsettled: u64,
     missing_files: u64,
     has_flagged: bool,
+    has_ignored_absent: bool,
+    obstacles: BTreeMap<Ino, (Obstacle, u64)>,
 }
 
 pub fn walk<'a>(
@@ -72,7 +92,7 @@ pub fn walk<'a>(
     budget: Budget,
 ) -> Result<Walked> {
     let mut walk = Walk {
-        sealer: Sealer::new(remote, volume, frozen, outlook, purpose != Purpose::Drain),
+        sealer: Sealer::new(remote, volume, frozen, outlook, !matches!(purpose, Purpose::Drain | Purpose::Measure)),
         chunker: Chunker::new(remote.keys.chunker_seed()),
         recent: (SystemTime::now() - RECENT).into(),
         newly_ignored: HashMap::new(),
@@ -81,6 +101,8 @@ pub fn walk<'a>(
         unsettled: 0,
         missing_files: 0,
         has_flagged: false,
+        has_ignored_absent: false,
+        obstacles: BTreeMap::new(),
         remote,
         volume,
         frozen,
@@ -100,6 +122,9 @@ pub fn walk<'a>(
         sealed_bytes: walk.sealer.sealed_bytes,
         missing_files: walk.missing_files,
         has_flagged: walk.has_flagged,
+        has_ignored_absent: walk.has_ignored_absent,
+        obstacles: walk.obstacles.iter().map(|(&ino, &(obstacle, bytes))| (ino, obstacle, bytes)).collect(),
+        packs: std::mem::take(&mut walk.sealer.shipment.settled),
     })
 }
 
@@ -127,12 +152,8 @@ impl Walk<'_> {
     fn each_entry(
         &mut self,
         directory: Ino,
-        depth: usize,
         mut visit: impl FnMut(&mut Self, Vec<u8>, Name, Inode) -> Result<()>,
     ) -> Result<()> {
-        if depth > MAX_DEPTH {
-            return Err(BackupError::TooDeep(MAX_DEPTH));
-        }
         let mut after = Vec::new();
         loop {
             let batch = self.frozen.entries(directory, &after)?;
@@ -149,9 +170,18 @@ impl Walk<'_> {
         {
             return Ok(*saved);
         }
+        if depth >= MAX_DEPTH && !self.frozen.entries(ino, &[])?.is_empty() {
+            self.obstacles.insert(ino, (Obstacle::TooDeep, 0));
+            self.unsettled += 1;
+            // Its last version stays, since evicted files in it may depend on that.
+            return Ok(match inode.saved.as_ref().map(|saved| &saved.content) {
+                Some(Content::Directory(saved)) => *saved,
+                _ => Directory::default(),
+            });
+        }
         let (mut writer, unsettled_before) = (DirectoryWriter::default(), self.unsettled);
         self.ignore_file(ino)?.inspect(|bytes| rules.add_file(bytes));
-        self.each_entry(ino, depth, |walk, name, entry, child| {
+        self.each_entry(ino, |walk, name, entry, child| {
             let target = if ino == Ino::LINKS {
                 let ignored =
                     child.ignored_names.saturating_add_signed(walk.newly_ignored.get(&entry.ino).copied().unwrap_or(0));
@@ -185,7 +215,12 @@ impl Walk<'_> {
             return Ok(None);
         };
         let mut bytes = vec![0; size as usize];
-        self.frozen.read(ino, 0, &mut bytes)?;
+        match self.frozen.read(ino, 0, &mut bytes) {
+            Err(VolumeError::LostContent { is_backed_up: true }) => return Err(BackupError::Raced),
+            // The file is reported when it is sealed. Until then more is backed up, which loses nothing.
+            Err(VolumeError::LostContent { .. }) => return Ok(None),
+            read => read?,
+        }
         for piece in self.frozen.pieces(ino) {
             let piece = piece?;
             if let Some(slice) = piece.slice.filter(|_| piece.layer.is_none()) {
@@ -204,6 +239,7 @@ impl Walk<'_> {
     fn flag(&mut self, directory: Ino, name: &[u8], entry: Name, inode: &Inode, is_ignored: bool) -> Result<bool> {
         if entry.is_ignored != is_ignored {
             self.has_flagged = true;
+            self.has_ignored_absent |= is_ignored && inode.may_lack_content();
             if inode.link.is_some() {
                 *self.newly_ignored.entry(entry.ino).or_default() += if is_ignored { 1 } else { -1 };
             }
@@ -215,11 +251,11 @@ impl Walk<'_> {
     fn flag_below(&mut self, ino: Ino, inode: &Inode, depth: usize) -> Result<()> {
         let is_flagged = !inode.is_dirty() && inode.saved.as_ref().is_some_and(|saved| saved.rules == IGNORED);
         self.unsettled += u64::from(inode.is_directory() && inode.is_unloaded());
-        if !inode.is_directory() || inode.is_unloaded() || is_flagged {
+        if !inode.is_directory() || inode.is_unloaded() || is_flagged || depth > MAX_DEPTH {
             return Ok(());
         }
         let unsettled_before = self.unsettled;
-        self.each_entry(ino, depth, |walk, name, entry, child| {
+        self.each_entry(ino, |walk, name, entry, child| {
             walk.flag(ino, &name, entry, &child, true)?;
             walk.flag_below(entry.ino, &child, depth + 1)
         })?;
@@ -246,7 +282,7 @@ impl Walk<'_> {
             Body::Other(content) => Some(content.clone()),
             Body::Directory(_) => None,
             Body::File(file) => self.file(ino, inode, file)?.or_else(|| {
-                self.unfinished_files += 1;
+                self.unfinished_files += u64::from(!self.obstacles.contains_key(&ino));
                 self.unsettled += 1;
                 let saved = inode.saved.clone()?;
                 attributes.modified = saved.modified;
@@ -254,6 +290,16 @@ impl Walk<'_> {
             }),
         };
         Ok(content.map(|content| Target::Node(Node { attributes, names, content })))
+    }
+
+    /// For a file that is left out: what holders have of it already must not be pruned.
+    fn claim_pieces(&mut self, ino: Ino) -> Result<()> {
+        for piece in self.frozen.pieces(ino) {
+            if let Some(slice) = piece?.slice {
+                self.sealer.shipment.has(slice.chunk)?;
+            }
+        }
+        Ok(())
     }
 
     fn file(&mut self, ino: Ino, inode: &Inode, file: &FileBody) -> Result<Option<Content>> {
@@ -270,7 +316,11 @@ impl Walk<'_> {
                 && (is_drain || (class == Class::Large && volume.space().is_ok_and(|space| space.is_tight())))
         };
         let goes_on = |sealed_bytes| started.elapsed() < left && !must_yield(sealed_bytes);
-        if if bytes == 0 { is_drain } else { !goes_on(self.sealer.sealed_bytes) } {
+        if bytes > 0 && !self.purpose.takes_new_content() {
+            return self.claim_pieces(ino).map(|()| None);
+        }
+        let is_skipped = if bytes == 0 { is_drain } else { !goes_on(self.sealer.sealed_bytes) };
+        if is_skipped {
             return Ok(None);
         }
         let sealer = FileSealer {
@@ -280,7 +330,16 @@ impl Walk<'_> {
             goes_on: &goes_on,
             ino,
         };
-        let sealed = sealer.seal(file.size)?;
+        let sealed = match sealer.seal(file.size) {
+            // The volume has made that part absent, so the next round gets through.
+            Err(BackupError::Volume(VolumeError::LostContent { is_backed_up: true })) => None,
+            Err(BackupError::Volume(VolumeError::LostContent { .. })) => {
+                self.obstacles.insert(ino, (Obstacle::LostContent, file.pending_bytes));
+                self.claim_pieces(ino)?;
+                None
+            }
+            sealed => sealed?,
+        };
         self.budget.spend(class, started.elapsed());
         let Some(sealed) = sealed else { return Ok(None) };
         self.missing_files += u64::from(sealed.is_missing);

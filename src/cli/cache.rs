@@ -37,7 +37,10 @@ impl Target {
 
     pub fn evict(self, home: &Home) -> Result<Exit> {
         let done: Eviction = Client::connect(home)?.ask(&Request::Evict(in_volume(home, &self.path)?))?;
-        let kept = [(done.unsafe_bytes, "is not safe on holders yet"), (done.staying_bytes, "is pinned or ignored")];
+        let kept = [
+            (done.unsafe_bytes, "is not safe on holders yet, or too few of them can prove that they have it now"),
+            (done.staying_bytes, "is pinned or ignored"),
+        ];
         let kept = kept
             .iter()
             .filter(|(bytes, _)| *bytes > 0)

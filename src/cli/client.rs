@@ -17,17 +17,17 @@ use serde::de::DeserializeOwned;
 use super::output::{Bar, note};
 use crate::backup::ReadError;
 use crate::backup::history::{Listed, by_id};
-use crate::backup::merge::Merged;
+
 use crate::backup::reader::{Kind, Read};
 use crate::backup::remote::Remote;
 use crate::backup::restore::Supplier;
 use crate::backup::tree::Source;
 use crate::daemon::control;
 use crate::daemon::node::Node;
-use crate::daemon::protocol::{Frame, History, MAX_ANSWER_BYTES, OTHER_RELEASE, Request, VERSION, frame};
+use crate::daemon::protocol::{Frame, History, MAX_ANSWER_BYTES, Newest, OTHER_RELEASE, Request, VERSION, frame};
 use crate::disk::home::{Home, HomeLock};
 use crate::format::ids::ChunkId;
-use crate::format::index::Snapshot;
+
 use crate::settings::file::ConfigFile;
 
 const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
@@ -130,20 +130,17 @@ impl Client {
     /// Says so if the list may be incomplete.
     pub fn history(&self) -> Result<History> {
         let history: History = self.ask(&Request::History)?;
-        history.gap.iter().for_each(|gap| {
-            note(format_args!("warning: part of the index cannot be read, so snapshots may be missing: {gap}"))
-        });
-        if !history.is_confirmed {
-            note("warning: no other member answers, so there may be newer snapshots");
-        }
+        warn_of_doubts(history.gap.as_deref(), history.is_confirmed);
         Ok(history)
     }
 
-    /// The newest snapshots of all devices as one, if they differ.
-    pub fn merged_tips(&mut self) -> Result<Option<Snapshot>> {
-        let Some(Merged { snapshot, pages }) = self.ask(&Request::Merged)? else { return Ok(None) };
-        self.merged_pages.extend(pages.into_iter().map(|(id, bytes)| (id, bytes.into_vec().into())));
-        Ok(Some(snapshot))
+    /// Says so if there may be a newer one. The pages of merged snapshots can be read through this client afterwards.
+    pub fn newest(&mut self) -> Result<Newest> {
+        let mut newest: Newest = self.ask(&Request::Newest)?;
+        warn_of_doubts(newest.gap.as_deref(), newest.is_confirmed);
+        let pages = newest.merged.iter_mut().flat_map(|merged| merged.pages.drain(..));
+        self.merged_pages.extend(pages.map(|(id, bytes)| (id, bytes.into_vec().into())));
+        Ok(newest)
     }
 
     fn receive_chunk(&self) -> io::Result<Read> {
@@ -172,6 +169,15 @@ impl History {
         let mut all = [&self.released[..], &self.snapshots].concat();
         all.sort_by_key(|(_, snapshot)| snapshot.counter);
         all
+    }
+}
+
+fn warn_of_doubts(gap: Option<&str>, is_confirmed: bool) {
+    if let Some(gap) = gap {
+        note(format_args!("warning: part of the index cannot be read, so snapshots may be missing: {gap}"));
+    }
+    if !is_confirmed {
+        note("warning: no other member answers, so there may be newer snapshots");
     }
 }
 

@@ -6,7 +6,7 @@ use super::Exit;
 use super::client::Client;
 use super::output::{note, say};
 use super::phrase::Kit;
-use crate::cluster::depart::Revoked;
+use crate::cluster::depart::{IfNeeded, Revoked};
 use crate::daemon::protocol::Request;
 use crate::daemon::status::Peer;
 use crate::disk::home::Home;
@@ -25,6 +25,21 @@ pub struct Leave {
 pub struct Remove {
     /// Its name, or its id as `peers` shows it
     name: String,
+    #[command(flatten)]
+    force: Force,
+}
+
+#[derive(clap::Args)]
+struct Force {
+    /// Go on at once, even if the machine is online and has the only copy of part of a backup
+    #[arg(long)]
+    force: bool,
+}
+
+impl Force {
+    fn if_needed(&self) -> IfNeeded {
+        if self.force { IfNeeded::Force } else { IfNeeded::Refuse }
+    }
 }
 
 #[derive(clap::Args)]
@@ -34,6 +49,8 @@ pub struct Expel {
     /// Let the owner in again
     #[arg(long)]
     undo: bool,
+    #[command(flatten)]
+    force: Force,
 }
 
 #[derive(clap::Args)]
@@ -68,17 +85,26 @@ impl Leave {
 
 impl Remove {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let name: String = Client::connect(home)?.ask(&Request::Remove(self.name))?;
+        let request = Request::Remove { name: self.name, if_needed: self.force.if_needed() };
+        let (name, lost_bytes): (String, u64) = Client::connect(home)?.ask(&request)?;
         say(format_args!(
             "{name} is out of the circle, and what it held is being replaced. Its owner's backup stays."
         ))?;
+        if lost_bytes > 0 {
+            note(format_args!(
+                "warning: it had the only copy of {} of your backup. What is on this machine is uploaded again. If its \
+                 disk still works, `kithfs recover --store DIR` there brings back the rest",
+                size(lost_bytes)
+            ));
+        }
         Ok(Exit::Done)
     }
 }
 
 impl Expel {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let names: Vec<String> = Client::connect(home)?.ask(&Request::Expel { name: self.name, undoes: self.undo })?;
+        let request = Request::Expel { name: self.name, undoes: self.undo, if_needed: self.force.if_needed() };
+        let names: Vec<String> = Client::connect(home)?.ask(&request)?;
         let names = names.join(", ");
         say(if self.undo {
             format!("The owner of {names} is a member again.")

@@ -10,12 +10,13 @@ use super::output::say;
 use super::service::{LINGERING, is_lingering, unit_path};
 use crate::daemon::node::STATE_FILE;
 use crate::daemon::protocol::{History, Request};
-use crate::daemon::status::{Peer, State, Status};
+use crate::daemon::status::{Peer, Status};
 use crate::disk::files::{shown, space_at};
 use crate::disk::home::Home;
 use crate::format::text::{count, size};
 use crate::format::tree::Time;
 use crate::mount::point;
+use crate::policy::verdict::State;
 use crate::settings::Settings;
 use crate::settings::file::ConfigFile;
 use crate::store::site::is_store;
@@ -29,6 +30,10 @@ const CLOCK_SLACK_S: i64 = 600;
 /// What is well, or what is not and what to do.
 type Finding = (&'static str, Result<String, String>);
 
+/// These are neither well nor a problem.
+const UNDER_WAY: &str = "Under way";
+const UPGRADE: &str = "Upgrade";
+
 pub fn run(home: &Home) -> Result<Exit> {
     home.require_identity()?;
     let mut findings = match ConfigFile::read(&home.config).and_then(|file| file.settings()) {
@@ -40,7 +45,11 @@ pub fn run(home: &Home) -> Result<Exit> {
         Err(error) => findings.push(("Daemon", Err(format!("{error:#}")))),
     }
     for (subject, finding) in &findings {
-        let (mark, text) = finding.as_ref().map_or_else(|problem| ("PROBLEM", problem), |well| ("ok", well));
+        let (mark, text) = match finding {
+            Err(problem) => ("PROBLEM", problem),
+            Ok(remark) if [UNDER_WAY, UPGRADE].contains(subject) => ("note", remark),
+            Ok(well) => ("ok", well),
+        };
         say(format_args!("{mark:<9}{subject:<13}{text}"))?;
     }
     Ok(if findings.iter().any(|(_, finding)| finding.is_err()) { Exit::Flawed } else { Exit::Done })
@@ -109,22 +118,35 @@ fn of_daemon(client: &Client) -> Result<Vec<Finding>> {
         }
         () => Err(UNREACHABLE.into()),
     };
-    let redundancy = match status.folder_state {
-        State::Safe | State::Pending if status.survives > 0 => Ok(status.summary.clone()),
-        State::Safe | State::Pending if status.files == 0 => Ok("there is nothing to back up yet".into()),
-        State::Safe => {
-            Ok(format!("{} One more friend (`kithfs invite`) would let a holder fail as well", status.summary))
-        }
-        _ => Err(format!(
-            "{} The circle has {}; `kithfs invite` adds one",
-            status.summary,
-            count(status.members, "machine")
-        )),
-    };
-    let mut findings = vec![("Clock", clock), ("Reachability", reach), ("Redundancy", redundancy)];
+    let mut findings =
+        vec![("Clock", clock), ("Reachability", reach), of_backup(&status), ("Redundancy", of_redundancy(&status))];
+    findings.extend(status.upgrades.iter().map(|upgrade| (UPGRADE, Ok(upgrade.to_string()))));
     findings.extend(peers.iter().map(|peer| ("Peer", of_peer(peer))));
     findings.extend(status.warnings.into_iter().map(|warning| ("Warning", Err(warning))));
     Ok(findings)
+}
+
+/// The verdict, as `status` has it.
+fn of_backup(status: &Status) -> Finding {
+    let text =
+        [Some(&status.summary), status.next_step.as_ref()].into_iter().flatten().cloned().collect::<Vec<_>>().join(" ");
+    match status.state {
+        State::Safe => ("Backup", Ok(text)),
+        // Whatever holds a pending backup up has a warning, and so a finding, of its own.
+        State::Pending => (UNDER_WAY, Ok(text)),
+        State::Degraded | State::AtRisk => ("Backup", Err(text)),
+    }
+}
+
+fn of_redundancy(status: &Status) -> Result<String, String> {
+    match (status.folder_state, status.survives) {
+        (State::Safe | State::Pending, 0) if status.files == 0 => Ok("there is nothing to back up yet".into()),
+        (State::Safe, 0) => Ok("one more friend (`kithfs invite`) would let a holder fail as well".into()),
+        (State::Safe | State::Pending, losses @ 1..) => {
+            Ok(format!("{} can fail together with this machine", count(losses, "holder")))
+        }
+        _ => Err(format!("the circle has {}; `kithfs invite` adds one", count(status.members, "machine"))),
+    }
 }
 
 fn of_peer(peer: &Peer) -> Result<String, String> {

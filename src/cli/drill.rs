@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rand::seq::IndexedRandom;
 
 use super::Exit;
@@ -61,13 +61,17 @@ impl Drill {
         create_private_directory(&scratch.state)?;
         let mut bar = Bar::new();
         bar.show(Progress { doing: "asking the circle".into(), ..Progress::default() });
+        let approach = enrol::Approach { peers: &self.peer, replaces: None, has_store: false };
         let (remote, recovery) = super::runtime()?.block_on(async {
             let remote = Node::start(&scratch, keys, Settings::defaults(), false)?.remote.clone();
             own.inspect(|keys| _ = remote.net.avoided.set(keys.device));
-            let recovery = enrol::rehearse(&remote, &owner, &self.peer, None).await?.0;
+            let recovery = enrol::rehearse(&remote, &owner, &approach).await?.0;
             anyhow::Ok((remote, recovery))
         })?;
-        let snapshot = recovery.snapshot.context("the phrase is right, but the holders have no snapshot yet")?;
+        if let Some(shortfall) = &recovery.shortfall {
+            bail!("the phrase is right, but {shortfall}");
+        }
+        let (_, snapshot) = recovery.snapshot.context("the phrase is right, but the holders have no snapshot yet")?;
         bar.show(Progress { doing: "restoring a sample".into(), ..Progress::default() });
         let (mut tried, mut bytes, mut lost) = (BTreeSet::new(), 0, 0u64);
         for _ in 0..self.files * 8 {

@@ -1,9 +1,10 @@
 //! `import`: the fast way in for files that exist already.
 
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use serde_bytes::ByteBuf;
 
 use super::Exit;
 use super::client::Client;
@@ -42,26 +43,35 @@ fn glob(text: &str) -> Result<String, ignore::Error> {
     ignore::gitignore::GitignoreBuilder::new("").add_line(None, text).map(|_| text.to_owned())
 }
 
+fn bytes_of(path: &Path) -> ByteBuf {
+    path.as_os_str().as_bytes().to_vec().into()
+}
+
+fn forget(client: &Client, given: &Path) -> Result<Exit> {
+    let forget = |path: &Path| client.ask::<usize>(&Request::ForgetImport(bytes_of(path)));
+    // The path is resolved only if it has to be: the source may be a share that hangs.
+    let mut forgotten = forget(given)?;
+    if forgotten == 0
+        && let Ok(resolved) = given.canonicalize()
+    {
+        forgotten = forget(&resolved)?;
+    }
+    ensure!(forgotten > 0, "no import of {} is remembered", shown(given));
+    say(format_args!("{} is no longer imported. Its copy stays in the volume.", shown(given)))?;
+    Ok(Exit::Done)
+}
+
 impl Import {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let (given, client) = (tidy(&std::path::absolute(&self.source)?), Client::connect(home)?);
-        let source =
-            self.source.canonicalize().or_else(|error| if self.forget { Ok(given.clone()) } else { Err(error) });
-        let source = source
-            .with_context(|| format!("{} cannot be read", shown(&self.source)))?
-            .as_os_str()
-            .as_bytes()
-            .to_vec()
-            .into();
         if self.forget {
-            ensure!(
-                client.ask::<usize>(&Request::ForgetImport(source))? > 0,
-                "no import of {} is remembered",
-                shown(&given)
-            );
-            say(format_args!("{} is no longer imported. Its copy stays in the volume.", shown(&given)))?;
-            return Ok(Exit::Done);
+            return forget(&client, &given);
         }
+        let resolved = self.source.canonicalize().with_context(|| format!("{} cannot be read", shown(&self.source)))?;
+        // A kept path is stored as it was given, so that a link in it can be changed. `..` after a link leads elsewhere.
+        let is_lasting =
+            self.keep && !given.starts_with("/proc") && given.canonicalize().is_ok_and(|it| it == resolved);
+        let source = bytes_of(if is_lasting { &given } else { &resolved });
         let destination = match &self.destination {
             Some(path) => in_volume(home, path)?,
             None => VolumePath::default()
@@ -71,6 +81,16 @@ impl Import {
             import::Import { source, destination: destination.clone(), deletes: self.delete, excludes: self.exclude };
         let done: Imported = client.ask(&Request::Import { import, keeps: self.keep })?;
         done.problems.iter().for_each(note);
+        for path in &done.replaced {
+            note(format_args!("replaced or deleted: {path}: it came from elsewhere"));
+        }
+        if done.replaced_count > 0 {
+            note(format_args!(
+                "warning: {} that this source had not put there gave way. Earlier snapshots have them until those are \
+                 thinned out: `kithfs snapshots PATH` finds one",
+                count(done.replaced_count, "file")
+            ));
+        }
         let deleted = if self.delete { format!(", {} deleted", done.deleted) } else { String::new() };
         say(format_args!(
             "Imported {}, {}, into {destination}; {} unchanged{deleted}. `kithfs sync` waits until it is safe.",

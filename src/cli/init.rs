@@ -54,6 +54,7 @@ impl Init {
         for name in [STATE_FILE, ESSENTIALS_FILE] {
             if_found(std::fs::remove_file(home.state.join(name)))?;
         }
+        if_found(std::fs::remove_dir_all(super::recover::scratch_of(home)))?;
         config.save()?;
         home.write_keys(&*Keys::new(Identity::new(&phrase, name))?)?;
 

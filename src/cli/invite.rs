@@ -8,13 +8,14 @@ use anyhow::Result;
 use super::Exit;
 use super::client::Client;
 use super::doctor::UNREACHABLE;
-use super::output::{duration, note, say};
+use super::output::{note, say};
 use super::setup::expect;
 use crate::daemon::protocol::Request;
 use crate::daemon::status::Status;
 use crate::disk::home::Home;
 use crate::format::invitation::Invitation;
 use crate::format::text::count;
+use crate::format::text::duration;
 use crate::settings::value;
 
 #[derive(clap::Args)]

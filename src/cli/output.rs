@@ -59,11 +59,6 @@ pub fn say_rows(rows: &[Vec<String>]) -> io::Result<()> {
     rows.iter().try_for_each(|row| say(line(row).trim_end()))
 }
 
-/// "3 days", "5 minutes".
-pub fn duration(seconds: u64) -> impl Display {
-    indicatif::HumanDuration(Duration::from_secs(seconds))
-}
-
 /// Drawn only on a terminal. Elsewhere it prints what it is waiting for, once.
 pub struct Bar {
     bar: ProgressBar,

@@ -5,12 +5,13 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::client::Client;
-use super::output::{duration, say};
+use super::output::say;
 use super::setup::expect;
 use super::{Exit, Misuse};
 use crate::daemon::protocol::Request;
 use crate::daemon::status::Status;
 use crate::disk::home::Home;
+use crate::format::text::duration;
 use crate::net::lanes::Hold;
 use crate::settings::value;
 

@@ -4,11 +4,11 @@ use anyhow::Result;
 
 use super::Exit;
 use super::client::Client;
-use super::output::{Json, duration, say, say_json, say_table};
+use super::output::{Json, say, say_json, say_table};
 use crate::daemon::protocol::Request;
 use crate::daemon::status::Peer;
 use crate::disk::home::Home;
-use crate::format::text::size;
+use crate::format::text::{duration, size};
 
 pub fn absence(peer: &Peer) -> String {
     match peer.away_s {
@@ -32,6 +32,7 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         [
             peer.name.clone(),
             peer.id.clone(),
+            peer.version.clone().unwrap_or_else(|| "unknown".into()),
             size(peer.offer_bytes),
             size(peer.holds_bytes),
             size(peer.held_bytes),
@@ -44,9 +45,10 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         () if peers.is_empty() => {
             say("This circle has no other machine yet. Run `kithfs invite`, and give the token to a friend.")?
         }
-        () => {
-            say_table(["NAME", "ID", "OFFER", "HOLDS FOR YOU", "YOU HOLD", "AVAILABLE", "NOW"], peers.iter().map(row))?
-        }
+        () => say_table(
+            ["NAME", "ID", "VERSION", "OFFER", "HOLDS FOR YOU", "YOU HOLD", "AVAILABLE", "NOW"],
+            peers.iter().map(row),
+        )?,
     }
     Ok(Exit::Done)
 }

@@ -53,6 +53,15 @@ impl Prune {
                  Each holder frees the space after its grace."
             ),
         })?;
+        if !done.incomplete.is_empty() {
+            let older = count(done.incomplete.len(), "snapshot");
+            note(format_args!(
+                "note: the holders have lost part of {older}; the rest stays, and `kithfs verify` lists them"
+            ));
+        }
+        for name in done.abandoned {
+            note(format_args!("warning: the last snapshot of {name} is on no machine of the circle, and was given up"));
+        }
         for name in done.lagging {
             note(format_args!(
                 "note: the snapshot that {name} last saw stays until it catches up, or `kithfs remove` declares it gone"

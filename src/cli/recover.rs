@@ -1,21 +1,24 @@
 //! `recover`: makes an empty home a new device of an existing owner.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
+use serde::Serialize;
 
 use super::Exit;
-use super::output::{Bar, note, say};
+use super::output::{Bar, Json, note, say, say_json};
 use super::phrase::Kit;
 use super::setup::{Setup, SetupLock, expect};
 use crate::backup::Progress;
 use crate::backup::history::local;
-use crate::cluster::enrol;
+use crate::cluster::enrol::{self, Approach, Recovery};
 use crate::daemon::node::{Node, STATE_FILE};
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, shown, sync_directory};
 use crate::disk::home::Home;
 use crate::format::keys::{Identity, Keys, OwnerKeys};
+use crate::format::phrase::Phrase;
 use crate::format::text::{count, size};
 use crate::net::address::PeerAddress;
 use crate::settings::Settings;
@@ -36,12 +39,39 @@ pub struct Recover {
     /// Remove the machine that this one replaces from the circle
     #[arg(long, value_name = "NAME")]
     replaces: Option<String>,
+    #[command(flatten)]
+    format: Json,
+}
+
+#[derive(Serialize)]
+struct Report {
+    snapshot: Option<String>,
+    newest: &'static str,
+}
+
+/// Everything is learned in a home of its own, so that a failure sets nothing up and the next try goes on from it.
+pub fn scratch_of(home: &Home) -> PathBuf {
+    home.state.join(format!("{TEMPORARY_PREFIX}recover"))
+}
+
+/// Returns the keys of an earlier try under the same name and phrase, or else begins again with new ones.
+fn open_scratch(root: &Path, phrase: &Phrase, name: &str) -> Result<(Home, Arc<Keys>)> {
+    let scratch = Home::new(Some(root))?;
+    let owner = OwnerKeys::new(phrase).owner();
+    if let Some(keys) = scratch.read_keys().ok().filter(|keys| keys.owner == owner && keys.name == name) {
+        return Ok((scratch, keys));
+    }
+    if_found(fs::remove_dir_all(root))?;
+    create_private_directory(&scratch.state)?;
+    let keys = Keys::new(Identity::new(phrase, name))?;
+    scratch.write_keys(&keys)?;
+    Ok((scratch, keys))
 }
 
 impl Recover {
     pub fn run(self, home: &Home) -> Result<Exit> {
         ensure!(
-            !self.peer.is_empty(),
+            !self.peer.is_empty() || self.store.is_some(),
             "the address of a member is needed. Ask a friend for one that `kithfs status` shows, and pass it as --peer ADDRESS"
         );
         if let Some(store) = self.store.as_ref().filter(|store| !is_store(store)) {
@@ -49,63 +79,88 @@ impl Recover {
         }
         let (config, settings) = self.setup.configure(home, self.store.as_deref())?;
         let phrase = self.kit.phrase()?;
-        let (keys, owner) = (Keys::new(Identity::new(&phrase, &self.setup.name))?, OwnerKeys::new(&phrase));
         let _lock = SetupLock::new(home)?;
+        let scratch_root = scratch_of(home);
+        let (scratch, keys) = open_scratch(&scratch_root, &phrase, &self.setup.name)?;
 
-        // Everything is learned in a scratch home, so that a failure changes nothing.
-        let scratch_root = home.state.join(format!("{TEMPORARY_PREFIX}recover"));
-        if_found(fs::remove_dir_all(&scratch_root))?;
-        let scratch = Home::new(Some(&scratch_root))?;
-        create_private_directory(&scratch.state)?;
         let mut bar = Bar::new();
         bar.show(Progress { doing: "asking the circle".into(), ..Progress::default() });
         let settings = Settings { store_path: settings.store_path.filter(|store| is_store(store)), ..settings };
-        let recovered = super::runtime()?.block_on(async {
-            let node = Node::start(&scratch, keys.clone(), settings, false)?;
-            let recovery = enrol::recover(&node.remote, &owner, &self.peer, self.replaces.as_deref()).await?;
-            node.remote.ledger.db.together(|| fs::copy(scratch.state.join(STATE_FILE), home.state.join(STATE_FILE)))?;
-            anyhow::Ok(recovery)
-        });
+        let approach =
+            Approach { peers: &self.peer, replaces: self.replaces.as_deref(), has_store: self.store.is_some() };
+        let runtime = super::runtime()?;
+        let node = runtime.block_on(async { Node::start(&scratch, keys.clone(), settings, false) })?;
+        let recovered = runtime.block_on(enrol::recover(&node.remote, &OwnerKeys::new(&phrase), &approach));
         drop(bar);
-        _ = fs::remove_dir_all(&scratch_root);
-        let recovery = recovered?;
+        let db = &node.remote.ledger.db;
+        let recovery = match recovered {
+            Ok(recovery) => recovery,
+            Err(error) => {
+                if node.remote.tips()?.is_empty() || db.commit().is_err() {
+                    fs::remove_dir_all(&scratch_root)?;
+                }
+                return Err(error);
+            }
+        };
+        db.together(|| fs::copy(scratch.state.join(STATE_FILE), home.state.join(STATE_FILE)))?;
         fs::File::open(home.state.join(STATE_FILE))?.sync_all()?;
         sync_directory(&home.state)?;
         config.save()?;
         home.write_keys(&keys)?;
+        if let Err(error) = fs::remove_dir_all(&scratch_root) {
+            note(format_args!("note: {} can be deleted, but deleting it failed: {error}", shown(&scratch_root)));
+        }
 
-        say(format_args!("{} is now in a circle of {}.", keys.name, count(recovery.members, "machine")))?;
-        self.replaces
-            .iter()
-            .try_for_each(|name| say(format_args!("It replaces {name}, which is out of the circle.")))?;
-        match &recovery.snapshot {
-            Some(it) => {
-                let (files, time) = (count(it.files(), "file"), local(it.time).strftime("%Y-%m-%d %H:%M").to_string());
-                say(format_args!(
-                    "The newest snapshot has {files}, {}; {} made it at {time}.",
-                    size(it.bytes()),
-                    it.device_name
+        self.report(home, &recovery)?;
+        Ok(if recovery.shortfall.is_some() { Exit::Flawed } else { Exit::Done })
+    }
+
+    fn report(&self, home: &Home, recovery: &Recovery) -> Result<()> {
+        let tell = |line: String| if self.format.json { Ok(()) } else { say(line) };
+        tell(format!("{} is now in a circle of {}.", self.setup.name, count(recovery.members, "machine")))?;
+        if let Some(name) = &self.replaces {
+            tell(format!("It replaces {name}, which is out of the circle."))?;
+        }
+        match (&recovery.snapshot, &recovery.shortfall) {
+            (Some((_, snapshot)), shortfall) => {
+                let which =
+                    if shortfall.is_some() { "The newest snapshot that can be read" } else { "The newest snapshot" };
+                let files = count(snapshot.files(), "file");
+                let time = local(snapshot.time).strftime("%Y-%m-%d %H:%M").to_string();
+                tell(format!(
+                    "{which} has {files}, {}; {} made it at {time}.",
+                    size(snapshot.bytes()),
+                    snapshot.device_name
                 ))?;
-                if it.is_checkpoint {
+                if snapshot.is_checkpoint {
                     note(
                         "warning: it was made during a long upload; the files that were not finished are missing, or older",
                     );
                 }
             }
-            None => say("This owner has no snapshot yet.")?,
+            (None, Some(_)) => tell("Nothing of the backup can be read at the moment.".into())?,
+            (None, None) => tell("This owner has no snapshot yet.".into())?,
         }
-        if !recovery.silent.is_empty() {
+        if let Some(shortfall) = &recovery.shortfall {
+            note(format_args!("warning: {shortfall}. The daemon takes in what is missing if it appears"));
+        } else if !recovery.silent.is_empty() {
             note(format_args!(
                 "warning: no answer from {}, so this may not be the newest snapshot. The daemon takes in a newer one when it appears",
                 recovery.silent.join(", ")
             ));
         }
-        recovery.gap.iter().for_each(|gap| note(format_args!("warning: part of the index cannot be read yet: {gap}")));
-        say(format_args!(
-            "Next, run {} to see the files in the folder, or {}.",
-            home.command("service install"),
-            home.command("restore --to DIR")
-        ))?;
-        Ok(Exit::Done)
+        if let Some(gap) = &recovery.gap {
+            note(format_args!("warning: part of the index cannot be read yet: {gap}"));
+        }
+        let (install, restore) = (home.command("service install"), home.command("restore --to DIR"));
+        tell(format!("Next, run {install} to see the files in the folder, or {restore}."))?;
+        if self.format.json {
+            let is_proved = recovery.silent.is_empty() && recovery.shortfall.is_none();
+            say_json(&Report {
+                snapshot: recovery.snapshot.as_ref().map(|(id, _)| id.to_string()),
+                newest: if is_proved { "proved" } else { "unknown" },
+            })?;
+        }
+        Ok(())
     }
 }

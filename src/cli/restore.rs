@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use jiff::{Timestamp, ZonedDateTime};
@@ -13,13 +13,30 @@ use super::output::{Bar, note, say};
 use super::paths::in_volume;
 use super::setup::expect;
 use crate::backup::Progress;
-use crate::backup::history::{Listed, by_id, by_time, local, parse_time};
+use crate::backup::history::{by_id, by_time, local, parse_time};
+use crate::backup::restore::older::restore_older;
 use crate::backup::restore::{self, Setback, Witness};
 use crate::backup::tree::{VolumePath, node_at};
+use crate::daemon::protocol::{History, Newest, Request};
 use crate::disk::files::shown;
 use crate::disk::home::Home;
-use crate::format::text::{count, size};
+use crate::format::index::Snapshot;
+use crate::format::text::{count, names, size};
 use crate::volume::names::HISTORY_NAME;
+
+/// An older version is sought for this many of the paths that could not be restored. All of them are named.
+const MAX_OLDER_VERSIONS: usize = 100_000;
+
+/// The snapshot to restore from.
+struct Choice {
+    /// What the messages call it.
+    title: String,
+    snapshot: Snapshot,
+    /// It is not the one that was asked for, since that cannot be read.
+    is_older: bool,
+    /// The members that do not answer, if the newest was asked for.
+    offline: Option<Vec<String>>,
+}
 
 #[derive(clap::Args)]
 pub struct Restore {
@@ -46,6 +63,8 @@ struct Tally {
     present: u64,
     /// By kind of setback.
     setbacks: [u64; 3],
+    /// The paths that were not restored, up to a limit.
+    lost: Vec<VolumePath>,
 }
 
 impl Witness for Tally {
@@ -55,6 +74,9 @@ impl Witness for Tally {
 
     fn setback(&mut self, kind: Setback, path: &VolumePath, cause: &dyn Display) {
         self.setbacks[kind as usize] += 1;
+        if kind == Setback::Lost && self.lost.len() < MAX_OLDER_VERSIONS {
+            self.lost.push(path.clone());
+        }
         let label = match kind {
             Setback::Lost => "not restored",
             Setback::InTheWay => "left as it is",
@@ -79,33 +101,70 @@ fn own_account(home: &Home) -> Result<(u32, u32)> {
     })
 }
 
+fn choose_newest(client: &mut Client) -> Result<Choice> {
+    let Newest { snapshot, merged, shortfall, offline, .. } = client.newest()?;
+    let (title, snapshot) = match (merged, snapshot, &shortfall) {
+        (Some(merged), ..) => ("the merged snapshots".into(), merged.snapshot),
+        (None, Some((id, snapshot)), _) => (format!("snapshot {id}"), snapshot),
+        (None, None, Some(shortfall)) => bail!("{shortfall}"),
+        (None, None, None) if offline.is_empty() => bail!("there is no snapshot yet"),
+        (None, None, None) => {
+            bail!("no member that answered has a snapshot; ask for {} to be switched on", names(&offline))
+        }
+    };
+    if let Some(shortfall) = &shortfall {
+        note(format_args!("warning: {shortfall}. This restores the newest that can be read"));
+    }
+    Ok(Choice { title, snapshot, is_older: shortfall.is_some(), offline: Some(offline) })
+}
+
+/// Returns how many of the paths that were not restored are there now, in an older version.
+fn bring_older_versions(
+    client: &Client,
+    restore: &restore::Restore,
+    top: &VolumePath,
+    to: &Path,
+    lost: &[VolumePath],
+) -> Result<u64> {
+    let history: History = client.ask(&Request::History)?;
+    let restored = restore_older(restore, top, to, lost, &history.snapshots)?;
+    for (path, (id, snapshot)) in &restored {
+        let time = local(snapshot.time).strftime("%Y-%m-%d %H:%M").to_string();
+        note(format_args!("restored in an older version: {path}: from snapshot {id} of {time}"));
+    }
+    Ok(restored.len() as u64)
+}
+
 impl Restore {
+    fn choose(&self, client: &mut Client) -> Result<Choice> {
+        let named = self.snapshot.as_ref().filter(|id| !id.trim().eq_ignore_ascii_case("latest"));
+        let (id, snapshot) = match (named, self.at) {
+            (Some(id), _) => {
+                let history = client.history()?.reaching(client, std::slice::from_ref(id))?;
+                by_id(&history.all(), id).map_err(Error::msg)?.clone()
+            }
+            (None, Some(moment)) => {
+                let history = client.history()?;
+                let found = by_time(&history.snapshots, moment).map_err(Error::msg)?;
+                // The snapshots that cannot be read come after the last that is listed, and their times are not known.
+                if history.lacks_newest && Some(found) == history.snapshots.last() {
+                    return Ok(Choice { offline: None, ..choose_newest(client)? });
+                }
+                found.clone()
+            }
+            (None, None) => return choose_newest(client),
+        };
+        Ok(Choice { title: format!("snapshot {id}"), snapshot, is_older: false, offline: None })
+    }
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let path = self.path.map(|path| in_volume(home, &path)).transpose()?.unwrap_or_default();
+        let path = self.path.as_ref().map(|path| in_volume(home, path)).transpose()?.unwrap_or_default();
         ensure!(self.to.is_dir() || !self.to.exists(), "--to takes a directory, and {} is not one", shown(&self.to));
         ensure!(
             path.0.first().is_none_or(|name| name != HISTORY_NAME),
             "copy it from .snapshots like any file, or give its usual path with --snapshot ID"
         );
         let (mut client, keys) = (Client::connect_or_stand_in(home)?, home.read_keys()?);
-        let history = client.history()?;
-        let named = |(id, snapshot): &Listed| (format!("snapshot {id}"), snapshot.clone());
-        let (id, snapshot) = &match (&self.snapshot, self.at) {
-            (Some(id), _) if !id.trim().eq_ignore_ascii_case("latest") => {
-                named(by_id(&history.reaching(&client, std::slice::from_ref(id))?.all(), id).map_err(Error::msg)?)
-            }
-            _ if history.lacks_newest => bail!(
-                "the newest snapshot cannot be read now. Try again when more holders are online, or name an older one with --snapshot"
-            ),
-            (_, Some(moment)) => named(by_time(&history.snapshots, moment).map_err(Error::msg)?),
-            _ => match client
-                .merged_tips()
-                .context("the machines' snapshots cannot be merged now; name one with --snapshot")?
-            {
-                Some(merged) => ("the merged snapshots".into(), merged),
-                None => named(history.snapshots.last().context("there is no snapshot yet")?),
-            },
-        };
+        let Choice { title: id, snapshot, is_older, offline } = &self.choose(&mut client)?;
         let node = node_at(&client, snapshot, &path).with_context(|| format!("{path} cannot be looked up"))?;
         let node =
             node.with_context(|| format!("{path} is not in {id}; `kithfs snapshots PATH` shows when it was there"))?;
@@ -115,14 +174,18 @@ impl Restore {
             );
         }
 
-        let mut tally = Tally { bar: Bar::new(), files: 0, bytes: 0, present: 0, setbacks: [0; 3] };
+        let mut tally = Tally { bar: Bar::new(), files: 0, bytes: 0, present: 0, setbacks: [0; 3], lost: Vec::new() };
         let total_bytes = if path.0.is_empty() { snapshot.bytes() } else { node.size() };
         tally.bar.show(Progress { doing: "restoring".into(), done_bytes: 0, total_bytes });
         let (overwrites, own) = (self.overwrite, own_account(home)?);
         let restore = restore::Restore { supplier: &client, keys: &keys, snapshot, overwrites, own };
         restore.run(&node, &path, &self.to, &mut tally).context("the restore stopped; run it again to go on")?;
-        let Tally { bar, files, bytes, present, setbacks: [lost, in_the_way, inexact] } = tally;
+        let Tally { bar, files, bytes, present, setbacks: [lost, in_the_way, inexact], lost: lost_paths } = tally;
         drop(bar);
+        let older = match offline {
+            Some(_) if lost > 0 => bring_older_versions(&client, &restore, &path, &self.to, &lost_paths)?,
+            _ => 0,
+        };
 
         let (time, there) =
             (local(snapshot.time), if present > 0 { format!(" {present} were there already.") } else { String::new() });
@@ -133,16 +196,24 @@ impl Restore {
             size(bytes),
             shown(&self.to)
         ))?;
+        if let Some(offline) = offline.as_ref().filter(|offline| lost > 0 && !offline.is_empty()) {
+            note(format_args!("What is missing may be on {}; ask for that to be switched on.", names(offline)));
+        }
+        if *is_older || older > 0 {
+            note(
+                "Some files are older than the newest backup. Once that can be read, run this again with --overwrite.",
+            );
+        }
         ensure!(
-            lost == 0,
+            lost == older,
             "{} could not be restored, for the reasons above. Run this again once they are put right; it keeps the files that are in place",
-            count(lost, "path")
+            count(lost - older, "path")
         );
         ensure!(
             in_the_way == 0,
             "{} differed and stayed as before; --overwrite replaces files",
             count(in_the_way, "path")
         );
-        Ok(if inexact > 0 { Exit::Flawed } else { Exit::Done })
+        Ok(if inexact > 0 || older > 0 || *is_older { Exit::Flawed } else { Exit::Done })
     }
 }

@@ -3,12 +3,12 @@
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use super::Exit;
 use super::client::Client;
-use super::output::{Json, say, say_json, say_table};
+use super::output::{Json, note, say, say_json, say_table};
 use super::paths::in_volume;
 use crate::backup::diff::compare;
 use crate::backup::history::{Listed, local};
@@ -52,12 +52,18 @@ impl Snapshots {
         let history = if self.released { history.with_released(&client)? } else { history };
         let (all, mut listed) = (history.all(), Vec::<(&Listed, bool)>::new());
         let by_id: std::collections::HashMap<_, _> = all.iter().map(|(id, snapshot)| (id, snapshot)).collect();
+        let mut exit = Exit::Done;
         for (at, entry @ (id, snapshot)) in all.iter().enumerate() {
             // If its parent is forgotten, the one before it stands in.
             let before = || all[..at].last().map(|(_, snapshot)| snapshot);
             let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied().or_else(before));
             let has_changed = |path| compare(&client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(()));
-            if path.as_ref().map_or(Ok(true), has_changed).with_context(|| format!("snapshot {id} cannot be read"))? {
+            let is_listed = path.as_ref().map_or(Ok(true), has_changed).unwrap_or_else(|error| {
+                note(format_args!("warning: snapshot {id} cannot be compared with the one before: {error}"));
+                exit = Exit::Flawed;
+                path.as_ref().is_some_and(|path| matches!(node_at(&client, snapshot, path), Ok(Some(_))))
+            });
+            if is_listed {
                 listed.push((
                     entry,
                     path.as_ref().is_some_and(|path| matches!(node_at(&client, snapshot, path), Ok(None))),
@@ -87,6 +93,6 @@ impl Snapshots {
             None if listed.is_empty() => say("There is no snapshot yet.")?,
             _ => say_table(["ID", "TIME", "DEVICE", "FILES", "SIZE", ""], rows.map(cells))?,
         }
-        Ok(Exit::Done)
+        Ok(exit)
     }
 }

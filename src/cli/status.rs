@@ -4,12 +4,13 @@ use anyhow::Result;
 
 use super::Exit;
 use super::client::Client;
-use super::output::{Json, duration, say, say_json};
+use super::output::{Json, say, say_json};
 use super::peers::absence;
 use crate::daemon::protocol::Request;
 use crate::daemon::status::{Peer, Status};
 use crate::disk::home::Home;
-use crate::format::text::{count, size};
+use crate::format::text::{count, duration, size};
+use crate::policy::verdict::State;
 
 const NAMED_ABSENCES: usize = 3;
 
@@ -41,8 +42,9 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         (
             "Local",
             format!(
-                "{} kept here as well as on holders, {} pending, {} ignored",
+                "{} kept here as well as on holders, {} only on holders, {} pending, {} ignored",
                 size(status.cache_bytes),
+                size(status.remote_only_bytes),
                 size(status.pending_bytes),
                 size(status.ignored_bytes)
             ),
@@ -51,6 +53,10 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         ("Repair", status.repair.clone()),
         ("Hosting", format!("{} of {}{leaving}", size(status.stored_bytes), size(status.offer_bytes))),
     ];
+    lines.extend(status.confirmed_s.map(|age| ("Checked", format!("holders last confirmed it {} ago", duration(age)))));
+    if let Some(time) = status.last_safe.as_ref().filter(|_| status.state != State::Safe) {
+        lines.push(("Last safe", time.replacen('T', " ", 1).chars().take("2026-03-01 14:30".len()).collect()));
+    }
     lines.extend(status.yearly_loss.map(|chance| ("Risk", risk(chance))));
     for source in &status.sources {
         let age =
@@ -59,8 +65,11 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
     }
     lines.extend(status.conflicts.iter().map(|path| ("Conflict", path.clone())));
     lines.extend(status.addresses.iter().map(|address| ("Address", address.clone())));
+    lines.extend(status.upgrades.iter().map(|upgrade| ("Upgrade", upgrade.to_string())));
     lines.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
-    say(format_args!("{}\n", status.summary))?;
+    say(&status.summary)?;
+    status.next_step.iter().try_for_each(say)?;
+    say("")?;
     lines.iter().try_for_each(|(label, text)| say(format_args!("{label:<10}{text}")))?;
     Ok(Exit::Done)
 }

@@ -8,10 +8,11 @@ use super::Exit;
 use super::client::Client;
 use super::output::{note, say};
 use super::setup::expect;
-use crate::backup::sync::Synced;
 use crate::daemon::protocol::Request;
-use crate::daemon::status::{State, Status};
+use crate::daemon::status::Status;
+use crate::daemon::sync::Synced;
 use crate::disk::home::Home;
+use crate::policy::verdict::State;
 use crate::settings::value;
 
 #[derive(clap::Args)]
@@ -39,6 +40,7 @@ impl Sync {
         say(if status.state == state { &status.summary } else { plain })?;
         if exit == Exit::Flawed {
             status.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+            status.next_step.iter().for_each(note);
             note(format_args!(
                 "{} of {} machines are online. The daemon adds the rest as soon as holders can take it.",
                 status.online, status.cluster_size

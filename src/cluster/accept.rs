@@ -6,8 +6,8 @@ use bytes::Bytes;
 use rand::seq::SliceRandom;
 use tokio::time::timeout;
 
-use super::Cluster;
 use super::news::is_ward;
+use super::{Cluster, reserve};
 use crate::backup::blocking;
 use crate::backup::examine::Examiner;
 use crate::backup::remote::PATIENCE;
@@ -16,6 +16,7 @@ use crate::format::inventory::{FragmentName, Item, Rank};
 use crate::format::manifest::Manifest;
 use crate::format::wire::{MAX_NAMED, Offer, Purpose, Rating, Refusal, Request, Response};
 use crate::net::connection::{CallError, Exchange};
+use crate::policy::room::Admission;
 use crate::policy::{Probability, lottery};
 use crate::store::fragments::cost_of;
 
@@ -27,6 +28,7 @@ impl Cluster {
         exchange: &mut Exchange,
         sender: OwnerId,
         offer: Offer,
+        admission: Admission,
     ) -> Result<Response, CallError> {
         let (remote, Offer { label, purpose, .. }) = (&self.remote, &offer);
         let Manifest { owner, pack, .. } = label.manifest.open()?;
@@ -40,21 +42,28 @@ impl Cluster {
         // Anyone may repair, but only the owner brings a new pack.
         let is_allowed = matches!(purpose, Purpose::Repair | Purpose::Proactive)
             || (*purpose == Purpose::Backup && sender == owner && label.is_listed_in(&manifest));
+        let may_use_reserve = admission == Admission::Reserve && *purpose == Purpose::Backup;
         if !is_allowed || !is_ward(remote, owner) {
             return Err(Refusal::Invalid.into());
         }
         let (allowance, lane) = (self.allowance(&exchange.connection), usize::from(*purpose == Purpose::Proactive));
         let prepared = exchange.working(async {
             remote.net.lanes.admit(false, *purpose).await?;
-            let is_there = self.prepare(&manifest, &offer).await?;
+            let (is_there, ceiling) = match self.prepare(&manifest, &offer).await {
+                Err(Refusal::Full) if may_use_reserve => {
+                    (false, Some(reserve::ceiling(remote, owner, cost_of(pack.fragment_length(), label))?))
+                }
+                prepared => (prepared?, None),
+            };
             Ok::<_, CallError>((
                 is_there,
+                ceiling,
                 remote.net.lanes.queue_to_receive(*purpose).await,
                 allowance.incoming[lane].acquire_many(pack.fragment_length()).await,
                 self.incoming[lane].acquire_many(pack.fragment_length()).await,
             ))
         });
-        let (is_there, turn, _share, _permit) = prepared.await??;
+        let (is_there, ceiling, turn, _share, _permit) = prepared.await??;
         exchange.patience = SLOW_SENDER_PATIENCE;
         exchange.send(&Response::Done).await?;
         let (bytes, hash) = (
@@ -78,7 +87,7 @@ impl Cluster {
             };
             match checked {
                 Ok(()) if is_there => Ok(()),
-                Ok(()) => self.keep(&manifest, &offer, bytes).await,
+                Ok(()) => self.keep(&manifest, &offer, bytes, ceiling).await,
                 Err(false) => Err(Refusal::TooFew),
                 Err(true) => {
                     tracing::warn!(
@@ -98,14 +107,26 @@ impl Cluster {
     /// For a fragment that this device minted itself.
     pub(super) async fn keep_own(self: &Arc<Self>, offer: &Offer, bytes: Bytes) -> Result<(), CallError> {
         let manifest = offer.label.manifest.open()?;
-        Ok(if self.prepare(&manifest, offer).await? { Ok(()) } else { self.keep(&manifest, offer, bytes).await }?)
+        Ok(if self.prepare(&manifest, offer).await? { Ok(()) } else { self.keep(&manifest, offer, bytes, None).await }?)
     }
 
-    async fn keep(self: &Arc<Self>, manifest: &Manifest, offer: &Offer, bytes: Bytes) -> Result<(), Refusal> {
+    async fn keep(
+        self: &Arc<Self>,
+        manifest: &Manifest,
+        offer: &Offer,
+        bytes: Bytes,
+        ceiling: Option<u64>,
+    ) -> Result<(), Refusal> {
         let put = || {
             let (remote, manifest, offer, bytes) =
                 (self.remote.clone(), manifest.clone(), offer.clone(), bytes.clone());
-            blocking(move || remote.store.put(&manifest, &offer.label, &bytes, offer.purpose, &remote.settings()))
+            blocking(move || {
+                remote.store.put(&manifest, &offer.label, &bytes, offer.purpose, &remote.settings(), ceiling)?;
+                if ceiling.is_none() {
+                    reserve::reset(&remote, manifest.owner);
+                }
+                Ok(())
+            })
         };
         match put().await {
             // A spare fragment may have taken the room while this one was on its way.

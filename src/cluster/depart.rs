@@ -1,20 +1,22 @@
 //! Getting out of a circle: `leave`, `remove`, `expel` and `revoke`.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::Cluster;
+use super::takeover::{SoleCopy, take_over};
 use crate::backup::Meter;
 use crate::backup::remote::{PATIENCE, Remote};
-use crate::format::ids::DeviceId;
+use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::keys::{MAX_EPOCH, OwnerKeys};
 use crate::format::membership::{Certificate, Expulsion, Removal, RosterRecord};
-use crate::format::text::size;
+use crate::format::text::{names, size};
 use crate::format::wire::Request;
 use crate::net::roster::Roster;
 
@@ -61,19 +63,81 @@ async fn proclaim(remote: &Remote, records: Vec<RosterRecord>) -> Result<usize> 
     Ok(publish(remote, records).await)
 }
 
-/// Returns the name of the device that is now shut out.
-pub async fn remove(remote: &Remote, name: &str) -> Result<String> {
+/// What to do about a machine that has the only copy of something, if nobody else takes that.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IfNeeded {
+    Refuse,
+    Force,
+}
+
+/// "8.4 MB of the backup of laptop".
+pub fn describe_copies(remote: &Remote, copies: &[SoleCopy]) -> String {
+    let roster = remote.net.circle.roster();
+    let owners: BTreeSet<_> = copies.iter().map(|copy| copy.owner).collect();
+    let machine_of = |owner| roster.members_of(owner).next().map_or_else(|| owner.to_string(), |it| it.name.clone());
+    let machines: Vec<_> = owners.into_iter().map(machine_of).collect();
+    format!("{} of the backup of {}", size(copies.iter().map(|it| u64::from(it.pack.length)).sum()), names(&machines))
+}
+
+/// Whether the roster would take a record. It is asked first, so that nothing is copied for a command that then fails.
+fn is_entitled(remote: &Remote, record: &RosterRecord) -> bool {
+    !remote.net.circle.roster().clone().merge([record.clone()]).is_empty()
+}
+
+/// Returns once the machines that are online among `leaving` have nothing that would be lost with them.
+async fn secure(
+    cluster: &Arc<Cluster>,
+    leaving: &BTreeSet<DeviceId>,
+    expelled: Option<OwnerId>,
+    name: &str,
+    meter: &Meter,
+) -> Result<()> {
+    cluster.remote.net.reach(Duration::ZERO).await;
+    let left = take_over(cluster, leaving, expelled, meter)
+        .await
+        .context("nothing was changed; --force goes on regardless")?;
+    ensure!(
+        left.is_empty(),
+        "nothing was changed: {name} has the only copy of {}, and no other machine that is online can take it. Try again \
+         when more are online or have joined, and traffic is not paused; --force gives that copy up for good",
+        describe_copies(&cluster.remote, &left)
+    );
+    Ok(())
+}
+
+/// Returns the name of the device that is now shut out, and how much of this owner's backup was lost with it.
+pub async fn remove(cluster: &Arc<Cluster>, name: &str, if_needed: IfNeeded, meter: &Meter) -> Result<(String, u64)> {
+    let remote = &cluster.remote;
     let Certificate { device, name, .. } = named(remote, name, |roster, it| roster.is_member(it.device))?;
     let record = removal(remote, device);
     ensure!(
-        remote.net.circle.merge([record.clone()]),
+        is_entitled(remote, &record),
         "only its owner, whoever invited that owner, or the circle's founder can remove {name}"
     );
-    proclaim(remote, vec![record]).await.map(|_| name)
+    if if_needed == IfNeeded::Refuse {
+        secure(cluster, &[device].into(), None, &name, meter).await?;
+    }
+    let outlook = remote.outlook();
+    let mut lost_bytes = 0;
+    remote.ledger.each_pack(|pack, state| {
+        let placed = outlook.pack(pack, state);
+        let is_lost = placed.lacking(|_| true) == 0 && placed.lacking(|holder| holder != device) > 0;
+        lost_bytes += if is_lost { u64::from(pack.length) } else { 0 };
+    });
+    remote.net.circle.merge([record.clone()]);
+    proclaim(remote, vec![record]).await?;
+    Ok((name, lost_bytes))
 }
 
 /// Expels the owner of a device, or undoes that. Returns the names of all that owner's devices.
-pub async fn expel(remote: &Remote, name: &str, is_undone: bool) -> Result<Vec<String>> {
+pub async fn expel(
+    cluster: &Arc<Cluster>,
+    name: &str,
+    is_undone: bool,
+    if_needed: IfNeeded,
+    meter: &Meter,
+) -> Result<Vec<String>> {
+    let remote = &cluster.remote;
     let Certificate { owner, name, .. } = named(remote, name, |_, it| it.owner != remote.keys.owner)?;
     let (circle, (counter, stands), names) = {
         let roster = remote.net.circle.roster();
@@ -84,9 +148,14 @@ pub async fn expel(remote: &Remote, name: &str, is_undone: bool) -> Result<Vec<S
     let expulsion = Expulsion { circle, owner, by: remote.keys.device, counter: counter.saturating_add(1), is_undone };
     let record = RosterRecord::Expulsion(remote.keys.sign(&expulsion));
     ensure!(
-        remote.net.circle.merge([record.clone()]),
+        is_entitled(remote, &record),
         "only whoever invited the owner of {name}, or the circle's founder, can decide that"
     );
+    if !is_undone && if_needed == IfNeeded::Refuse {
+        let devices = remote.net.circle.roster().devices_of(owner);
+        secure(cluster, &devices, Some(owner), &name, meter).await?;
+    }
+    remote.net.circle.merge([record.clone()]);
     proclaim(remote, vec![record]).await.map(|_| names)
 }
 

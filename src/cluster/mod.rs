@@ -17,12 +17,15 @@ mod map;
 mod news;
 mod proactive;
 mod reactive;
+pub mod recovery;
 mod repairer;
+mod reserve;
 mod roles;
 mod serve;
 mod session;
 mod shed;
 mod steward;
+mod takeover;
 #[cfg(test)]
 mod tests;
 

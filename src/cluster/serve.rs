@@ -24,6 +24,7 @@ use crate::format::wire::{
 use crate::net::address::{Transport, ip_of};
 use crate::net::connection::{CallError, Connection, Exchange};
 use crate::policy::Probability;
+use crate::policy::room::Admission;
 
 type Answer = Result<Response, CallError>;
 
@@ -103,7 +104,12 @@ impl Cluster {
             (Ok(Request::Get { fragment, range, evidence, purpose }), Ok(_)) => {
                 self.get(&mut exchange, fragment, range, evidence, purpose).await.map(|()| None)
             }
-            (Ok(Request::Put(offer)), Ok(owner)) => self.accept(&mut exchange, owner, offer).await.map(Some),
+            (Ok(Request::Put(offer)), Ok(owner)) => {
+                self.accept(&mut exchange, owner, offer, Admission::Ordinary).await.map(Some)
+            }
+            (Ok(Request::PutInReserve(offer)), Ok(owner)) => {
+                self.accept(&mut exchange, owner, offer, Admission::Reserve).await.map(Some)
+            }
             (Ok(request), Ok(owner)) => {
                 exchange.working(self.inform(&connection, owner, request)).await.flatten().map(Some)
             }

@@ -17,9 +17,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
 use zeroize::Zeroizing;
 
-use super::Running;
 use super::node::Node;
-use super::protocol::{Frame, History, MAX_REQUEST_BYTES, OTHER_RELEASE, Request, VERSION, frame};
+use super::protocol::{Frame, MAX_REQUEST_BYTES, OTHER_RELEASE, Request, VERSION, frame};
+use super::{Running, reading};
 use crate::backup::folder::Folder;
 use crate::backup::tree::VolumePath;
 use crate::backup::uploader::Uploader;
@@ -175,9 +175,7 @@ impl Client {
             }
             Request::Sync(limit) => {
                 self.attend(|meter| async move {
-                    let Running { sources, mount, .. } = running(node)?;
-                    futures::future::join_all(mount.iter().map(|mount| mount.flush())).await;
-                    let synced = sources.sync(limit, &meter).await?;
+                    let synced = super::sync::sync(node, running(node)?, limit, &meter).await?;
                     Ok((synced, super::status::status(node, running(node)?)?))
                 })
                 .await
@@ -189,8 +187,13 @@ impl Client {
             Request::Leave { insists } => {
                 self.attend(|meter| async move { node.cluster.leave(insists, &meter).await }).await
             }
-            Request::Remove(name) => self.attend(|_| depart::remove(remote, &name)).await,
-            Request::Expel { name, undoes } => self.attend(|_| depart::expel(remote, &name, undoes)).await,
+            Request::Remove { name, if_needed } => {
+                self.attend(|meter| async move { depart::remove(&node.cluster, &name, if_needed, &meter).await }).await
+            }
+            Request::Expel { name, undoes, if_needed } => {
+                self.attend(|meter| async move { depart::expel(&node.cluster, &name, undoes, if_needed, &meter).await })
+                    .await
+            }
             Request::Revoke { name, words } => {
                 let words = Zeroizing::new(words);
                 self.attend(|_| async { depart::revoke(remote, &name, &OwnerKeys::new(&Phrase::parse(&words)?)).await })
@@ -209,11 +212,8 @@ impl Client {
                 self.on_history(node, move |it, meter| async move { it.prune(is_dry, meter).await }).await
             }
             Request::Released => self.attend(|_| async { Ok(remote.released_snapshots().await?) }).await,
-            Request::Merged => {
-                let remote = remote.clone();
-                self.attend(|_| blocking(move || Ok(remote.merged_tips()?))).await
-            }
-            Request::History => self.attend(|_| history(node)).await,
+            Request::Newest => self.attend(|_| reading::newest(node)).await,
+            Request::History => self.attend(|_| reading::history(node)).await,
             Request::Chunks(ids, kind) => {
                 let mut chunks = std::pin::pin!(remote.stream(ids, kind));
                 while let Some(chunk) = chunks.next().await {
@@ -223,7 +223,11 @@ impl Client {
                 Ok(())
             }
             Request::Verify { is_full } => {
-                self.attend(|meter| async move { Ok(remote.verify(is_full, &meter).await?) }).await
+                self.attend(|meter| async move {
+                    reading::learn_history(node).await?;
+                    Ok(remote.verify(is_full, &meter).await?)
+                })
+                .await
             }
             Request::Pin(path) => self.on_path(node, path, |folder, ino, meter| folder.pin(ino, meter)).await,
             Request::Unpin(path) => self.on_path(node, path, |folder, ino, _| folder.unpin(ino)).await,
@@ -280,21 +284,4 @@ async fn invite(node: &Node, lifetime: Duration) -> Result<String> {
     let pass = Pass { by: remote.keys.device, expires: (SystemTime::now() + lifetime).into() };
     let pass = addresses.iter().any(|address| relay_of(address).is_some()).then(|| remote.keys.sign(&pass));
     Ok(Invitation { inviter: remote.keys.device, addresses, secret, pass }.to_token())
-}
-
-async fn history(node: &Node) -> Result<History> {
-    let remote = &node.remote;
-    // A daemon is in touch already. Without one, the circle may know of snapshots that this device does not.
-    if node.running.get().is_none() {
-        remote.net.reach(Duration::ZERO).await;
-        remote.survey_all().await;
-    }
-    let (gap, peers) = (remote.read_indexes().await.err(), remote.net.peers());
-    Ok(History {
-        snapshots: remote.snapshots(false)?,
-        released: Vec::new(),
-        gap: gap.map(|gap| gap.to_string()),
-        lacks_newest: remote.newest_snapshot().is_err(),
-        is_confirmed: peers.is_empty() || peers.iter().any(|peer| peer.connection.is_some()),
-    })
 }

@@ -7,6 +7,7 @@ use std::io;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use crate::disk::rows::{Rows, Table};
 use crate::disk::schema::Schema;
@@ -18,7 +19,29 @@ use crate::policy::presence::Presence;
 pub const SCHEMA: Schema = Schema { migrations: &[to_version_2] };
 
 fn to_version_2(rows: &mut Rows) -> io::Result<()> {
-    split_notes(rows)
+    split_notes(rows)?;
+    extend_sources(rows)?;
+    // Version 1 had two alarms for all causes. Trouble that lasts is told once more, under its own.
+    for (key, ()) in rows.all(Table::Alarm)? {
+        rows.delete(Table::Alarm.key(&[&key]));
+    }
+    Ok(())
+}
+
+/// The path, the destination, whether it deletes, and the excludes.
+type ImportV1 = (ByteBuf, Vec<ByteBuf>, bool, Vec<String>);
+/// The import, whether it is kept, when it was current, its problem, and its mount points.
+type SourceV1 = (ImportV1, bool, Option<Time>, Option<String>, BTreeSet<ByteBuf>);
+
+/// Version 1 stored the resolved path, and did not tag the files that it copied.
+fn extend_sources(rows: &mut Rows) -> io::Result<()> {
+    for (key, source) in rows.all::<SourceV1>(Table::Source)? {
+        let ((resolved, ..), ..) = &source;
+        let has_untagged_copies = true;
+        let notice = None::<(Time, String)>;
+        rows.put(Table::Source.key(&[&key]), &(&source, resolved, has_untagged_copies, notice));
+    }
+    Ok(())
 }
 
 /// The one row in which version 1 kept all of the ledger's small records.
@@ -69,7 +92,7 @@ fn split_notes(rows: &mut Rows) -> io::Result<()> {
     let lineage =
         (notes.bases, notes.merging, notes.is_claim_unheard, notes.needs_audit, notes.recent_indexes, notes.relearning);
     rows.put(Table::Lineage.key(&[]), &lineage);
-    rows.put(Table::Losses.key(&[]), &(notes.missing_files, notes.has_lost_history));
+    rows.put(Table::Losses.key(&[]), &(notes.missing_files, notes.has_lost_history, None::<(Time, String)>));
     rows.put(Table::Pruning.key(&[]), &(notes.pruned_at, None::<String>));
     rows.put(Table::Holders.key(&[]), &holders);
     rows.delete(Table::NotesV1.key(&[]));

@@ -1,17 +1,21 @@
 //! The running device: wiring, the control socket, supervised workers and shutdown.
 
 mod alerts;
+mod assessment;
 pub mod control;
 pub mod memory;
 mod migrations;
 pub mod node;
 pub mod protocol;
+mod reading;
 mod sentences;
 pub mod status;
+pub mod sync;
+pub mod warnings;
 mod workers;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -26,9 +30,12 @@ use crate::backup::folder::Folder;
 use crate::backup::relearn::Relearning;
 use crate::backup::sources::Sources;
 use crate::backup::uploader::Uploader;
+use crate::disk::cached_row::CachedRow;
 use crate::disk::files::{create_private_directory, shown, sweep};
 use crate::disk::home::Home;
+use crate::disk::rows::Table;
 use crate::mount::{Mount, point};
+use crate::policy::verdict::TrackRecord;
 use crate::settings::file::ConfigFile;
 use crate::volume::Volume;
 
@@ -39,7 +46,11 @@ const LOCK_ATTEMPTS: usize = 20;
 pub struct Running {
     pub uploader: Arc<Uploader>,
     pub sources: Arc<Sources>,
-    pub mount: Option<Mount>,
+    /// As the settings had it at the start.
+    pub mount_path: Option<PathBuf>,
+    /// It is not set while the folder would look empty.
+    pub mount: OnceLock<Mount>,
+    pub track_record: CachedRow<TrackRecord>,
     pub workers: Workers,
     open_page: OpenPage,
     page: Mutex<Option<Page>>,
@@ -82,8 +93,7 @@ pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
         }
         _ = remote.read_indexes().await;
     }
-    let folder = Folder::open(volume, remote.clone())
-        .context("the newest snapshot cannot be shown; start again when more holders are online")?;
+    let folder = Folder::open(volume, remote.clone()).context("the folder cannot be opened")?;
     let uploader = Uploader::new(folder.clone());
     let store = settings.store_path.as_ref().unwrap_or(&home.default_store);
     let own = [&home.state, &home.cache, store].into_iter().chain(&settings.mount_path);
@@ -97,30 +107,54 @@ pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
     node.look();
     node.announce();
     let listener = control::listen(&home)?;
-    let mount = settings
-        .mount_path
-        .as_deref()
-        .map(|path| Mount::start(uploader.clone(), path, settings.allow_other))
-        .transpose()?;
+    let start_mount = |path: &PathBuf| Mount::start(uploader.clone(), path, settings.allow_other);
+    let mount = OnceLock::new();
+    // Friends may depend on this machine's store, so it runs even while its own folder cannot be shown.
+    if let Some(path) = &settings.mount_path
+        && !folder.would_look_empty()?
+    {
+        let started = start_mount(path)?;
+        mount.get_or_init(|| started);
+    }
     // Only now does the mount point exist for certain.
     let own_paths: Vec<PathBuf> = own.map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
-    let sources = Sources::new(uploader.clone(), own_paths);
-    let (workers, page) = Default::default();
-    let running = node.running.get_or_init(|| Running { uploader, sources, mount, workers, open_page, page });
+    let track_record = CachedRow::open(&remote.ledger.db, Table::TrackRecord)?;
+    let running = node.running.get_or_init(|| Running {
+        sources: Sources::new(uploader.clone(), own_paths),
+        uploader: uploader.clone(),
+        mount_path: settings.mount_path.clone(),
+        mount,
+        track_record,
+        workers: Workers::default(),
+        open_page,
+        page: Mutex::default(),
+    });
     workers::start(&node, running);
     tokio::spawn(control::accept(node.clone(), listener));
     let place = running
         .mount
-        .as_ref()
+        .get()
         .map_or_else(|| "without a mount".into(), |mount| format!("with its folder at {}", shown(&mount.path)));
     tracing::info!("{} is running, {place}", remote.keys.name);
     _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&format!("Running, {place}."))]);
     sd_notify::watchdog_enabled().map(|_| tokio::spawn(running.workers.clone().feed_watchdog()));
 
-    tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    let mount_later = async {
+        if let Some(path) = settings.mount_path.as_ref().filter(|_| running.mount.get().is_none()) {
+            remote.net.until(|| matches!(folder.would_look_empty(), Ok(false))).await;
+            let started = start_mount(path)?;
+            running.mount.get_or_init(|| started);
+        }
+        std::future::pending::<Result<()>>().await
+    };
+    let outcome = tokio::select! {
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+        failed = mount_later => failed,
+    };
     _ = sd_notify::notify(&[NotifyState::Stopping]);
     _ = std::fs::remove_file(&home.socket);
-    if let Some(mount) = &running.mount {
+    if let Some(mount) = running.mount.get() {
         mount.stop().await;
     }
     node.look();
@@ -129,7 +163,7 @@ pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
     saved.context("the last changes could not be saved")?;
     noted?;
     tracing::info!("stopped");
-    Ok(())
+    outcome
 }
 
 async fn lock(home: &Home) -> Result<crate::disk::home::HomeLock> {

@@ -11,8 +11,11 @@ use serde_bytes::ByteBuf;
 use crate::backup::Progress;
 use crate::backup::history::Listed;
 use crate::backup::import::Import;
+use crate::backup::merge::Merged;
 use crate::backup::reader::Kind;
 use crate::backup::tree::VolumePath;
+use crate::cluster::depart::IfNeeded;
+use crate::cluster::recovery::Shortfall;
 use crate::format::ids::{ChunkId, DeviceId, SnapshotId};
 use crate::format::record::append;
 
@@ -59,10 +62,14 @@ pub enum Request {
     Leave {
         insists: bool,
     },
-    Remove(String),
+    Remove {
+        name: String,
+        if_needed: IfNeeded,
+    },
     Expel {
         name: String,
         undoes: bool,
+        if_needed: IfNeeded,
     },
     Revoke {
         name: String,
@@ -70,8 +77,7 @@ pub enum Request {
     },
     Overrule(DeviceId),
     Released,
-    /// The tips as one snapshot, if they differ.
-    Merged,
+    Newest,
     Forget {
         ids: Vec<SnapshotId>,
         is_dry: bool,
@@ -100,6 +106,22 @@ pub struct History {
     /// Why some snapshots may be missing from the list.
     pub gap: Option<String>,
     pub lacks_newest: bool,
+    /// Whether any other member answered, and so could have told of a newer one.
+    pub is_confirmed: bool,
+}
+
+/// The best that a restore can have now.
+#[derive(Serialize, Deserialize)]
+pub struct Newest {
+    /// The last made of the snapshots that can be read.
+    pub snapshot: Option<Listed>,
+    /// All of those as one, if they differ.
+    pub merged: Option<Merged>,
+    pub shortfall: Option<Shortfall>,
+    /// Why part of the index cannot be read.
+    pub gap: Option<String>,
+    /// The members that hold for this owner and do not answer.
+    pub offline: Vec<String>,
     /// Whether any other member answered, and so could have told of a newer one.
     pub is_confirmed: bool,
 }

@@ -2,46 +2,31 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering;
-use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::Running;
+use super::assessment::{Assessment, Scope, assess};
 use super::node::Node;
-use super::sentences::{failing_import, repair, summary, warnings};
+use super::sentences::Wording;
+use super::warnings::{Upgrade, repair, upgrades, warnings};
+use crate::backup::history::local;
 use crate::backup::outlook::Outlook;
 use crate::backup::remote::Remote;
+use crate::backup::sources::SourceReport;
 use crate::cluster::Activity;
 use crate::disk::files::path_in;
 use crate::disk::files::shown;
 use crate::format::text::printable;
+use crate::format::tree::Time;
 use crate::format::wire::Purpose;
 use crate::net::address::{Transport, peer_of};
 use crate::policy::durability::{Exposure, LIFETIME};
 use crate::policy::presence::Presence;
+use crate::policy::verdict::State;
 
 const MAX_CONFLICTS: usize = 100;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum State {
-    Safe,
-    Pending,
-    Degraded,
-    AtRisk,
-}
-
-impl State {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Safe => "safe",
-            Self::Pending => "pending",
-            Self::Degraded => "degraded",
-            Self::AtRisk => "at-risk",
-        }
-    }
-}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -54,6 +39,15 @@ pub struct Status {
     pub folder_state: State,
     /// The state in a sentence.
     pub summary: String,
+    /// The one thing to do next, in a sentence.
+    pub next_step: Option<String>,
+    /// The newest snapshot can be fetched from those who are online.
+    pub readable_now: bool,
+    /// Since holders last confirmed it.
+    pub confirmed_s: Option<u64>,
+    /// RFC 3339.
+    pub last_safe: Option<String>,
+    pub remote_only_bytes: u64,
     pub pending_bytes: u64,
     pub survives: usize,
     pub levels: Vec<Level>,
@@ -85,6 +79,7 @@ pub struct Status {
     pub sources: Vec<Source>,
     /// The paths of second versions, up to a limit.
     pub conflicts: Vec<String>,
+    pub upgrades: Vec<Upgrade>,
     pub warnings: Vec<String>,
 }
 
@@ -148,6 +143,8 @@ pub struct Source {
 pub struct Peer {
     pub name: String,
     pub id: String,
+    /// Of kithfs, when this device last met it.
+    pub version: Option<String>,
     pub site: Option<String>,
     /// False for a holder that one of the two clusters has borrowed.
     pub same_cluster: bool,
@@ -206,6 +203,7 @@ pub fn peers(remote: &Remote) -> Vec<Peer> {
         let transport = peer.connection.as_ref().map(|it| it.route.transport);
         Peer {
             id: peer.device.to_string(),
+            version: remote.net.circle.release_of(peer.device).ok().flatten().map(|release| release.version),
             timeline: presences.get(&peer.device).map(timeline).unwrap_or_default(),
             same_cluster: is_neighbour(remote, &peer),
             online: peer.connection.is_some(),
@@ -229,39 +227,36 @@ pub fn peers(remote: &Remote) -> Vec<Peer> {
     peers
 }
 
+pub(super) fn wording<'a>(node: &'a Node, running: &Running, assessment: &'a Assessment) -> Wording<'a> {
+    let remote = &node.remote;
+    let Outlook { holders, plan, .. } = &assessment.outlook;
+    let hold = remote.net.lanes.hold().map(|hold| hold.to_string());
+    let problem = running.uploader.rounds.borrow().problem.clone();
+    let shortage = || holders.is_empty().then(|| remote.shortage(plan.data.needed, 0).to_string());
+    Wording { remote, assessment, waiting: hold.or(problem).or_else(shortage) }
+}
+
+fn source(report: &SourceReport) -> Source {
+    Source {
+        path: shown(path_in(&report.import.source)),
+        destination: report.import.destination.to_string(),
+        age_s: report.facts.age.map(|age| age.as_secs()),
+        problem: report.problem.clone(),
+    }
+}
+
 pub fn status(node: &Node, running: &Running) -> Result<Status> {
-    let (remote, lanes) = (&node.remote, &node.remote.net.lanes);
-    // In this order: a snapshot counts as published only after its head is in the ledger.
-    let (totals, outlook) = (running.uploader.folder.volume.totals(), remote.outlook());
-    let (health, mut peers, snapshot) =
-        (remote.health(&outlook)?, remote.net.peers(), remote.newest_snapshot().ok().flatten());
+    let remote = &node.remote;
+    let lanes = &remote.net.lanes;
+    let assessment = assess(node, running, Scope::Everything)?;
+    let Assessment { facts, verdict, outlook, totals, snapshot, record, .. } = &assessment;
+    let health = &facts.health;
+    let wording = wording(node, running, &assessment);
+    let mut peers = remote.net.peers();
     peers.retain(|peer| is_neighbour(remote, peer));
     let clusters = remote.net.circle.roster().clusters.count();
-    let state = match () {
-        () if health.is_at_risk() || remote.exclusion().is_some() => State::AtRisk,
-        () if totals.is_pending() || !health.is_head_stored() || outlook.holders.is_empty() => State::Pending,
-        () if health.is_short() => State::Degraded,
-        () => State::Safe,
-    };
-    let waiting = lanes.hold().map(|hold| hold.to_string()).or(running.uploader.rounds.borrow().problem.clone());
-    let waiting = waiting
-        .or_else(|| outlook.holders.is_empty().then(|| remote.shortage(outlook.plan.data.needed, 0).to_string()));
-    let mut warnings = warnings(node, running, &outlook, &health)?;
-    warnings.extend(waiting.iter().map(|cause| format!("the backup is waiting: {cause}")));
     let suffix = peer_of(remote.keys.device).map(|peer| format!("/p2p/{peer}")).unwrap_or_default();
-    let source = |source: crate::backup::sources::Source| Source {
-        path: shown(path_in(&source.import.source)),
-        destination: source.import.destination.to_string(),
-        age_s: source.current_at.map(|at| SystemTime::from(at).elapsed().unwrap_or(Duration::ZERO).as_secs()),
-        problem: source.problem,
-    };
-    let sources: Vec<_> = running.sources.kept()?.into_iter().map(source).collect();
-    let failing = sources.iter().find(|source| source.problem.is_some()).filter(|_| state == State::Safe);
-    let summary = match (remote.exclusion(), failing) {
-        (Some(why), _) => format!("At risk: {why}."),
-        (_, Some(source)) => format!("Pending. {}", failing_import(source)),
-        _ => summary(state, &totals, &health, snapshot.as_ref().map(|it| it.time)),
-    };
+    let rfc_3339 = |seconds| local(Time { seconds, nanos: 0 }).strftime("%Y-%m-%dT%H:%M:%S%:z").to_string();
     let mut stewards = node.cluster.stewards().into_iter().map(|device| remote.net.circle.roster().name_of(device));
     let (master, (activity, is_master)) =
         (stewards.next().unwrap_or_else(|| remote.keys.name.clone()), node.cluster.activity());
@@ -269,7 +264,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
     let exposure = Exposure {
         holders: outlook.holders.len(),
         fragments: health.weakest_fragments,
-        survives: health.survives,
+        survives: verdict.survives,
         packs: health.packs,
         typical_downtime: remote.settings().typical_downtime,
         lifetime: LIFETIME,
@@ -277,14 +272,19 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
     Ok(Status {
         name: remote.keys.name.clone(),
         addresses: remote.net.addresses().into_iter().map(|address| address + &suffix).collect(),
-        mounted: running.mount.as_ref().is_some_and(|mount| mount.is_mounted()),
-        folder: running.mount.as_ref().map(|mount| shown(&mount.path)),
-        summary,
-        state: if failing.is_some() { State::Pending } else { state },
-        folder_state: state,
+        mounted: running.mount.get().is_some_and(|mount| mount.is_mounted()),
+        folder: running.mount_path.as_deref().map(shown),
+        summary: wording.summary(),
+        next_step: wording.next_step(),
+        state: verdict.state,
+        folder_state: verdict.folder_state,
+        readable_now: verdict.is_readable_now,
+        confirmed_s: verdict.confirmed_age.map(|age| age.as_secs()),
+        last_safe: record.last_safe_s.map(rfc_3339),
+        remote_only_bytes: totals.absent_bytes,
         pending_bytes: totals.pending_bytes,
-        survives: health.survives,
-        levels: levels(remote, &outlook),
+        survives: verdict.survives,
+        levels: levels(remote, outlook),
         uptime_s: lanes.started.elapsed().as_secs(),
         budgets: Budgets { proactive: remote.settings().repair_budget, keepalive: remote.settings().keepalive_budget },
         yearly_loss: (health.packs > 0)
@@ -297,7 +297,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
         bytes: snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes()),
         stored_bytes: remote.store.stored_bytes(None),
         leaving_bytes: node.cluster.excess_bytes(),
-        repair: repair(&master, is_master, &activity, &health),
+        repair: repair(&master, is_master, &activity, health),
         cluster: activity,
         successors: stewards.collect(),
         master,
@@ -323,7 +323,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
             audit_sent: lanes.sent(Purpose::Audit),
             audit_received: lanes.received(Purpose::Audit),
         },
-        sources,
+        sources: assessment.sources.iter().filter(|report| report.is_kept).map(source).collect(),
         conflicts: running
             .uploader
             .folder
@@ -332,6 +332,7 @@ pub fn status(node: &Node, running: &Running) -> Result<Status> {
             .iter()
             .map(|path| printable(path))
             .collect(),
-        warnings,
+        upgrades: upgrades(remote)?,
+        warnings: warnings(node, running, &wording)?,
     })
 }

@@ -2,15 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Running;
 use super::node::Node;
-use crate::backup::{BackupError, Result, blocking};
+use crate::backup::folder::Folder;
+use crate::backup::orphans::{Orphans, Search};
+use crate::backup::uploader::Uploader;
+use crate::backup::{BackupError, Result, blocking, shelter};
 use crate::cluster::look_interval;
+use crate::format::text::count;
 use crate::net::surroundings::next_tick;
 use crate::volume::Volume;
 
@@ -26,6 +30,7 @@ const SURVEY_EVERY_WHILE_SHORT: Duration = Duration::from_secs(60);
 const RELOAD_EVERY: Duration = Duration::from_secs(5);
 const GIVE_BACK_EVERY: Duration = Duration::from_secs(5);
 
+const CHECK_CONTENT_EVERY: Duration = Duration::from_secs(86_400);
 const UPLOADING: &str = "uploading";
 /// Each comes round within a minute, and between them they take the disks and the locks that all others need.
 const VITAL: [&str; 3] = ["saving to the local disk", "watching the circle", "looking at the status"];
@@ -118,6 +123,50 @@ async fn await_pause(volume: &Volume) {
     }
 }
 
+/// A holder that returns may have snapshots whose heads were lost with a machine that is gone.
+async fn look_for_orphans(uploader: &Uploader) -> Result<()> {
+    let remote = &uploader.folder.remote;
+    let mut changes = remote.net.changes.subscribe();
+    let outlook = remote.outlook();
+    let has_had_sibling = remote.net.circle.roster().devices_of(remote.keys.owner).len() > 1;
+    let is_informed = !outlook.witnesses.awaits_history && remote.ledger.lineage.get().relearning.is_none();
+    if has_had_sibling && is_informed && remote.net.lanes.hold().is_none() && !uploader.rounds.borrow().is_running {
+        let orphans = Orphans(remote);
+        let has_missing_files = remote.ledger.losses.get().missing_files > 0;
+        let search = if has_missing_files { Search::Everything } else { Search::Snapshots };
+        let before = orphans.listed().len();
+        orphans.search(search, |writer| writer != remote.keys.device && !outlook.counts(writer)).await?;
+        if has_missing_files && orphans.listed().len() < before {
+            uploader.recount();
+        }
+        let adopting = remote.clone();
+        blocking(move || Orphans(&adopting).adopt()).await?;
+    }
+    sleep(next_tick(RELOAD_EVERY)).await;
+    _ = changes.changed().await;
+    Ok(())
+}
+
+async fn check_content(folder: Arc<Folder>) -> Result<()> {
+    let lost = blocking(move || -> Result<usize> {
+        let lost = folder.volume.find_lost_content()?;
+        // A home of format version 1 may have ignored files that no claim names yet.
+        if shelter::may_be_needed(&folder) {
+            shelter::refresh(&folder)?;
+        }
+        Ok(lost)
+    });
+    match lost.await? {
+        0 => {}
+        lost => tracing::warn!(
+            "the local disk has lost {}; what holders have is fetched again",
+            count(lost, "content file")
+        ),
+    }
+    sleep(CHECK_CONTENT_EVERY).await;
+    Ok(())
+}
+
 pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Running) {
     let (folder, remote) = (&uploader.folder, &node.remote);
     workers.spawn(node, UPLOADING, step!(uploader => { uploader.step().await }));
@@ -159,15 +208,19 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
-    workers.spawn(node, "reading the index", step!(folder, remote => {
-        let mut changes = remote.net.changes.subscribe();
-        let (read, history) = (remote.read_indexes().await, folder.clone());
-        blocking(move || history.refresh_history()).await?;
-        // An index file that was lost and written again is no failure.
-        read.or_else(|error| if remote.health(&remote.outlook())?.unconfirmed_packs > 0 { Err(error) } else { Ok(()) })?;
-        _ = changes.changed().await;
-        Ok(())
-    }));
+    workers.spawn(
+        node,
+        "reading the index",
+        step!(folder, remote => {
+            let mut changes = remote.net.changes.subscribe();
+            let (read, history) = (remote.read_indexes().await, folder.clone());
+            blocking(move || history.refresh_history()).await?;
+            // An index file that was lost and written again is no failure.
+            read.or_else(|error| if remote.health(&remote.outlook())?.is_unconfirmed() { Err(error) } else { Ok(()) })?;
+            _ = changes.changed().await;
+            Ok(())
+        }),
+    );
 
     workers.spawn(
         node,
@@ -190,6 +243,8 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
+    workers.spawn(node, "looking for lost snapshots", step!(uploader => { look_for_orphans(&uploader).await }));
+    workers.spawn(node, "checking the local content", step!(folder => { check_content(folder).await }));
     workers.spawn(
         node,
         "topping up",
@@ -211,8 +266,11 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
             remote.claim(|_| {})?;
             remote.survey_all().await;
             let surveyed = Instant::now();
+            let surveyed_by_wall = SystemTime::now();
+            // Only the wall clock goes on while the machine sleeps.
+            let is_due = || surveyed.elapsed() >= SURVEY_EVERY || !surveyed_by_wall.elapsed().is_ok_and(|age| age < SURVEY_EVERY);
             sleep(SURVEY_EVERY_WHILE_SHORT).await;
-            while surveyed.elapsed() < SURVEY_EVERY && !remote.health(&remote.outlook())?.is_short() {
+            while !is_due() && !remote.health(&remote.outlook())?.is_short() {
                 sleep(SURVEY_EVERY_WHILE_SHORT).await;
             }
             Ok(())
@@ -262,17 +320,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
-    workers.spawn(
-        node,
-        "importing",
-        step!(sources, remote => {
-            let (mut settings, repeating) = (remote.settings.clone(), sources.clone());
-            let interval = settings.borrow_and_update().import_interval;
-            blocking(move || repeating.repeat()).await?;
-            _ = timeout(interval, settings.wait_for(|now| now.import_interval != interval)).await;
-            Ok(())
-        }),
-    );
+    workers.spawn(node, "importing", step!(sources => { Ok(sources.step().await?) }));
 
     workers.spawn(
         node,

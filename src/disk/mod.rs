@@ -4,6 +4,7 @@ pub mod cached_row;
 pub mod db;
 pub mod files;
 pub mod home;
+pub mod mounts;
 pub mod rows;
 pub mod salvage;
 pub mod schema;

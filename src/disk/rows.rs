@@ -54,6 +54,7 @@ pub enum Table {
     Envelope = 55,
     PeerRelease = 56,
     Unarchived = 57,
+    Reserved = 58,
 
     /// Only in version 1 of the rows.
     NotesV1 = 64,
@@ -71,6 +72,10 @@ pub enum Table {
     Losses = 76,
     Pruning = 77,
     Holders = 78,
+    FoundSnapshot = 79,
+    Shelter = 80,
+    TrackRecord = 81,
+    Unsaved = 82,
 }
 
 impl Table {
@@ -195,6 +200,22 @@ impl Rows {
     /// A whole table, for those that are known to be small.
     pub fn all<T: DeserializeOwned>(&self, table: Table) -> io::Result<Vec<(Vec<u8>, T)>> {
         self.scan(&table.key(&[]), &[], usize::MAX)
+    }
+
+    /// Visits a whole table in order, with each row's key, holding only `batch` rows in memory.
+    pub fn each<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        batch: usize,
+        mut visit: impl FnMut(&[u8], T) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut from = Vec::new();
+        loop {
+            let rows = self.scan::<T>(&table.key(&[]), &from, batch)?;
+            let Some((last, _)) = rows.last() else { return Ok(()) };
+            from = [last, &[0][..]].concat();
+            rows.into_iter().try_for_each(|(key, value)| visit(&key, value))?;
+        }
     }
 
     /// How many rows have changed since the last commit began.

@@ -310,22 +310,24 @@ pub fn decompress(block: &BlockRef, stored: Bytes) -> Result<Bytes, FormatError>
     zstd::bulk::decompress(&stored, block.plain_length as usize).map(Bytes::from).map_err(|_| DAMAGED)
 }
 
-/// Decrypts a whole pack and checks every chunk against the pack's own table.
-pub fn check(keys: &Keys, epoch: Epoch, pack: &[u8]) -> Result<(), FormatError> {
+/// Decrypts a whole pack and checks every chunk against the pack's own table. Returns that, and the last chunk.
+pub fn check(keys: &Keys, epoch: Epoch, pack: &[u8]) -> Result<(Table, Bytes), FormatError> {
     let mut plain = Vec::with_capacity(pack.len());
     open(keys, epoch, pack)?.read_to_end(&mut plain).map_err(|_| DAMAGED)?;
     let plain = Bytes::from(plain);
     let (rest, length) = plain.split_last_chunk().filter(|(rest, _)| rest.starts_with(MAGIC)).ok_or(DAMAGED)?;
     let table_start = rest.len().checked_sub(u32::from_le_bytes(*length) as usize).ok_or(DAMAGED)?;
     let mut block = Bytes::new();
-    for (id, position) in Table::decode(&rest[table_start..])?.positions() {
+    let mut chunk = Bytes::new();
+    let table = Table::decode(&rest[table_start..])?;
+    for (id, position) in table.positions() {
         if position.offset == 0 {
             let stored = rest.get(position.block.offset as usize..position.block.end() as usize).ok_or(DAMAGED)?;
             block = decompress(&position.block, plain.slice_ref(stored))?;
         }
-        position.extract(keys, id, &block).ok_or(DAMAGED)?;
+        chunk = position.extract(keys, id, &block).ok_or(DAMAGED)?;
     }
-    Ok(())
+    Ok((table, chunk))
 }
 
 /// Some ranges of a file, each with its offset. The gaps read as the end.
@@ -386,7 +388,7 @@ mod tests {
         let keys = Keys::sample(1, "a");
         let chunks: Vec<_> = [1, 70_000, 10, 300_000, 65_536, 5].into_iter().map(|n| noise(n, n as usize)).collect();
         let pack = seal(&keys, &chunks);
-        assert_eq!(check(&keys, 0, &pack.bytes), Ok(()));
+        assert_eq!(check(&keys, 0, &pack.bytes).map(drop), Ok(()));
         assert_eq!(pack.table.positions().count(), chunks.len());
         for ((id, position), chunk) in pack.table.positions().zip(&chunks) {
             let stored = decrypt(&keys, &pack.bytes, position.block.offset..position.block.end()).unwrap();
@@ -402,7 +404,7 @@ mod tests {
         mixed[500_000..600_000].fill(b'a');
         let pack = seal(&keys, &[noise(1, 1 << 20), noise(2, 1 << 20), mixed, noise(4, 200_000), vec![7; 200_000]]);
         let are_raw: Vec<_> = pack.table.positions().map(|(_, position)| position.block.is_raw()).collect();
-        assert_eq!((are_raw, check(&keys, 0, &pack.bytes)), (vec![true, true, false, true, false], Ok(())));
+        assert_eq!((are_raw, check(&keys, 0, &pack.bytes).map(drop)), (vec![true, true, false, true, false], Ok(())));
     }
 
     #[test]

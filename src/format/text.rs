@@ -56,6 +56,22 @@ pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     format!("{} {noun}{}", indicatif::HumanCount(number), if number == 1 { "" } else { "s" })
 }
 
+/// "nas", "nas and desk", "nas, desk and laptop". Of a long list, only the start.
+pub fn names(all: &[String]) -> String {
+    const MOST: usize = 6;
+    match all {
+        [] => String::new(),
+        [only] => only.clone(),
+        _ if all.len() > MOST => format!("{} and {}", all[..MOST - 1].join(", "), count(all.len() - MOST + 1, "other")),
+        [others @ .., last] => format!("{} and {last}", others.join(", ")),
+    }
+}
+
+/// "3 days", "5 minutes".
+pub fn duration(seconds: u64) -> String {
+    indicatif::HumanDuration(std::time::Duration::from_secs(seconds)).to_string()
+}
+
 /// "62.1 GB".
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().si().to_string()

@@ -352,6 +352,18 @@ impl Net {
         _ = timeout(GREETING_TIMEOUT, join_all(members.into_iter().map(settled))).await;
     }
 
+    /// Whether some member is connected, and has not finished saying what it has.
+    pub fn has_greetings_under_way(&self) -> bool {
+        self.contacts.lock().values().any(|contact| !contact.connections.is_empty() && !contact.was_greeted())
+    }
+
+    /// Waits for those. Each of their requests has its own patience, so one that falls silent ends by itself.
+    pub async fn finish_greetings(&self, longest: Duration) {
+        if timeout(longest, self.until(|| !self.has_greetings_under_way())).await.is_err() {
+            tracing::warn!("a member has taken more than {longest:?} to say what it has");
+        }
+    }
+
     /// Connects to any member. With one of another cluster, the connection ends once it is not used.
     pub async fn visit(&self, device: DeviceId) -> Option<Arc<Connection>> {
         if self.connection(device).is_none() {

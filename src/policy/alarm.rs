@@ -1,67 +1,36 @@
-//! When a person is told that the backup needs attention: once for each spell of trouble, and again if it gets worse.
+//! When a person is told of one cause of trouble: once, after it has lasted for long enough.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Trouble {
-    /// Pending or degraded.
-    Behind,
-    AtRisk,
-}
-
-/// It counts the time in which the daemon ran.
+/// It exists for as long as its cause does, and counts the time in which the daemon ran.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Alarm {
-    troubled: Duration,
-    at_risk: Duration,
-    /// The worst that has gone out on the desktop, and through the command.
-    pub told: [Option<Trouble>; 2],
+    lasted: Duration,
+    /// It has gone out on the desktop.
+    pub is_shown: bool,
+    /// It has gone to the log and through the command.
+    pub is_sent: bool,
 }
 
 impl Alarm {
-    /// Returns the worst trouble that has lasted beyond its patience.
-    pub fn observe(
-        &mut self,
-        now: Option<Trouble>,
-        passed: Duration,
-        [behind, at_risk]: [Duration; 2],
-    ) -> Option<Trouble> {
-        if now.is_none() {
-            *self = Self::default();
-            return None;
-        }
-        self.troubled += passed;
-        self.at_risk = if now == Some(Trouble::AtRisk) { self.at_risk + passed } else { Duration::ZERO };
-        if self.at_risk >= at_risk { now } else { (self.troubled >= behind).then_some(Trouble::Behind) }
+    /// Returns whether the trouble has lasted beyond the patience.
+    pub fn observe(&mut self, passed: Duration, patience: Duration) -> bool {
+        self.lasted = self.lasted.saturating_add(passed);
+        self.lasted >= patience
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Trouble::{AtRisk, Behind};
     use super::*;
 
     #[test]
-    fn each_spell_is_told_once_and_again_when_it_gets_worse() {
-        let (mut alarm, hour, mut told) = (Alarm::default(), Duration::from_secs(3600), Vec::new());
-        let spells = [
-            (Some(Behind), 23),
-            (None, 1),
-            (Some(Behind), 30),
-            (Some(AtRisk), 9),
-            (Some(Behind), 9),
-            (None, 1),
-            (Some(AtRisk), 3),
-        ];
-        for (at, now) in spells.iter().flat_map(|&(now, hours)| vec![now; hours]).enumerate() {
-            let due = alarm.observe(now, hour, [24 * hour, 2 * hour]);
-            if due > alarm.told[0] {
-                alarm.told[0] = due;
-                told.push((at, due));
-            }
-        }
-        assert_eq!(told, [(47, Some(Behind)), (55, Some(AtRisk)), (74, Some(AtRisk))]);
+    fn it_is_due_once_the_running_time_adds_up_to_the_patience() {
+        let hour = Duration::from_secs(3600);
+        let mut alarm = Alarm::default();
+        let due: Vec<_> = (0..4).map(|_| alarm.observe(hour, 3 * hour)).collect();
+        assert_eq!(due, [false, false, true, true]);
     }
 }

@@ -5,13 +5,16 @@ pub mod alarm;
 pub mod bucket;
 pub mod cadence;
 pub mod clusters;
+pub mod copies;
 pub mod delay;
 pub mod durability;
 pub mod election;
 pub mod estimate;
 pub mod failure;
+pub mod health;
 pub mod keepalive;
 pub mod limit;
+pub mod local_copy;
 pub mod lottery;
 pub mod nat;
 pub mod placement;
@@ -21,6 +24,7 @@ pub mod repack;
 pub mod repair;
 pub mod retention;
 pub mod room;
+pub mod verdict;
 
 /// A chance, from 0 to 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, serde::Serialize, serde::Deserialize)]

@@ -7,6 +7,8 @@ use super::estimate::Distribution;
 
 const MAX_AUTO_NEEDED: u8 = 6;
 const LOSSES: u8 = 2;
+/// A pack is closed at 16 MiB, and its last chunk can take it beyond that.
+const FULL_PACK_BYTES: u32 = 19 << 20;
 pub const MAX_EXPANSION: u8 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,6 +86,11 @@ impl Plan {
     /// Trees and index take half as many fragments to rebuild: they must outlast the data, to name what was lost.
     pub fn trees(&self) -> Code {
         Code { needed: (self.data.needed / 2).max(1), ..self.data }
+    }
+
+    /// About the size of a fragment of a full pack of data.
+    pub fn full_fragment_bytes(&self) -> u32 {
+        FULL_PACK_BYTES / u32::from(self.data.needed)
     }
 
     /// How many fragments a pack should have now, given the code it was written with.

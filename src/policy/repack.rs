@@ -1,6 +1,7 @@
 //! Which packs are worth writing again.
 
 use super::redundancy::Code;
+use super::room::DELETION_RESERVE_BYTES;
 
 /// What is kept beyond the live data, as a share of it.
 const TOLERATED_WASTE: f64 = 0.1;
@@ -55,6 +56,21 @@ pub fn choose(packs: &[Candidate]) -> Vec<usize> {
         is_chosen
     });
     order
+}
+
+/// Of some chosen packs, each with its bytes and its live bytes: those that a full circle can write again in its reserve.
+/// Only packs that free a good part of their space are worth that.
+pub fn within_reserve(packs: &[(u64, u64)], needed: u8) -> Vec<usize> {
+    // The rest is for the trees and the index.
+    let mut left = DELETION_RESERVE_BYTES * 3 / 4 * u64::from(needed);
+    let mut fitting = Vec::new();
+    for (at, &(bytes, live_bytes)) in packs.iter().enumerate() {
+        if live_bytes <= left && live_bytes * 4 <= bytes * 3 {
+            left -= live_bytes;
+            fitting.push(at);
+        }
+    }
+    fitting
 }
 
 /// Whether to write the index whole, given its files, the chunks in use, and those that are about to go.

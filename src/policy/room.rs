@@ -3,6 +3,17 @@
 /// Below this, writes fail, so that the databases can still record a deletion.
 pub const RESERVE_BYTES: u64 = 32 << 20;
 
+/// How much a holder that is full takes beyond that from each owner, for what records a deletion and frees its space.
+pub const DELETION_RESERVE_BYTES: u64 = 16 << 20;
+
+/// On what terms a holder is asked to take a fragment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    Ordinary,
+    /// If it is full, from its reserve.
+    Reserve,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Space {
     pub free_bytes: u64,

@@ -149,7 +149,8 @@ impl Store {
     }
 
     /// Returns once the fragment is on disk. The caller has checked it. It takes the place of a damaged or spare
-    /// fragment of the same pack, and never that of a sound core one.
+    /// fragment of the same pack, and never that of a sound core one. With a `ceiling`, a store that is full takes it if
+    /// its owner then has no more than that.
     pub fn put(
         &self,
         manifest: &Manifest,
@@ -157,6 +158,7 @@ impl Store {
         bytes: &[u8],
         purpose: Purpose,
         settings: &Settings,
+        ceiling: Option<u64>,
     ) -> Result<(), Refusal> {
         let rank = purpose.rank();
         let (name, cost) = (
@@ -166,6 +168,8 @@ impl Store {
         let replaced = self.with_catalog(false, |catalog| {
             let replaced = catalog.of_pack(name.owner, name.pack).iter().map(|(_, entry)| entry.bytes).sum::<u64>();
             let has_room = self.room_in(catalog, Some(name.owner), settings)?.free_bytes + replaced >= cost;
+            let is_below_ceiling = ceiling.is_some_and(|most| catalog.usage(Some(name.owner)).bytes + cost <= most);
+            let has_room = has_room || (is_below_ceiling && space_at(&self.site.root).map_err(refusal)?.admits(cost));
             has_room.then(|| catalog.reserve(name.owner, cost as i64)).ok_or(Refusal::Full)
         });
         replaced??;

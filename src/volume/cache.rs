@@ -1,9 +1,11 @@
 //! The local copy of content that holders have: filling it, pinning it and evicting it.
 
+use std::collections::HashSet;
+
 use super::inode::{Ino, Inode};
 use super::pieces::{Piece, pieces};
 use super::state::State;
-use super::{Result, Volume, VolumeError};
+use super::{Result, Volume};
 use crate::disk::rows::{Table, number_in};
 use crate::format::ids::ChunkId;
 use crate::format::tree::Slice;
@@ -70,16 +72,37 @@ impl Volume {
         self.state().totals.lacks_content = false;
     }
 
-    /// Drops about `most` bytes of a file, from its start, if they are safe and need not stay. Returns how many.
-    pub fn evict(&self, ino: Ino, most: u64, is_safe: &dyn Fn(ChunkId) -> bool) -> Result<u64> {
+    /// The local slices of a file from an offset on, until they add up to `most` bytes. At most 1,024, and none of a
+    /// file that must stay.
+    pub fn evictable(&self, ino: Ino, from: u64, most: u64) -> Result<Vec<(u64, Slice)>> {
+        let state = self.state();
+        let mut slices = Vec::new();
+        if !state.may_evict(ino)? {
+            return Ok(slices);
+        }
+        let mut bytes = 0;
+        for piece in pieces(&state.rows, ino, from..u64::MAX) {
+            if let Piece { start, layer: Some(_), slice: Some(slice), .. } = piece? {
+                slices.push((start, slice));
+                bytes += u64::from(slice.length);
+            }
+            if bytes >= most || slices.len() >= 1024 {
+                break;
+            }
+        }
+        Ok(slices)
+    }
+
+    /// Drops the local copy of the `proven` chunks within a range of a file, unless it must stay. Returns how many bytes.
+    pub fn evict(&self, ino: Ino, range: std::ops::Range<u64>, proven: &HashSet<ChunkId>) -> Result<u64> {
         let mut state = self.state();
-        let mut inode = state.inode(ino)?;
-        if inode.file().is_none_or(|file| file.cached_bytes == 0) || inode.is_local_only() || state.is_pinned(ino)? {
+        if proven.is_empty() || !state.may_evict(ino)? {
             return Ok(0);
         }
+        let mut inode = state.inode(ino)?;
         let mut evicted = 0;
-        state.edit(ino, inode.file_mut()?, 0..u64::MAX, |piece| match (piece.layer, piece.slice) {
-            (Some(_), Some(slice)) if evicted < most && is_safe(slice.chunk) => {
+        state.edit(ino, inode.file_mut()?, range, |piece| match (piece.layer, piece.slice) {
+            (Some(_), Some(slice)) if proven.contains(&slice.chunk) => {
                 evicted += piece.length();
                 Some(Piece { layer: None, ..piece })
             }
@@ -91,29 +114,20 @@ impl Volume {
         Ok(evicted)
     }
 
-    /// Evicts all imported content that nobody has read, then the least recently used, until `bytes` are gone.
-    pub fn shrink(&self, bytes: u64, is_safe: &dyn Fn(ChunkId) -> bool) -> Result<u64> {
-        let (mut from, mut evicted) = (Vec::new(), 0);
-        loop {
-            let batch = self.state().rows.scan::<()>(&Table::Recency.key(&[]), &from, 256)?;
-            let Some((last, ())) = batch.last() else { return Ok(evicted) };
-            from = [last, &[0][..]].concat();
-            for (key, ()) in batch {
-                let most = if number_in(&key) == 0 { u64::MAX } else { bytes.saturating_sub(evicted) };
-                if most == 0 {
-                    return Ok(evicted);
-                }
-                match self.evict(Ino(number_in(&key[8..])), most, is_safe) {
-                    Err(VolumeError::Refused(libc::ENOENT)) => {}
-                    other => evicted += other?,
-                }
-            }
-            self.commit_if_large()?;
-        }
+    /// The next files with content that holders have too, each with its last use. That is zero for an unread import.
+    pub fn least_used(&self, after: Option<(u64, Ino)>) -> Result<Vec<(u64, Ino)>> {
+        let from =
+            after.map_or(Vec::new(), |(used, ino)| [&used.to_be_bytes()[..], &ino.0.to_be_bytes(), &[0]].concat());
+        let batch = self.state().rows.scan::<()>(&Table::Recency.key(&[]), &from, 256)?;
+        Ok(batch.iter().map(|(key, ())| (number_in(key), Ino(number_in(&key[8..])))).collect())
     }
 }
 
 impl State {
+    fn may_evict(&self, ino: Ino) -> Result<bool> {
+        let inode = self.inode(ino)?;
+        Ok(inode.file().is_some_and(|file| file.cached_bytes > 0) && !inode.is_local_only() && !self.is_pinned(ino)?)
+    }
     /// By its own flag, or by that of a directory above it.
     pub fn is_pinned(&self, mut ino: Ino) -> Result<bool> {
         loop {

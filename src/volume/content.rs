@@ -22,6 +22,16 @@ fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
 
 impl Volume {
     pub fn read(&self, ino: Ino, offset: u64, length: usize, supplied: &Supplied) -> Result<Vec<u8>> {
+        loop {
+            match self.read_once(ino, offset, length, supplied) {
+                // That part is absent now, and the next attempt says so.
+                Err(VolumeError::LostContent { is_backed_up: true }) => {}
+                read => return read,
+            }
+        }
+    }
+
+    fn read_once(&self, ino: Ino, offset: u64, length: usize, supplied: &Supplied) -> Result<Vec<u8>> {
         let state = &mut *self.state();
         let mut inode = state.loaded(ino)?;
         let file = inode.file_mut()?;
@@ -41,7 +51,9 @@ impl Volume {
                 Some(layer) => {
                     let from = bytes.len();
                     bytes.resize(from + piece.length() as usize, 0);
-                    state.layers.read(layer, piece.start, &mut bytes[from..])?;
+                    if let Err(error) = state.layers.read(layer, piece.start, &mut bytes[from..]) {
+                        return Err(state.read_failed(ino, &piece, error));
+                    }
                 }
                 None => bytes.extend_from_slice(fetched(&piece).unwrap_or_default()),
             }

@@ -77,12 +77,10 @@ impl Frozen<'_> {
     pub fn read(&self, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<()> {
         let range = offset..offset + buffer.len() as u64;
         for piece in pieces(&self.rows, ino, range.clone()) {
-            if let Some(Piece { start, end, layer: Some(layer), .. }) = piece?.within(&range) {
-                self.layers.lock().read(
-                    layer,
-                    start,
-                    &mut buffer[(start - offset) as usize..(end - offset) as usize],
-                )?;
+            if let Some(piece @ Piece { start, end, layer: Some(layer), .. }) = piece?.within(&range) {
+                let part = &mut buffer[(start - offset) as usize..(end - offset) as usize];
+                let read = self.layers.lock().read(layer, start, part);
+                read.map_err(|error| self.volume.state().read_failed(ino, &piece, error))?;
             }
         }
         Ok(())

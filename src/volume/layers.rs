@@ -2,7 +2,7 @@
 //!
 //! A layer is written only while it is open. A freeze closes them all, so a snapshot reads bytes that stand still.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs::{self, File};
 use std::io;
 use std::num::NonZeroUsize;
@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use lru::LruCache;
 use rustix::fs::FallocateFlags;
 
-use crate::disk::files::{create_private_directory, if_found, names_in, naming};
+use crate::disk::files::{create_private_directory, if_found, names_in};
 
 pub type LayerId = u64;
 
@@ -35,6 +35,10 @@ pub struct Layers {
 
 fn path(root: &Path, layer: LayerId) -> PathBuf {
     root.join(format!("{:x}/{layer:x}", layer >> SHARD_BITS))
+}
+
+fn numbers(directory: &Path) -> io::Result<Vec<u64>> {
+    Ok(names_in(directory)?.iter().filter_map(|name| u64::from_str_radix(name, 16).ok()).collect())
 }
 
 impl Layers {
@@ -65,9 +69,7 @@ impl Layers {
     }
 
     fn file(&mut self, layer: LayerId) -> io::Result<&File> {
-        let path = || path(&self.root, layer);
-        self.files
-            .try_get_or_insert(layer, || File::options().read(true).write(true).open(path()).map_err(naming(&path())))
+        self.files.try_get_or_insert(layer, || File::options().read(true).write(true).open(path(&self.root, layer)))
     }
 
     pub fn write(&mut self, layer: LayerId, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -76,7 +78,7 @@ impl Layers {
     }
 
     pub fn read(&mut self, layer: LayerId, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.file(layer)?.read_exact_at(buffer, offset).map_err(|error| naming(&path(&self.root, layer))(error))
+        self.file(layer)?.read_exact_at(buffer, offset)
     }
 
     /// Best effort: where holes cannot be made, the space returns when the whole layer goes.
@@ -93,15 +95,21 @@ impl Layers {
 
     /// Removes the layers that were made after the last commit.
     pub fn remove_from(&mut self, first: LayerId) -> io::Result<()> {
-        let numbers = |directory: &Path| -> io::Result<Vec<u64>> {
-            Ok(names_in(directory)?.iter().filter_map(|name| u64::from_str_radix(name, 16).ok()).collect())
-        };
         for shard in numbers(&self.root)?.into_iter().filter(|&shard| shard >= first >> SHARD_BITS) {
             for layer in numbers(&self.root.join(format!("{shard:x}")))?.into_iter().filter(|&layer| layer >= first) {
                 self.remove(layer)?;
             }
         }
         Ok(())
+    }
+
+    /// The layers that have a file.
+    pub fn list(&self) -> io::Result<HashSet<LayerId>> {
+        let mut layers = HashSet::new();
+        for shard in numbers(&self.root)? {
+            layers.extend(numbers(&self.root.join(format!("{shard:x}")))?);
+        }
+        Ok(layers)
     }
 
     pub fn take_unsynced(&mut self) -> Unsynced {

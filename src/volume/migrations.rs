@@ -18,14 +18,12 @@ fn count_absent_bytes(rows: &mut Rows) -> io::Result<()> {
     let key = Table::VolumeTotals.key(&[]);
     let Some(totals) = rows.get::<TotalsV1>(&key)? else { return Ok(()) };
     let mut absent_bytes = 0u64;
-    let mut from = Vec::new();
-    loop {
-        let batch = rows.scan::<Inode>(&Table::Inode.key(&[]), &from, INODES_AT_ONCE)?;
-        let Some((last, _)) = batch.last() else { break };
-        from = [last, &[0][..]].concat();
-        let counted = batch.iter().filter(|(key, inode)| inode.names > 0 && !Ino(number_in(key)).is_history());
-        absent_bytes += counted.map(|(_, inode)| inode.absent_bytes()).sum::<u64>();
-    }
+    rows.each(Table::Inode, INODES_AT_ONCE, |key, inode: Inode| {
+        if inode.names > 0 && !Ino(number_in(key)).is_history() {
+            absent_bytes += inode.absent_bytes();
+        }
+        Ok(())
+    })?;
     rows.put(key, &(totals, absent_bytes));
     Ok(())
 }

@@ -8,6 +8,7 @@ pub mod attributes;
 mod cache;
 pub mod conflicts;
 mod content;
+mod damage;
 pub mod frozen;
 pub mod graft;
 pub mod inode;
@@ -15,6 +16,7 @@ mod layers;
 pub mod loading;
 mod migrations;
 pub mod names;
+mod paths;
 pub mod pieces;
 mod state;
 
@@ -51,6 +53,9 @@ pub enum VolumeError {
     /// Each slice with its offset in the file.
     #[error("the content is not on this machine")]
     Absent(Vec<(u64, Slice)>),
+    /// If holders have those bytes, they are absent from now on.
+    #[error("the local disk has lost part of its content")]
+    LostContent { is_backed_up: bool },
     #[error("the local disk is full")]
     Crowded,
     #[error(transparent)]

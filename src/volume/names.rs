@@ -63,6 +63,11 @@ impl Volume {
         ino == Ino::ROOT || self.state().holds.contains_key(&ino)
     }
 
+    /// All that the kernel knows of.
+    pub fn held(&self) -> Vec<Ino> {
+        self.state().holds.keys().copied().collect()
+    }
+
     pub fn release(&self, ino: Ino, count: u64) -> Result<()> {
         let mut state = self.state();
         let Some(holds) = state.holds.get_mut(&ino) else { return Ok(()) };

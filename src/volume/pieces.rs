@@ -112,7 +112,11 @@ impl State {
     /// Writes to an open layer, or to a new one. The caller then records the pieces, and `grow`s the layer.
     pub fn write_layer(&mut self, open: Option<LayerId>, offset: u64, bytes: &[u8]) -> Result<LayerId> {
         if let Some(layer) = open {
-            return Ok(self.layers.write(layer, offset, bytes).map(|()| layer)?);
+            match self.layers.write(layer, offset, bytes) {
+                // Its file is lost, which is no reason to refuse what is written now.
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+                written => return Ok(written.map(|()| layer)?),
+            }
         }
         let layer = self.totals.next_layer;
         self.totals.next_layer += 1;

@@ -10,7 +10,8 @@ use prometheus_client::registry::Registry;
 
 use crate::cli::client::Client;
 use crate::daemon::protocol::Request;
-use crate::daemon::status::{Peer, State, Status};
+use crate::daemon::status::{Peer, Status};
+use crate::policy::verdict::State;
 
 pub const TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -33,6 +34,8 @@ pub fn render(client: &Client) -> Result<String> {
     for (name, help, value) in [
         ("survives", "Holders that can be lost together with this machine", status.survives as u64),
         ("pending_bytes", "Not backed up yet", status.pending_bytes),
+        ("remote_only_bytes", "Only on holders", status.remote_only_bytes),
+        ("readable_now", "1 if the holders that are online can give the backup back", status.readable_now.into()),
         ("stored_bytes", "Held for others", status.stored_bytes),
         ("offer_bytes", "Offered to others", status.offer_bytes),
         ("members", "Machines in the circle", status.members as u64),
@@ -43,6 +46,12 @@ pub fn render(client: &Client) -> Result<String> {
         gauge.set(value as f64);
         registry.register(name, help, gauge);
     }
+    let confirmed = status.confirmed_s.map(|seconds| (Labels::new(), seconds as f64));
+    gauges(registry, "confirmed_age_seconds", "Since holders last confirmed the backup", confirmed);
+    let last_safe = status.last_safe.as_ref().and_then(|time| time.parse::<jiff::Timestamp>().ok());
+    let last_safe = last_safe.map(|time| (Labels::new(), time.as_second() as f64));
+    gauges(registry, "last_safe_timestamp_seconds", "When the backup was last safe", last_safe);
+
     let of_peers = |value: fn(&Peer) -> f64| {
         peers.iter().map(move |peer| (vec![("peer", peer.name.clone()), ("id", peer.id.clone())], value(peer)))
     };

@@ -6,11 +6,11 @@ use maud::{Markup, html};
 
 use super::{Site, frame};
 use crate::cli::client::Client;
-use crate::cli::output::duration;
+
 use crate::cli::peers::absence;
 use crate::daemon::protocol::Request;
 use crate::daemon::status::{Peer, Status};
-use crate::format::text::{count, size};
+use crate::format::text::{count, duration, size};
 
 const WEEK_S: f64 = 7.0 * 86_400.0;
 
@@ -21,7 +21,11 @@ pub fn page(site: &Site, client: Client) -> Result<Html<String>> {
         section class={ "verdict " (status.state.name()) } {
             h1 { (verdict) }
             p { (detail) }
-            p.quiet { bdi { (status.name) } " · " (count(status.files, "file")) " · " (size(status.bytes)) }
+            @if let Some(step) = &status.next_step { p { strong { (step) } } }
+            p.quiet { bdi { (status.name) } " · " (count(status.files, "file")) " · " (size(status.bytes))
+                @if status.remote_only_bytes > 0 { " · " (size(status.remote_only_bytes)) " only on other machines" }
+            }
+            @for upgrade in &status.upgrades { p.quiet { (upgrade) "." } }
             @if !status.warnings.is_empty() { ul { @for warning in &status.warnings { li { (warning) } } } }
         }
         (machines(&status, &peers))

@@ -12,11 +12,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::backup::ledger::PackState;
+use crate::backup::prover::Prover;
 use crate::backup::reader::Kind;
 use crate::backup::shipment::{MAX_UNSETTLED_ITEMS, Shipment};
 use crate::backup::uploader::Uploader;
 use crate::backup::{Meter, Result};
 use crate::format::tree::Slice;
+use crate::policy::local_copy::Reason;
 
 const PARCEL_BYTES: usize = 256 << 10;
 const PARCEL_CHUNKS: usize = 256;
@@ -112,6 +114,11 @@ fn ship(
     if !has_holders || remote.exclusion().is_some() || !remote.unplaced.lock().is_empty() {
         return Ok(false);
     }
+    // Never writing a local copy is the same as dropping it.
+    let reason = if uploader.folder.volume.space()?.is_tight() { Reason::TightDisk } else { Reason::Unasked };
+    if !Prover::new(remote, reason).is_of_use() {
+        return Ok(false);
+    }
     let (mut shipment, mut shipped, mut next) = (Shipment::new(remote, outlook), Vec::new(), Some(first));
     while let Some(parcel) = next {
         for (offset, chunk) in parcel {
@@ -121,8 +128,8 @@ fn ship(
         next = goes_on.then(|| parcels.recv_timeout(LONGEST_STALL).ok()).flatten();
     }
     shipment.settle()?;
-    let outlook = remote.outlook();
-    let safe = shipped.iter().take_while(|(_, slice)| remote.is_safe(&outlook, slice.chunk)).count();
+    let proven = Prover::new(remote, reason).droppable(shipped.iter().map(|(_, slice)| slice.chunk))?;
+    let safe = shipped.iter().take_while(|(_, slice)| proven.contains(&slice.chunk)).count();
     stored.lock().extend(&shipped[..safe]);
     Ok(safe == shipped.len())
 }

@@ -1,13 +1,17 @@
 //! `import`: copies a tree into the volume without going through the kernel. It blocks.
 //!
-//! A file is built out of sight and takes its name when it is whole. Any local copy goes once it is safe.
+//! A file is built out of sight and takes its name when it is whole. Any local copy goes once the backup of it
+//! can lose a holder.
 
+mod compare;
 mod direct;
+mod origin;
 pub mod source;
 mod staged;
 mod waiting;
+pub mod watch;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, Metadata};
 use std::os::unix::ffi::OsStrExt;
@@ -21,13 +25,16 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use self::direct::Direct;
+use self::origin::{SourceTag, is_same_state};
 use self::staged::{Incoming, Staged};
 use self::waiting::Waiting;
+use self::watch::{Probes, Watch};
 use super::ignore_rules::{self, matcher};
 use super::tree::VolumePath;
 use super::uploader::Uploader;
 use super::{BackupError, Meter};
 use crate::disk::files::{path_in, shown};
+use crate::disk::mounts::mounts;
 use crate::format::chunker::Chunker;
 use crate::format::tree::Slice;
 use crate::volume::attributes::Maker;
@@ -36,14 +43,14 @@ use crate::volume::names::HISTORY_NAME;
 use crate::volume::{Volume, VolumeError};
 
 const COPY_BYTES: usize = 1 << 20;
-/// The origin of a copy that the next import makes again.
-const UNSETTLED: u64 = 0;
+
 const MAX_ATTEMPTS: usize = 64;
 const MAX_LISTED_PROBLEMS: usize = 1000;
+const MAX_LISTED_REPLACED: usize = 100;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Import {
-    /// An absolute path without links.
+    /// An absolute path. Links in it are followed anew each time.
     pub source: ByteBuf,
     pub destination: VolumePath,
     pub deletes: bool,
@@ -59,6 +66,50 @@ pub struct Imported {
     pub problem_count: u64,
     /// Up to a limit.
     pub problems: Vec<String>,
+    /// The files that were replaced or deleted although this source had not put them there.
+    pub replaced_count: u64,
+    /// Their paths in the volume, up to a limit.
+    pub replaced: Vec<String>,
+}
+
+/// What one import of a source leaves for the next.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Memory {
+    /// Where disks were mounted.
+    mounts: BTreeSet<ByteBuf>,
+    /// The source's path without links.
+    pub resolved: ByteBuf,
+    /// Its copies were made by format version 1, and do not say which source they are from.
+    has_untagged_copies: bool,
+}
+
+impl Memory {
+    pub fn has_mounts(&self) -> bool {
+        !self.mounts.is_empty()
+    }
+
+    /// The disks that were mounted inside the source are expected at the same places inside the new one.
+    fn move_to(&mut self, resolved: &Path) {
+        let bytes = |path: &Path| ByteBuf::from(path.as_os_str().as_bytes());
+        let before = std::mem::replace(&mut self.resolved, bytes(resolved));
+        let moved = |mount: &ByteBuf| match path_in(mount).strip_prefix(path_in(&before)) {
+            Ok(inside) if !before.is_empty() && *mount != before => bytes(&resolved.join(inside)),
+            _ => mount.clone(),
+        };
+        self.mounts = self.mounts.iter().map(moved).collect();
+    }
+}
+
+/// One import, and what it runs with.
+#[derive(Clone, Copy)]
+pub struct Job<'a> {
+    pub import: &'a Import,
+    pub is_kept: bool,
+    /// kithfs's own directories, which it must not copy into itself.
+    pub own_paths: &'a [PathBuf],
+    pub meter: &'a Meter,
+    pub watch: &'a Watch,
+    pub probes: &'a Probes,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -78,24 +129,57 @@ fn refusal<T>(cause: impl fmt::Display) -> Result<T> {
     Err(io::Error::other(cause.to_string()).into())
 }
 
-/// An import never destroys the only copy of something that was written in the folder.
-fn check_saved(inode: &Inode) -> Result<()> {
-    if inode.file().is_some_and(|file| file.origin.is_none()) && (inode.is_dirty() || inode.is_local_only()) {
-        return refusal(
-            "a file in its place was written in the folder and is in no snapshot, so it stays. Run `kithfs sync` first, or delete it",
-        );
+/// Refuses a path that had a disk mounted on it before and has none now. Otherwise it remembers the disk.
+fn check_mounted(memory: &mut Memory, import: &Import, path: &Path, is_mounted: bool) -> Result<()> {
+    let key = ByteBuf::from(path.as_os_str().as_bytes());
+    if is_mounted {
+        memory.mounts.insert(key);
+    } else if memory.mounts.contains(&key) {
+        return refusal(format!(
+            "no disk is mounted on {} now. If that is for good, run `kithfs import --forget` for {}, and import that again",
+            shown(path),
+            shown(path_in(&import.source))
+        ));
     }
     Ok(())
+}
+
+/// Finds where the source is now.
+fn resolve(job: Job, memory: &mut Memory) -> Result<(PathBuf, Metadata, SourceTag)> {
+    let given = path_in(&job.import.source);
+    job.watch.at(given, || {
+        let resolved = given.canonicalize();
+        if let Ok(resolved) = &resolved {
+            if let Some(own) = job.own_paths.iter().find(|own| resolved.starts_with(own)) {
+                return refusal(format!("it is inside {}, which belongs to kithfs", shown(own)));
+            }
+            memory.move_to(resolved);
+        }
+        // For a source that is not there, a disk that is missing is the better explanation.
+        let last = path_in(&memory.resolved).to_owned();
+        last.ancestors().try_for_each(|path| check_mounted(memory, job.import, path, source::is_mount_point(path)))?;
+        let resolved = resolved?;
+        let found = fs::symlink_metadata(&resolved)?;
+        let tag = SourceTag::of(&resolved, &found, job.is_kept)?;
+        Ok((resolved, found, tag))
+    })
 }
 
 pub struct Importer<'a> {
     uploader: &'a Arc<Uploader>,
     import: &'a Import,
     meter: &'a Meter,
-    /// kithfs's own directories, which it must not copy into itself.
     own_paths: &'a [PathBuf],
-    /// Where disks were mounted when this source was read before.
-    mounts: &'a mut BTreeSet<ByteBuf>,
+    watch: &'a Watch,
+    probes: &'a Probes,
+    memory: &'a mut Memory,
+    /// The source, without links.
+    root: PathBuf,
+    tag: SourceTag,
+    /// Those inside the source.
+    mount_points: HashSet<PathBuf>,
+    /// The copies whose pending content the local disk has lost.
+    damaged: HashSet<Ino>,
     excludes: Gitignore,
     links: HashMap<(u64, u64), Ino>,
     buffer: Vec<u8>,
@@ -115,13 +199,10 @@ pub struct Importer<'a> {
 }
 
 impl<'a> Importer<'a> {
-    pub fn run(
-        uploader: &'a Arc<Uploader>,
-        import: &'a Import,
-        own_paths: &'a [PathBuf],
-        mounts: &'a mut BTreeSet<ByteBuf>,
-        meter: &'a Meter,
-    ) -> Result<Imported> {
+    pub fn run(uploader: &'a Arc<Uploader>, job: Job<'a>, memory: &'a mut Memory) -> Result<Imported> {
+        let Job { import, own_paths, meter, watch, probes, .. } = job;
+        let (root, found, tag) = resolve(job, memory)?;
+        let mount_points = mounts()?.into_iter().map(|mount| mount.point).filter(|it| it.starts_with(&root)).collect();
         let (excludes, buffer) = (matcher(import.excludes.iter().map(String::as_str)), vec![0; COPY_BYTES]);
         let (links, chunker, direct, waiting, marker, imported) = Default::default();
         let ledger = &uploader.folder.remote.ledger;
@@ -130,7 +211,13 @@ impl<'a> Importer<'a> {
             import,
             meter,
             own_paths,
-            mounts,
+            watch,
+            probes,
+            memory,
+            root,
+            tag,
+            mount_points,
+            damaged: ledger.unsaved.read(|unsaved| unsaved.listed.iter().map(|it| it.ino).collect()),
             excludes,
             links,
             buffer,
@@ -144,22 +231,19 @@ impl<'a> Importer<'a> {
             has_losses: ledger.losses.get().missing_files > 0 && ledger.lineage.get().relearning.is_none(),
             imported,
         };
-        let outcome = importer.top().and(importer.catch_up(true));
+        let outcome = importer.top(&found).and(importer.catch_up(true));
         outcome.and(importer.marker.as_ref().map_or(Ok(()), |marker| importer.unstage(marker)))?;
         uploader.folder.volume.commit().map_err(BackupError::from)?;
+        importer.memory.has_untagged_copies = false;
         Ok(importer.imported)
     }
 
-    fn top(&mut self) -> Result<()> {
-        let source = path_in(&self.import.source);
-        if let Some(own) = self.own_paths.iter().find(|own| source.starts_with(own)) {
-            return refusal(format!("it is inside {}, which belongs to kithfs", shown(own)));
-        }
-        source.ancestors().try_for_each(|path| self.check_mounted(path, source::is_mount_point(path)))?;
-        let found = fs::symlink_metadata(source)?;
+    fn top(&mut self, found: &Metadata) -> Result<()> {
+        let source = &self.root.clone();
         let Some((name, above)) = self.import.destination.0.split_last() else {
             return if found.is_dir() {
-                self.entries(source, &found, source::names(source, &found)?, Ino::ROOT, false)
+                let names = self.watch.at(source, || source::names(source, found))?;
+                self.entries(source, found, names, Ino::ROOT, false)
             } else {
                 refusal("only a directory can go into the root")
             };
@@ -170,7 +254,7 @@ impl<'a> Importer<'a> {
             directory = self.directory(directory, name, false)?;
             stays_local |= self.keeps_local(directory)?;
         }
-        self.copy(source, &found, directory, name, stays_local)
+        self.copy(source, found, directory, name, stays_local)
     }
 
     /// Whether some of what goes below a directory may have to stay here, because it is pinned or ignored.
@@ -180,15 +264,37 @@ impl<'a> Importer<'a> {
     }
 
     fn check_mounted(&mut self, path: &Path, is_mounted: bool) -> Result<()> {
-        let key = ByteBuf::from(path.as_os_str().as_bytes());
-        if is_mounted {
-            self.mounts.insert(key);
-        } else if self.mounts.contains(&key) {
-            return refusal(format!(
-                "no disk is mounted on {} now. If that is for good, run `kithfs import --forget` for {}, and import that again",
-                shown(path),
-                shown(path_in(&self.import.source))
-            ));
+        check_mounted(self.memory, self.import, path, is_mounted)
+    }
+
+    /// Whether something else than this source has put a file there.
+    fn is_foreign(&self, inode: &Inode) -> bool {
+        let is_own = |origin| self.tag.has_made(origin) || self.memory.has_untagged_copies;
+        inode.file().is_some_and(|file| !file.origin.is_some_and(is_own))
+    }
+
+    /// An import never destroys the only copy of something that came from elsewhere.
+    fn check_saved(&self, inode: &Inode) -> Result<()> {
+        let is_published = inode.changed <= self.uploader.folder.volume.totals().published;
+        if !self.is_foreign(inode) || (is_published && !inode.is_dirty() && !inode.is_local_only()) {
+            return Ok(());
+        }
+        refusal(match inode.file().and_then(|file| file.origin) {
+            None => {
+                "a file in its place was written in the folder and is in no snapshot, so it stays. Run `kithfs sync` first, or delete it"
+            }
+            Some(_) => {
+                "a file in its place came from another source and is in no snapshot, so it stays. Give another DEST, or run `kithfs sync` first"
+            }
+        })
+    }
+
+    /// For a file from elsewhere that has just lost its name.
+    fn note_replaced(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.imported.replaced_count += 1;
+        if self.imported.replaced.len() < MAX_LISTED_REPLACED {
+            let above = self.with(|volume| volume.path_of(directory))?.unwrap_or_default();
+            self.imported.replaced.push(shown(&path_in(&above).join(path_in(name))));
         }
         Ok(())
     }
@@ -238,22 +344,26 @@ impl<'a> Importer<'a> {
         if (directory, name) == (Ino::ROOT, HISTORY_NAME) {
             return refusal("the name .snapshots is taken at the root; give another DEST");
         }
-        let (attributes, special) = (source::attributes(path, found)?, source::special(path, found)?);
+        let attributes = self.watch.at(path, || source::attributes(path, found))?;
+        let special = self.watch.at(path, || source::special(path, found))?;
         if found.is_dir() {
             // First, so that a directory that cannot be read is not backed up as an empty one.
-            let names = source::names(path, found)?;
+            let names = self.watch.at(path, || source::names(path, found))?;
             let ino = self.directory(directory, name, self.import.deletes)?;
             self.entries(path, found, names, ino, stays_local)?;
             self.waiting.push_back(Waiting::Directory(ino, attributes));
             return Ok(());
         }
-        let (existing, origin) =
-            (self.existing(directory, name)?, found.is_file().then(|| source::stamp(found).unwrap_or(UNSETTLED)));
+        let existing = self.existing(directory, name)?;
+        let origin = found.is_file().then(|| self.tag.origin(source::stamp(found)));
         let identity = (found.nlink() > 1).then(|| (found.dev(), found.ino()));
         let linked = identity.and_then(|identity| self.links.get(&identity).copied());
         let is_current = |(ino, inode): &&(Ino, Inode)| match &inode.body {
             _ if linked.is_some() => linked == Some(*ino),
-            Body::File(file) => origin.is_some_and(|it| it != UNSETTLED) && file.origin == origin,
+            Body::File(file) => {
+                let is_unchanged = origin.zip(file.origin).is_some_and(|(now, then)| is_same_state(now, then));
+                is_unchanged || self.is_equal_to_foreign(*ino, inode, path, found)
+            }
             Body::Other(content) => Some(content) == special.as_ref(),
             Body::Directory(_) => false,
         };
@@ -277,13 +387,26 @@ impl<'a> Importer<'a> {
         self.bring_in(Incoming { path, found, directory, name, attributes, staged }, stays_local)
     }
 
+    /// The same photo on a second card, or a source that is imported again after a recovery, replaces nothing.
+    fn is_equal_to_foreign(&self, ino: Ino, inode: &Inode, path: &Path, found: &Metadata) -> bool {
+        let size = inode.file().map_or(0, |file| file.size);
+        // Comparing the holes of a sparse file could take far longer than copying it.
+        let is_comparable =
+            found.is_file() && found.len() == size && inode.data_bytes() >= size / 2 && inode.link.is_none();
+        is_comparable
+            && self.is_foreign(inode)
+            && compare::has_same_content(&self.uploader.folder, ino, size, path, self.watch).unwrap_or(false)
+    }
+
     /// Whether some of a file's content has been given up for lost, so that the source must supply it again.
     fn is_lost(&self, ino: Ino, inode: &Inode) -> bool {
         let is_gone = |(_, slice): &(u64, Slice)| {
             let places = self.uploader.folder.remote.ledger.locate(slice.chunk);
             places.is_ok_and(|places| places.iter().all(|(_, state)| state.is_written_off))
         };
-        if !self.has_losses || !inode.may_lack_content() {
+        if self.damaged.contains(&ino) {
+            return true;
+        } else if !self.has_losses || !inode.may_lack_content() {
             return false;
         }
         let mut from = 0;
@@ -298,7 +421,7 @@ impl<'a> Importer<'a> {
     }
 
     fn is_excluded(&self, path: &Path, is_directory: bool) -> bool {
-        let relative = path.strip_prefix(path_in(&self.import.source)).unwrap_or(path);
+        let relative = path.strip_prefix(&self.root).unwrap_or(path);
         self.own_paths.iter().any(|own| own == path) || self.excludes.matched(relative, is_directory).is_ignore()
     }
 
@@ -316,10 +439,14 @@ impl<'a> Importer<'a> {
             let child = path.join(name);
             if self.meter.is_closed() {
                 return Err(ImportError::Interrupted);
-            } else if self.own_paths.contains(&child) {
+            }
+            // Even looking at a share can hang, so one that is excluded is not touched, and any other is tried first.
+            let is_mount_point = self.mount_points.contains(&child);
+            if self.own_paths.contains(&child) || (is_mount_point && self.is_excluded(&child, true)) {
                 continue;
             }
-            let copied = match fs::symlink_metadata(&child) {
+            let answer = if is_mount_point { self.probes.check(&child) } else { Ok(()) };
+            let copied = match answer.and_then(|()| self.watch.at(&child, || fs::symlink_metadata(&child))) {
                 Ok(inner) if self.is_excluded(&child, inner.is_dir()) => Ok(()),
                 Ok(inner) => {
                     let mounted =
@@ -332,15 +459,13 @@ impl<'a> Importer<'a> {
             self.note(&child, copied)?;
             self.catch_up(false)?;
         }
-        source::check_disk(&fs::symlink_metadata(path)?, found)?;
+        source::check_disk(&self.watch.at(path, || fs::symlink_metadata(path))?, found)?;
         let mut cookie = 0;
         while let Some(page) =
             self.import.deletes.then(|| self.with(|volume| volume.page(directory, cookie))).transpose()?
         {
             let Some(last) = page.last() else { break };
-            if names.is_empty()
-                && (path == path_in(&self.import.source) || self.mounts.iter().any(|it| path_in(it) == path))
-            {
+            if names.is_empty() && (path == self.root || self.memory.mounts.iter().any(|it| path_in(it) == path)) {
                 return refusal(
                     "it is empty, like a disk that is not mounted. If it is meant to be, delete its copy in the folder",
                 );
@@ -352,6 +477,7 @@ impl<'a> Importer<'a> {
                     && !self.is_excluded(&gone, entry.inode.is_directory())
                 {
                     let disk = self
+                        .memory
                         .mounts
                         .iter()
                         .map(|mount| path_in(mount).to_owned())
@@ -370,7 +496,7 @@ impl<'a> Importer<'a> {
     fn note(&mut self, path: &Path, outcome: Result<()>) -> Result<()> {
         let Err(ImportError::Source(error)) = outcome else { return outcome };
         // It was deleted while it was being read, as temporary files are.
-        if error.kind() == io::ErrorKind::NotFound && fs::symlink_metadata(path).is_err() {
+        if error.kind() == io::ErrorKind::NotFound && self.watch.at(path, || fs::symlink_metadata(path)).is_err() {
             return Ok(());
         }
         self.imported.problem_count += 1;
@@ -382,7 +508,7 @@ impl<'a> Importer<'a> {
 
     fn delete(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
         let (ino, inode) = self.with(|volume| volume.lookup(directory, name))?;
-        check_saved(&inode)?;
+        self.check_saved(&inode)?;
         while let Some(page) = inode
             .is_directory()
             .then(|| self.with(|volume| volume.page(ino, 0)))
@@ -396,6 +522,9 @@ impl<'a> Importer<'a> {
         self.changed(directory, name);
         self.uploader.folder.announce(ino, None);
         self.imported.deleted += 1;
+        if self.is_foreign(&inode) {
+            self.note_replaced(directory, name)?;
+        }
         Ok(())
     }
 }

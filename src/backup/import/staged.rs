@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
-use super::{COPY_BYTES, ImportError, Importer, Result, check_saved, refusal, source};
+use super::{COPY_BYTES, ImportError, Importer, Result, refusal, source};
 use crate::backup::report;
 use crate::format::tree::{Attributes, Slice};
 use crate::volume::Volume;
@@ -99,15 +99,19 @@ impl Importer<'_> {
     pub(super) fn copy_and_place(&mut self, incoming: &mut Incoming, slices: &[(u64, Slice)]) -> Result<()> {
         let filled = self.extend(incoming, slices).and_then(|ino| self.fill(incoming, ino));
         self.place(incoming, filled)?;
-        incoming.check_unchanged(fs::symlink_metadata(&incoming.path))
+        incoming.check_unchanged(self.watch.at(&incoming.path, || fs::symlink_metadata(&incoming.path)))
     }
 
     fn fill(&mut self, incoming: &Incoming, ino: Ino) -> Result<()> {
-        let Some(file) = incoming.has_content().then(|| incoming.open()).transpose()? else { return Ok(()) };
+        if !incoming.has_content() {
+            return Ok(());
+        }
+        let Incoming { path, found, .. } = incoming;
+        let file = self.watch.at(path, || incoming.open())?;
         let mut offset = self.with(|volume| volume.inode(ino))?.file().map_or(0, |file| file.size);
-        while let Some(data) = source::next_data(&file, &incoming.found, offset) {
+        while let Some(data) = self.watch.at(path, || source::next_data(&file, found, offset)) {
             let length = (data.end - data.start).min(COPY_BYTES as u64) as usize;
-            read(&file, data.start, &mut self.buffer[..length])?;
+            self.watch.at(path, || read(&file, data.start, &mut self.buffer[..length]))?;
             self.with(|volume| volume.write(ino, data.start, &self.buffer[..length], true))?;
             offset = data.start + length as u64;
             self.keep_pace();
@@ -155,6 +159,9 @@ impl Importer<'_> {
             }
             replaces_directory.then(|| self.delete(directory, name)).transpose()?;
             self.with(|volume| volume.rename_unseen((Ino::STAGING, alias), (directory, name), Rename::Replace))?;
+            if existing.as_ref().is_some_and(|(_, inode)| self.is_foreign(inode)) {
+                self.note_replaced(directory, name)?;
+            }
             Ok(existing.map(|(ino, _)| ino))
         });
         if placed.is_ok() { self.with(|volume| volume.release(ino, 1)) } else { self.unstage(staged) }?;
@@ -173,7 +180,7 @@ impl Importer<'_> {
     /// Returns whether what is in the way is a directory.
     pub(super) fn check_replaceable(&self, existing: Option<&(Ino, Inode)>) -> Result<bool> {
         let Some((_, inode)) = existing else { return Ok(false) };
-        check_saved(inode)?;
+        self.check_saved(inode)?;
         if inode.is_directory() && !self.import.deletes {
             return refusal("the volume has a directory where this file belongs; --delete replaces it");
         }

@@ -51,13 +51,16 @@ impl Importer<'_> {
                 error => self.place(&incoming, error),
             };
         }
-        let (file, mut sent) = (incoming.open()?, Box::new(Sent { incoming, chunks: 0, outcome: Ok(false) }));
+        let file = self.watch.at(&incoming.path, || incoming.open())?;
+        let mut sent = Box::new(Sent { incoming, chunks: 0, outcome: Ok(false) });
         let fresh = || Chunker::new(self.uploader.folder.remote.keys.chunker_seed());
         let mut chunker = self.chunker.take().unwrap_or_else(fresh);
         let is_sent = self.send(&file, &mut sent, &mut chunker);
         self.chunker = Some(chunker);
         let (outcome, verdict) = match is_sent {
-            Ok(true) => (Ok(true), sent.incoming.check_unchanged(file.metadata())),
+            Ok(true) => {
+                (Ok(true), sent.incoming.check_unchanged(self.watch.at(&sent.incoming.path, || file.metadata())))
+            }
             outcome @ (Ok(false) | Err(ImportError::Source(_))) => (outcome, Ok(())),
             Err(error) => (Err(ImportError::Interrupted), Err(error)),
         };
@@ -73,7 +76,11 @@ impl Importer<'_> {
     /// False if the direct way closed meanwhile.
     fn send(&mut self, file: &std::fs::File, sent: &mut Sent, chunker: &mut Chunker) -> Result<bool> {
         let mut offset = 0;
-        while let Some(data) = source::next_data(file, &sent.incoming.found, offset).filter(|_| self.is_direct()) {
+        let watch = self.watch;
+        let path = sent.incoming.path.clone();
+        while let Some(data) =
+            watch.at(&path, || source::next_data(file, &sent.incoming.found, offset)).filter(|_| self.is_direct())
+        {
             let send = |at, chunk: &[u8]| {
                 self.direct.iter_mut().for_each(|direct| direct.send(data.start + at, chunk));
                 sent.chunks += 1;
@@ -88,7 +95,11 @@ impl Importer<'_> {
                 }
                 Ok(self.is_direct())
             };
-            chunker.cut(data.end - data.start, |at, buffer| read(file, data.start + at, buffer), send)?;
+            chunker.cut(
+                data.end - data.start,
+                |at, buffer| watch.at(&path, || read(file, data.start + at, buffer)),
+                send,
+            )?;
             offset = data.end;
         }
         Ok(self.is_direct())

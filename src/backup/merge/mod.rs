@@ -14,10 +14,12 @@ use std::time::Duration;
 
 use self::apply::{Applier, Pass, Side};
 use self::overlay::Overlay;
-use self::tips::Holders;
+pub(super) use self::tips::Holders;
 pub use self::tips::Merged;
 use self::trees::listing;
 use super::folder::Folder;
+use super::prune::marks::Marks;
+use super::remote::Remote;
 use super::uploader::Uploader;
 use super::walk::Purpose;
 use super::{BackupError, ReadError, Result, blocking};
@@ -50,15 +52,19 @@ impl Uploader {
         let remote = &self.folder.remote;
         remote.require_bases()?;
         for attempt in 0..MAX_ATTEMPTS {
+            if remote.tips()? != remote.ledger.lineage.get().bases {
+                remote.read_new_indexes().await?;
+            }
             if !remote.is_behind()? {
                 return Ok(());
             }
-            let is_complete = || remote.heads.is_complete(remote.keys.owner).unwrap_or(true);
-            _ = tokio::time::timeout(ANCESTORS_WITHIN, remote.net.until(is_complete)).await;
-            // Half of a merge would pass for this folder's own changes, so it is finished first.
-            let (unfinished, uploader) = (remote.ledger.lineage.get().merging, self.clone());
-            let (is_resumed, tips) = (unfinished.is_some(), unfinished.map_or_else(|| remote.tips(), Ok)?);
+            await_ancestors(remote).await?;
             let read = remote.read_indexes().await;
+            // Half of a merge would pass for this folder's own changes, so it is finished first.
+            let unfinished = remote.ledger.lineage.get().merging;
+            let is_resumed = unfinished.is_some();
+            let tips = unfinished.unwrap_or(super::tips::for_folder(remote)?.heads);
+            let uploader = self.clone();
             match blocking(move || uploader.take_in(&tips, attempt > 0 || is_resumed)).await {
                 Ok(true) if is_resumed => {}
                 Ok(true) => return Ok(()),
@@ -67,6 +73,12 @@ impl Uploader {
                 Err(BackupError::Raced | BackupError::Volume(VolumeError::Refused(libc::ENOENT | libc::ENOTDIR))) => {}
                 Err(BackupError::Read(ReadError::Unlisted)) => {
                     return Err(read.err().unwrap_or(ReadError::Unlisted).into());
+                }
+                Err(BackupError::Read(ReadError::Gone)) => {
+                    let searching = remote.clone();
+                    if !blocking(move || set_broken_heads_aside(&searching)).await? {
+                        return Err(ReadError::Gone.into());
+                    }
                 }
                 Err(error) => return Err(error),
             }
@@ -121,6 +133,37 @@ impl Uploader {
         remote.net.changed();
         Ok(true)
     }
+}
+
+/// Returns once the history shows how the tips are related, or nobody is sending any more of it.
+async fn await_ancestors(remote: &Remote) -> Result<()> {
+    let can_relate = || remote.tips().and_then(|tips| remote.heads.can_relate(&tips)).unwrap_or(true);
+    let is_in_time = tokio::time::timeout(ANCESTORS_WITHIN, remote.net.until(can_relate)).await.is_ok();
+    if !is_in_time && remote.outlook().witnesses.awaits_history {
+        return Err(BackupError::Waiting("the history of the other machines is still arriving".into()));
+    }
+    Ok(())
+}
+
+/// After a merge has met a tree that is lost for good: finds the heads that need it. Returns whether there was one.
+/// It blocks.
+fn set_broken_heads_aside(remote: &Arc<Remote>) -> Result<bool> {
+    let bases = remote.ledger.lineage.get().bases;
+    let incoming = &super::tips::for_folder(remote)?.heads - &bases;
+    let mut has_found = false;
+    // What the folder descends from is marked first: a tree that is the same in both need not be read.
+    let mut marks = Marks::default();
+    for (.., snapshot) in remote.snapshots_of(&bases)?.unwrap_or_default() {
+        marks.add_readable(&Holders(remote), &snapshot);
+    }
+    for (id, _, snapshot) in remote.snapshots_of(&incoming)?.unwrap_or_default() {
+        if marks.add_readable(&Holders(remote), &snapshot).iter().any(|(_, error)| *error == ReadError::Gone) {
+            remote.tip_memory.mark_broken(id);
+            remote.ledger.lineage.update(|lineage| lineage.merging.take_if(|heads| heads.contains(&id)));
+            has_found = true;
+        }
+    }
+    Ok(has_found)
 }
 
 fn sides<'a>(base: &'a Option<Snapshot>, theirs: &'a Snapshot) -> [Side<'a>; 2] {

@@ -9,7 +9,7 @@ use serde_bytes::ByteBuf;
 use super::overlay::Overlay;
 use super::trees::merge;
 use crate::backup::ReadError;
-use crate::backup::outlook::Condition;
+
 use crate::backup::reader::{Kind, Read};
 use crate::backup::remote::Remote;
 use crate::backup::tree::Source;
@@ -28,11 +28,7 @@ impl Source for Holders<'_> {
         remote.chunk(id, kind).or_else(|error| {
             remote.runtime.block_on(remote.survey_all());
             let (outlook, places) = (remote.outlook(), remote.ledger.locate(id)?);
-            let is_gone = places.iter().all(|(link, state)| match outlook.condition(link.pack, state) {
-                Condition::Whole | Condition::Short => false,
-                Condition::Unconfirmed => state.is_released,
-                Condition::Lost => true,
-            });
+            let is_gone = places.iter().all(|(link, state)| outlook.is_lost(link.pack, state));
             Err(if is_gone && remote.has_read_indexes()? { ReadError::Gone } else { error })
         })
     }
@@ -62,7 +58,9 @@ impl Remote {
         for (id, _, next) in sides {
             merged = Some(match merged.filter(|merged| !merged.has_tree_of(&next)) {
                 Some(first) => {
-                    let bases = self.heads.fork(&taken, &[id].into())?.bases;
+                    let mut bases = self.heads.fork(&taken, &[id].into())?.bases;
+                    // Both sides may have superseded a tip that was lost, and neither has anything of it.
+                    bases.retain(|&base| matches!(self.snapshots_of(&[base].into()), Ok(Some(_))));
                     merge(overlay, self.merged(overlay, &bases, nesting + 1)?.as_ref(), &first, &next)?
                 }
                 None => next,
@@ -72,14 +70,14 @@ impl Remote {
         Ok(merged)
     }
 
-    /// All the tips as one. None unless they differ. It blocks.
-    pub fn merged_tips(self: &Arc<Self>) -> Result<Option<Merged>, ReadError> {
-        let (tips, holders) = (self.tips()?, Holders(self));
-        if self.common_snapshot(&tips)?.is_some() {
+    /// Some heads as one snapshot. None unless they differ. It blocks.
+    pub fn merged_heads(self: &Arc<Self>, heads: &BTreeSet<HeadId>) -> Result<Option<Merged>, ReadError> {
+        let holders = Holders(self);
+        if self.common_snapshot(heads)?.is_some() {
             return Ok(None);
         }
         let overlay = Overlay::new(&holders, &self.keys);
-        let snapshot = self.merged(&overlay, &tips, 0)?;
+        let snapshot = self.merged(&overlay, heads, 0)?;
         let pages = overlay.pages.take().into_iter().map(|(id, bytes)| (id, Vec::from(bytes).into())).collect();
         Ok(snapshot.map(|snapshot| Merged { snapshot, pages }))
     }

@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use super::marks::Marks;
 use crate::backup::Result;
-use crate::backup::outlook::{Condition, Outlook};
+use crate::backup::outlook::Outlook;
 use crate::backup::remote::Remote;
 use crate::disk::rows::Table;
 use crate::format::ids::PackId;
 use crate::format::index::Snapshot;
 use crate::format::manifest::PackRef;
 use crate::format::pack::Position;
+use crate::policy::copies::Condition;
 
 pub struct Counted {
     pub pack: PackRef,
@@ -99,9 +100,8 @@ impl Remote {
         is_audit: bool,
     ) -> Result<(Vec<PackId>, bool)> {
         let reliance = self.reliance()?;
-        let mut revived: BTreeSet<_> =
-            reliance.packs.into_iter().filter(|&id| self.ledger.pack(id).is_released).collect();
-        let has_released = || self.ledger.all_packs().iter().any(|(_, state)| state.is_released);
+        let mut revived: BTreeSet<_> = reliance.packs.into_iter().filter(|&id| self.may_be_released(id)).collect();
+        let has_released = || self.ledger.all_packs().iter().any(|(id, _)| self.may_be_released(*id));
         if !(is_audit || (reliance.is_open && has_released())) {
             return Ok((revived.into_iter().collect(), true));
         }
@@ -113,10 +113,13 @@ impl Remote {
         self.snapshots(false)?.iter().for_each(|(_, snapshot)| is_certain &= marks.add(self, snapshot).is_ok());
         let outlook = self.outlook();
         let census = self.census(&outlook, &mut marks, &BTreeSet::new())?;
-        let is_wanted = |it: &&Counted| it.is_released && !it.is_lost && (it.is_needed() || !(is_certain && is_read));
+        let is_wanted = |it: &&Counted| {
+            let is_in_doubt = it.is_released && !(is_certain && is_read);
+            !it.is_lost && (is_in_doubt || (it.is_needed() && self.may_be_released(it.pack.id)))
+        };
         revived.extend(census.iter().filter(is_wanted).map(|it| it.pack.id));
         // What is missing may be with a holder that has not answered, in any pack that is still in its grace.
-        if outlook.unsurveyed > 0 && !(is_certain && is_read && marks.each().all(|mark| mark.has_home)) {
+        if outlook.witnesses.unsurveyed > 0 && !(is_certain && is_read && marks.each().all(|mark| mark.has_home)) {
             for (_, release, _) in self.heads.releases()?.into_iter().filter(|(owner, ..)| *owner == self.keys.owner) {
                 revived.extend(self.heads.open(release)?.into_iter().flat_map(|head| head.pruning.released));
             }

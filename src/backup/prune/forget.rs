@@ -80,7 +80,7 @@ impl Uploader {
             let pruning = Pruning { revived, forgotten, remembered, ..Pruning::default() };
             if pruning.count() > 0 {
                 let index = remote.extend_index(remote.news(&pruning.revived, snapshots)?)?;
-                remote.write_heads(snapshot, None, index, pruning)?;
+                remote.write_heads(snapshot, None, index, pruning, &[])?;
             }
             Result::Ok(())
         })

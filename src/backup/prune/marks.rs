@@ -3,12 +3,19 @@
 use std::collections::HashMap;
 
 use crate::backup::ReadError;
-use crate::backup::tree::{Source, check_depth, list, page};
+use crate::backup::tree::{Source, list, page};
 use crate::format::ids::ChunkId;
 use crate::format::index::Snapshot;
 use crate::format::tree::{Content, Page, Span, Target};
 
 type Result<T> = std::result::Result<T, ReadError>;
+
+/// What a chunk that leads to others is to be read as.
+#[derive(Clone, Copy)]
+enum Tree {
+    Page { level: usize },
+    List { length: u64, level: usize },
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct Mark {
@@ -50,42 +57,62 @@ impl Marks {
 
     /// After an error, what lies below some marked pages is unmarked.
     pub fn add(&mut self, source: &dyn Source, snapshot: &Snapshot) -> Result<()> {
-        self.content(source, &snapshot.root.content, 0)?;
-        self.content(source, &Content::Directory(snapshot.links), 0)
+        self.add_readable(source, snapshot).into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
     }
 
-    fn content(&mut self, source: &dyn Source, content: &Content, depth: usize) -> Result<()> {
-        check_depth(depth)?;
+    /// Marks all that can be reached. Returns the pages and lists that could not be read.
+    pub fn add_readable(&mut self, source: &dyn Source, snapshot: &Snapshot) -> Vec<(ChunkId, ReadError)> {
+        let mut unread = Vec::new();
+        self.content(&snapshot.root.content, &mut unread);
+        self.content(&Content::Directory(snapshot.links), &mut unread);
+        let mut failures = Vec::new();
+        // A stack and no recursion, so that no depth of directories stops a prune.
+        while let Some((id, tree)) = unread.pop() {
+            let kind = usize::from(matches!(tree, Tree::List { .. }));
+            if std::mem::replace(&mut self.mark(id).was_read[kind], true) {
+                continue;
+            }
+            if let Err(error) = self.read(source, id, tree, &mut unread) {
+                // Another snapshot that needs it must fail too.
+                self.mark(id).was_read[kind] = false;
+                failures.push((id, error));
+            }
+        }
+        failures
+    }
+
+    fn read(&mut self, source: &dyn Source, id: ChunkId, tree: Tree, unread: &mut Vec<(ChunkId, Tree)>) -> Result<()> {
+        match tree {
+            Tree::List { length, level } => self.spans(&list(source, id, length, level)?, level + 1, unread),
+            Tree::Page { level } => match page(source, id, level)? {
+                Page::Pages(pages) => unread.extend(pages.iter().map(|&(_, id)| (id, Tree::Page { level: level + 1 }))),
+                Page::Entries(entries) => {
+                    for entry in &entries {
+                        if let Target::Node(node) = &entry.target {
+                            self.content(&node.content, unread);
+                        }
+                    }
+                }
+            },
+        }
+        Ok(())
+    }
+
+    fn content(&mut self, content: &Content, unread: &mut Vec<(ChunkId, Tree)>) {
         match content {
-            Content::File { spans, .. } => self.spans(source, spans, 0),
-            Content::Directory(directory) => directory.page.map_or(Ok(()), |id| self.page(source, id, 0, depth)),
-            _ => Ok(()),
+            Content::File { spans, .. } => self.spans(spans, 0, unread),
+            Content::Directory(directory) => unread.extend(directory.page.map(|id| (id, Tree::Page { level: 0 }))),
+            _ => {}
         }
     }
 
-    fn page(&mut self, source: &dyn Source, id: ChunkId, level: usize, depth: usize) -> Result<()> {
-        if std::mem::replace(&mut self.mark(id).was_read[0], true) {
-            return Ok(());
-        }
-        match page(source, id, level)? {
-            Page::Pages(pages) => pages.iter().try_for_each(|&(_, id)| self.page(source, id, level + 1, depth)),
-            Page::Entries(entries) => entries.iter().try_for_each(|entry| match &entry.target {
-                Target::Node(node) => self.content(source, &node.content, depth + 1),
-                Target::Link(_) => Ok(()),
-            }),
-        }
-    }
-
-    fn spans(&mut self, source: &dyn Source, spans: &[Span], level: usize) -> Result<()> {
+    fn spans(&mut self, spans: &[Span], level: usize, unread: &mut Vec<(ChunkId, Tree)>) {
         for span in spans {
             match *span {
                 Span::Data(slice) => _ = self.mark(slice.chunk),
-                Span::List { list: id, length } if !std::mem::replace(&mut self.mark(id).was_read[1], true) => {
-                    self.spans(source, &list(source, id, length, level)?, level + 1)?;
-                }
-                _ => {}
+                Span::List { list, length } => unread.push((list, Tree::List { length, level })),
+                Span::Hole(_) => {}
             }
         }
-        Ok(())
     }
 }

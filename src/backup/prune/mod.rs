@@ -2,9 +2,10 @@
 //!
 //! A prune ends in a head like any other. One that a crash cuts short has only added packs.
 
+mod abandon;
 mod census;
 mod forget;
-mod marks;
+pub(super) mod marks;
 mod plan;
 mod roots;
 
@@ -20,7 +21,10 @@ use self::marks::Marks;
 use self::plan::Plan;
 use super::history::Listed;
 use super::indexer::{Listing, Written};
+use super::orphans::{Orphans, Search};
+use super::outlook::Outlook;
 use super::remote::Remote;
+use super::shelter;
 use super::uploader::Uploader;
 use super::walk::Purpose;
 use super::{BackupError, Meter, Result, blocking, report};
@@ -28,7 +32,8 @@ use crate::disk::rows::Table;
 use crate::format::head::Pruning;
 use crate::format::ids::{PackId, SnapshotId};
 use crate::format::index::Link;
-use crate::format::text::count;
+use crate::format::text::{count, names};
+use crate::policy::room::Admission;
 use crate::store::fates::Stage;
 
 const EVERY: Duration = Duration::from_secs(86_400);
@@ -43,6 +48,10 @@ pub struct Pruned {
     /// Before coding, and less what was written in their place.
     pub freed_bytes: u64,
     pub lagging: BTreeSet<String>,
+    /// The snapshots that stay, although the holders have lost part of them.
+    pub incomplete: Vec<SnapshotId>,
+    /// The machines whose last snapshot was given up for lost.
+    pub abandoned: Vec<String>,
 }
 
 impl Uploader {
@@ -52,13 +61,24 @@ impl Uploader {
         let last = SystemTime::from(ledger.pruning.update(|record| *record.pruned_at.get_or_insert(now.into())));
         if now.duration_since(last).unwrap_or_else(|ahead| ahead.duration()) >= EVERY {
             let (meter, _watching) = tokio::sync::watch::channel(Default::default());
-            self.prune(false, meter).await?;
+            if let Err(error) = self.prune(false, meter).await {
+                ledger.pruning.update(|record| record.obstacle = Some(error.to_string()));
+                return Err(error);
+            }
             ledger.pruning.update(|record| record.pruned_at = Some(now.into()));
         }
         Ok(())
     }
 
     pub async fn prune(self: &Arc<Self>, is_dry: bool, meter: Meter) -> Result<Pruned> {
+        let pruned = self.prune_once(is_dry, meter).await?;
+        if !is_dry {
+            self.folder.remote.ledger.pruning.update(|record| record.obstacle = None);
+        }
+        Ok(pruned)
+    }
+
+    async fn prune_once(self: &Arc<Self>, is_dry: bool, meter: Meter) -> Result<Pruned> {
         let (_pruning, remote) = (self.pruning.lock().await, &self.folder.remote);
         if remote.tips()?.is_empty() {
             return Ok(Pruned::default());
@@ -71,6 +91,10 @@ impl Uploader {
             .read_released_indexes()
             .await
             .or_else(|error| if remote.has_read_indexes()? { Ok(()) } else { Err(error) })?;
+        if !is_dry {
+            report(&meter, "reading what no index lists", 0, 0);
+            read_orphans(remote).await?;
+        }
         drop(self.catch_up_with_tips().await?);
 
         // The long part, during which snapshots go on.
@@ -102,6 +126,11 @@ impl Uploader {
         let (turn, remote) = (self.turn.lock().await, &self.folder.remote);
         remote.exclusion().map_or(Ok(()), |why| Err(BackupError::Waiting(why.into())))?;
         self.merge_in_turn().await?;
+        self.record_deletions().await;
+        if shelter::may_be_needed(&self.folder) {
+            let folder = self.folder.clone();
+            blocking(move || shelter::refresh(&folder)).await?;
+        }
         let mut round = Ok(());
         // A merge leaves this device claiming its old bases until the next round.
         if remote.common_snapshot(&remote.ledger.lineage.get().bases)?.is_none() || !remote.reliance()?.heads.is_empty()
@@ -122,16 +151,36 @@ impl Uploader {
     }
 }
 
+/// No pack is released unread: it may be all that is left of a snapshot whose head was lost.
+async fn read_orphans(remote: &Arc<Remote>) -> Result<()> {
+    // An index file that a member may yet bring back would list some of them, and say that a snapshot needs them.
+    let may_return = |link: &Link| {
+        remote.ledger.pack(link.pack.id).holdings.iter().any(|it| remote.net.circle.roster().is_member(it.device))
+    };
+    let outlook = remote.outlook();
+    let has_absent = remote.net.peers().iter().any(|peer| plan::may_hold(peer) && !outlook.counts(peer.device));
+    let is_in_doubt = has_absent || remote.unread_indexes()?.iter().any(may_return);
+    let search = if is_in_doubt { Search::Snapshots } else { Search::Everything };
+    Orphans(remote).search(search, |writer| remote.has_finished(writer)).await?;
+    let adopting = remote.clone();
+    blocking(move || Orphans(&adopting).adopt()).await?;
+    Ok(())
+}
+
 impl Remote {
     /// A device that hears few of the others may lack heads and claims.
     fn require_quorum(&self) -> Result<()> {
-        let holders = self.outlook().holders;
+        let Outlook { holders, witnesses, .. } = self.outlook();
+        // Heads that no holder has are lost for good, and so is whatever they released.
+        let may_lack_heads = witnesses.awaits_history || holders.iter().any(|peer| peer.connection.is_none());
         let online = holders.iter().filter(|peer| peer.connection.is_some()).count();
         if 2 * online <= holders.len() {
             let all = count(holders.len(), "holder");
             return Err(BackupError::Waiting(format!("more than half of the {all} must be online, and {online} are")));
-        } else if !self.heads.is_complete(self.keys.owner)? {
+        } else if may_lack_heads && !self.heads.is_complete(self.keys.owner)? {
             return Err(BackupError::Waiting("some of the history has not arrived yet".into()));
+        } else if self.has_unreadable_head(self.keys.owner) {
+            return Err(BackupError::Waiting("another of your machines runs a later release; upgrade this one".into()));
         }
         Ok(())
     }
@@ -164,6 +213,8 @@ impl Remote {
             repacked_packs,
             freed_bytes: bytes(&plan.released).saturating_sub(bytes(written)),
             lagging: plan.roots.lagging.clone(),
+            incomplete: plan.roots.incomplete.clone(),
+            abandoned: Vec::new(),
         }
     }
 
@@ -176,7 +227,9 @@ impl Remote {
     ) -> Result<Pruned> {
         let unindexed = self.ledger.listed_in(Table::Unindexed)?;
         let plan = self.plan(marks, &(written | &unindexed))?;
-        let pruned = self.summary(&plan, written, if written.is_empty() { 0 } else { repacked_packs });
+        let mut pruned = self.summary(&plan, written, if written.is_empty() { 0 } else { repacked_packs });
+        let (abandoned, writers): (Vec<_>, Vec<_>) = abandon::lost_tips(self)?.into_iter().unzip();
+        pruned.abandoned = writers;
         let mut pruning = Pruning {
             released: plan.released.iter().copied().collect(),
             revived: plan.revived.clone(),
@@ -188,7 +241,8 @@ impl Remote {
         let is_held_up = |&(owner, release, _): &_| {
             owner == self.keys.owner && matches!(self.heads.is_unopposed(owner, release, &devices), Ok(false))
         };
-        if pruning.count() > 0 || plan.old_indexes.is_some() || self.heads.releases()?.iter().any(is_held_up) {
+        let has_news = pruning.count() > 0 || plan.old_indexes.is_some() || !abandoned.is_empty();
+        if has_news || self.heads.releases()?.iter().any(is_held_up) {
             let mut listing = self.news(&plan.revived, Vec::new())?;
             listing.packs.retain(|id| !plan.released.contains(id));
             let index = match plan.old_indexes.as_ref().map(|old| (self.write_whole_index(&plan), old)) {
@@ -207,7 +261,11 @@ impl Remote {
                     plan.census.iter().filter(|it| it.has_marked).map(|it| it.pack.id).collect();
                 pruning.released.retain(|id| !replaced.contains(id));
             }
-            self.write_heads(snapshot, None, index, pruning)?;
+            self.write_heads(snapshot, None, index, pruning, &abandoned)?;
+            if !abandoned.is_empty() {
+                let note = (SystemTime::now().into(), names(&pruned.abandoned));
+                self.ledger.losses.update(|losses| losses.abandoned_tip = Some(note));
+            }
         }
         self.sweep_ledger(&plan)?;
         self.ledger.db.commit()?;
@@ -219,11 +277,9 @@ impl Remote {
             !plan.released.contains(id) && (!self.ledger.pack(*id).is_released || plan.revived.contains(id))
         };
         let packs = plan.census.iter().map(|it| it.pack.id).filter(stays).collect();
-        self.write_index(Listing {
-            packs,
-            snapshots: plan.roots.snapshots.values().cloned().collect(),
-            previous: Vec::new(),
-        })
+        let listing =
+            Listing { packs, snapshots: plan.roots.snapshots.values().cloned().collect(), previous: Vec::new() };
+        self.write_index(listing, Admission::Ordinary)
     }
 
     /// Does without a new file if it can, so that a circle that is full can be pruned.
@@ -233,9 +289,9 @@ impl Remote {
         let Some([(_, base, _)]) =
             &self.snapshots_of(&lineage.bases)?.filter(|_| can_wait).and_then(|all| <[_; 1]>::try_from(all).ok())
         else {
-            return self.write_index(listing);
+            return self.write_index(listing, Admission::Reserve);
         };
-        match (!listing.packs.is_empty()).then(|| self.write_index(listing)) {
+        match (!listing.packs.is_empty()).then(|| self.write_index(listing, Admission::Reserve)) {
             None | Some(Err(BackupError::Waiting(_))) => Ok(Written {
                 link: base.index,
                 files: Vec::new(),
@@ -257,7 +313,12 @@ impl Remote {
             self.ledger.drop_pack(id)?;
         }
         let unread = self.ledger.db.lock().all::<Link>(Table::UnreadIndex)?;
-        for (key, _) in unread.iter().filter(|(_, link)| has_ended(link.pack.id)) {
+        let is_beyond_recall = |id: PackId| {
+            let state = self.ledger.pack(id);
+            state.is_written_off
+                && self.net.peers().iter().all(|peer| outlook.counts(peer.device) || !plan::may_hold(peer))
+        };
+        for (key, _) in unread.iter().filter(|(_, link)| has_ended(link.pack.id) || is_beyond_recall(link.pack.id)) {
             self.ledger.db.lock().delete(Table::UnreadIndex.key(&[key]));
         }
         for (id, snapshot) in self.snapshots(true)?.iter().filter(|(id, _)| !plan.roots.snapshots.contains_key(id)) {

@@ -9,15 +9,16 @@ use super::census::Counted;
 use super::marks::Marks;
 use super::roots::Roots;
 use crate::backup::ledger::PackState;
+use crate::backup::orphans::{Orphan, Orphans};
 use crate::backup::outlook::Outlook;
 use crate::backup::packer::Packer;
 use crate::backup::reader::Kind;
 use crate::backup::remote::Remote;
 use crate::backup::{Meter, Result, report};
-use crate::format::ids::PackId;
-use crate::format::inventory::FragmentName;
-use crate::format::wire::{Evidence, Purpose};
-use crate::policy::repack::{Candidate, choose, is_index_due};
+use crate::format::ids::{DeviceId, PackId};
+use crate::net::Peer;
+use crate::policy::repack::{Candidate, choose, is_index_due, within_reserve};
+use crate::policy::room::Admission;
 
 pub struct Plan {
     pub roots: Roots,
@@ -28,6 +29,12 @@ pub struct Plan {
     pub old_indexes: Option<Vec<PackId>>,
     /// Positions in the census.
     pub repacked: Vec<usize>,
+    pub admission: Admission,
+}
+
+/// Whether a member may have fragments. One that has never offered space has none.
+pub(super) fn may_hold(peer: &Peer) -> bool {
+    peer.card.as_ref().is_some_and(|card| card.offer_bytes > 0)
 }
 
 impl Remote {
@@ -43,21 +50,31 @@ impl Remote {
             census.iter().filter(|it| it.is_released && !it.is_lost && is_kept(it)).map(|it| it.pack.id).collect();
 
         // A chunk that no index lists may be in any pack whose contents are not known.
-        let is_all_listed = marks.each().all(|mark| mark.is_counted) && self.unread_indexes()?.is_empty();
+        let unread: BTreeSet<_> = self.unread_indexes()?.iter().map(|link| link.pack.id).collect();
+        let is_all_listed = marks.each().all(|mark| mark.is_counted) && unread.is_empty();
         let (listed, mut indexes) = (census.iter().map(|it| it.pack.id).collect::<BTreeSet<_>>(), Vec::new());
         for (id, state) in self.ledger.all_packs() {
-            if listed.contains(&id) || roots.packs.contains(&id) || is_released(id, &state) {
+            if listed.contains(&id) || roots.packs.contains(&id) || unread.contains(&id) || is_released(id, &state) {
                 continue;
             } else if state.pack.is_some() {
                 indexes.push(id);
-            } else if is_all_listed && self.is_abandoned(id, &state) {
+            } else if is_all_listed && self.is_abandoned(&outlook, id, &state) {
                 released.insert(id);
             }
         }
         let dead_chunks = census.iter().filter(|it| released.contains(&it.pack.id)).map(|it| it.keeps.len()).sum();
         let old_indexes = is_index_due(indexes.len(), marks.each().len(), dead_chunks).then_some(indexes);
-        let repacked = self.worth_repacking(&outlook, &census, &roots);
-        Ok(Plan { roots, census, released, revived, old_indexes, repacked })
+        let holders = usize::from(outlook.plan.data.total);
+        let is_roomy =
+            self.takers(&outlook, &PackState::default(), outlook.plan.full_fragment_bytes()).len() >= holders;
+        let admission = if is_roomy { Admission::Ordinary } else { Admission::Reserve };
+        let mut repacked = self.worth_repacking(&outlook, &census, &roots);
+        if !is_roomy {
+            let sizes: Vec<_> =
+                repacked.iter().map(|&at| (census[at].pack.length.into(), census[at].live_bytes)).collect();
+            repacked = within_reserve(&sizes, outlook.plan.data.needed).into_iter().map(|at| repacked[at]).collect();
+        }
+        Ok(Plan { roots, census, released, revived, old_indexes, repacked, admission })
     }
 
     /// Holders keep what a removed device released, until another device releases it. That waits for one grace, in
@@ -69,21 +86,26 @@ impl Remote {
         fate.is_some_and(|fate| self.net.circle.roster().is_removed(fate.device) && has_waited(fate.head))
     }
 
-    /// Whether a pack that no index names comes from an upload that will never be published.
-    fn is_abandoned(&self, id: PackId, state: &PackState) -> bool {
-        let writer = state.holdings.iter().find_map(|holding| {
-            let name = FragmentName { owner: self.keys.owner, pack: id, index: holding.index };
-            let fetched = self.fetch_range(holding.device, name, 0..1, Evidence::Label, Purpose::Audit);
-            let manifest = self.runtime.block_on(fetched).ok()?.0?.manifest.open().ok()?;
-            (manifest.pack.id == id).then_some(manifest.device)
-        });
-        writer.is_some_and(|writer| writer == self.keys.device || self.net.circle.roster().is_removed(writer))
+    /// Whether a pack that no index names is a stub of an upload that will never be published. One that can be read has
+    /// been read by now, and then it has a name. So only one that all members together cannot rebuild goes unread.
+    fn is_abandoned(self: &Arc<Self>, outlook: &Outlook, id: PackId, state: &PackState) -> bool {
+        let has_heard_all =
+            self.net.peers().iter().all(|peer| outlook.witnesses.is_online(peer.device) || !may_hold(peer));
+        let is_stub =
+            |Orphan { pack, writer }| self.has_finished(writer) && outlook.pack(pack, state).lacking(|_| true) > 0;
+        has_heard_all
             && self.unplaced.lock().iter().all(|prepared| prepared.pack.id != id)
+            && self.runtime.block_on(Orphans(self).describe(id)).is_some_and(is_stub)
+    }
+
+    /// Whether a device will publish nothing more of what it has uploaded, as far as a prune with the turn can know.
+    pub(super) fn has_finished(&self, writer: DeviceId) -> bool {
+        writer == self.keys.device || self.net.circle.roster().is_removed(writer)
     }
 
     fn worth_repacking(&self, outlook: &Outlook, census: &[Counted], roots: &Roots) -> Vec<usize> {
         // A new pack below its target would not replace the old ones.
-        if self.takers(outlook, &PackState::default(), 0).len() < outlook.plan.data.total.into() {
+        if self.takers_with_reserve(outlook, &PackState::default(), 0).len() < outlook.plan.data.total.into() {
             return Vec::new();
         }
         let is_movable = |it: &Counted| {
@@ -101,7 +123,7 @@ impl Remote {
 
     /// Returns the new packs. It blocks.
     pub(super) fn repack(self: &Arc<Self>, plan: &Plan, marks: &mut Marks, meter: &Meter) -> Result<Vec<PackId>> {
-        let (mut packer, mut done) = (Packer::new(self, self.outlook().plan), 0);
+        let (mut packer, mut done) = (Packer::new(self, self.outlook().plan, plan.admission), 0);
         let total = plan.repacked.iter().map(|&at| plan.census[at].live_bytes).sum();
         for counted in plan.repacked.iter().map(|&at| &plan.census[at]).take_while(|_| !meter.is_closed()) {
             let Some((_, table)) = self.ledger.contents(counted.pack.id)? else { continue };

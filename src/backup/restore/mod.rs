@@ -6,6 +6,7 @@
 mod build;
 mod existing;
 mod metadata;
+pub mod older;
 mod plan;
 mod write;
 

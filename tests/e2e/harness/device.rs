@@ -265,7 +265,8 @@ impl Device {
     /// Largest first.
     pub fn fragments(&self) -> Vec<PathBuf> {
         let mut files = files_below(&self.home.join("store"));
-        files.retain(|path| !path.ends_with("kithfs-store"));
+        // Beside the directories of fragments are the store's marker, and its logs of heads and of the roster.
+        files.retain(|path| path.parent().and_then(Path::file_name).is_some_and(|directory| directory.len() == 2));
         files.sort_by_cached_key(|path| std::cmp::Reverse(fs::metadata(path).map_or(0, |found| found.len())));
         files
     }

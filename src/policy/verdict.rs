@@ -1,0 +1,214 @@
+//! Whether the backup is safe. `status`, `sync`, `doctor`, the alarms, the metrics and the page all show this one answer.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::health::Health;
+use super::redundancy::Wish;
+
+/// A daily prune that fails is worth a word once there has been none for this long.
+const LONGEST_WITHOUT_PRUNE: Duration = Duration::from_secs(3 * 86_400);
+/// Reading a large source takes a while, even if nothing in it has changed.
+const SOURCE_SLACK: Duration = Duration::from_secs(3600);
+/// A lower redundancy becomes the new normal this long after the user was told.
+const WEAKENING_MEMORY_S: u64 = 14 * 86_400;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Safe,
+    Pending,
+    Degraded,
+    AtRisk,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Safe => "safe",
+            Self::Pending => "pending",
+            Self::Degraded => "degraded",
+            Self::AtRisk => "at-risk",
+        }
+    }
+}
+
+/// How an import stands.
+#[derive(Clone, Copy, Debug)]
+pub struct SourceFacts {
+    /// Its last reading had a problem, or the present one is stuck.
+    pub has_problem: bool,
+    /// The present reading has found something new.
+    pub is_copying: bool,
+    /// Since the start of its last reading without a problem. None if there has been none.
+    pub age: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SourceTrouble {
+    Problem,
+    Unfinished,
+    Overdue,
+}
+
+impl SourceFacts {
+    pub fn trouble(&self, interval: Duration) -> Option<SourceTrouble> {
+        match self.age {
+            _ if self.has_problem => Some(SourceTrouble::Problem),
+            _ if self.is_copying => Some(SourceTrouble::Unfinished),
+            None => Some(SourceTrouble::Unfinished),
+            Some(age) if age > interval.saturating_mul(2).saturating_add(SOURCE_SLACK) => Some(SourceTrouble::Overdue),
+            Some(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Facts<Id> {
+    pub health: Health<Id>,
+    /// This device is out of the circle.
+    pub is_excluded: bool,
+    /// Some other member offers space.
+    pub has_holders: bool,
+    /// How many holders the first snapshot could lose, in the circle as it is.
+    pub planned_spare: usize,
+    /// Something that the verdict is to cover is in no snapshot yet.
+    pub has_changes: bool,
+    /// Paths in the folder that the last snapshot had to leave out.
+    pub unsaved_paths: usize,
+    pub sources: Vec<Option<SourceTrouble>>,
+    /// The most holders that the backup could once lose.
+    pub best_spare: usize,
+    /// The time since the last prune, if the last attempt failed.
+    pub prune_blocked_for: Option<Duration>,
+    /// The newest snapshot of some device cannot be read, and the folder goes on without it.
+    pub has_set_aside: bool,
+    /// Another device has published something that takes a later release to read.
+    pub has_later_records: bool,
+}
+
+/// Something that a person may have to know. Each has an alarm of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Excluded,
+    Relearning,
+    MissingFiles,
+    Lost,
+    Unconfirmed,
+    /// The backup depends on holders that have been silent for too long.
+    Unheard,
+    Changes,
+    NoHolders,
+    UnsavedPaths,
+    /// With its position in the facts.
+    Source(usize, SourceTrouble),
+    Short,
+    /// With the losses that it survives now.
+    Weakened(usize),
+    SetAside,
+    PruneBlocked,
+    LaterRecords,
+}
+
+impl Cause {
+    /// The state that it would give if it were the only one.
+    pub fn state(self) -> State {
+        match self {
+            Self::Excluded | Self::Relearning | Self::MissingFiles => State::AtRisk,
+            Self::Lost | Self::Unconfirmed | Self::Unheard => State::AtRisk,
+            Self::Changes | Self::NoHolders | Self::UnsavedPaths | Self::Source(..) => State::Pending,
+            Self::Short => State::Degraded,
+            Self::Weakened(_) | Self::SetAside | Self::PruneBlocked | Self::LaterRecords => State::Safe,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Verdict {
+    pub state: State,
+    /// The same, whatever the sources' troubles.
+    pub folder_state: State,
+    /// The first one gives the state.
+    pub causes: Vec<Cause>,
+    /// How many holders, whichever they are, can be lost together with this machine.
+    pub survives: usize,
+    pub is_readable_now: bool,
+    pub confirmed_age: Option<Duration>,
+}
+
+pub fn judge<Id: Copy + Ord>(facts: &Facts<Id>) -> Verdict {
+    let health = &facts.health;
+    let has_changes = facts.has_changes || !health.is_head_stored();
+    let of_folder = [
+        (Cause::Excluded, facts.is_excluded),
+        (Cause::Relearning, health.is_relearning),
+        (Cause::MissingFiles, health.missing_files > 0),
+        (Cause::Lost, health.lost_packs > 0),
+        (Cause::Unconfirmed, health.is_unconfirmed()),
+        (Cause::Unheard, health.unheard_packs > 0),
+        (Cause::Changes, has_changes),
+        (Cause::NoHolders, !facts.has_holders && health.head_copies.is_none() && !has_changes),
+        (Cause::UnsavedPaths, facts.unsaved_paths > 0),
+    ];
+    let of_sources = facts.sources.iter().enumerate().filter_map(|(at, trouble)| Some(Cause::Source(at, (*trouble)?)));
+    let spare = health.least_spare.unwrap_or(facts.best_spare);
+    let milder = [
+        (Cause::Short, health.is_short()),
+        (Cause::Weakened(spare), spare < facts.best_spare && !health.is_at_risk()),
+        (Cause::SetAside, facts.has_set_aside),
+        (Cause::PruneBlocked, facts.prune_blocked_for.is_some_and(|time| time >= LONGEST_WITHOUT_PRUNE)),
+        (Cause::LaterRecords, facts.has_later_records),
+    ];
+    let applying = |(cause, applies): (Cause, bool)| applies.then_some(cause);
+    let causes: Vec<_> = of_folder
+        .into_iter()
+        .filter_map(applying)
+        .chain(of_sources)
+        .chain(milder.into_iter().filter_map(applying))
+        .collect();
+    let folder_cause = causes.iter().find(|cause| !matches!(cause, Cause::Source(..)));
+    let is_at_risk = health.is_at_risk() || facts.is_excluded;
+    let spare_heads = health.head_copies.map_or(facts.planned_spare, |(copies, _)| copies.saturating_sub(1));
+    Verdict {
+        state: causes.first().map_or(State::Safe, |cause| cause.state()),
+        folder_state: folder_cause.map_or(State::Safe, |cause| cause.state()),
+        survives: if is_at_risk { 0 } else { health.least_spare.unwrap_or(usize::MAX).min(spare_heads) },
+        is_readable_now: health.is_readable_now(),
+        confirmed_age: health.confirmed_age(),
+        causes,
+    }
+}
+
+/// What later verdicts are compared with. Times are seconds on the wall clock.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TrackRecord {
+    pub last_safe_s: Option<i64>,
+    pub best_spare: usize,
+    /// The settings under which that was reached.
+    wish: Option<Wish>,
+    /// When the user was told that the backup has become weaker.
+    pub told_s: Option<i64>,
+}
+
+impl TrackRecord {
+    /// Forgets a best that the user has given up: by changing the settings, or by living with less.
+    pub fn age(&mut self, wish: Wish, now_s: i64) {
+        let is_accepted = self.told_s.is_some_and(|told| now_s.abs_diff(told) > WEAKENING_MEMORY_S);
+        if self.wish.replace(wish) != Some(wish) || is_accepted {
+            self.best_spare = 0;
+            self.told_s = None;
+        }
+    }
+
+    pub fn observe<Id>(&mut self, health: &Health<Id>, verdict: &Verdict, now_s: i64) {
+        let Some(spare) = health.least_spare else { return };
+        if verdict.state == State::Safe {
+            self.last_safe_s = Some(now_s);
+        }
+        if verdict.state != State::AtRisk && spare >= self.best_spare {
+            self.best_spare = spare;
+            self.told_s = None;
+        }
+    }
+}
