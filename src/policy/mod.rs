@@ -19,6 +19,8 @@ pub mod lottery;
 pub mod nat;
 pub mod placement;
 pub mod presence;
+#[cfg(test)]
+mod properties;
 pub mod redundancy;
 pub mod repack;
 pub mod repair;

@@ -95,6 +95,12 @@ mod tests {
     }
 
     #[test]
+    fn the_reserve_is_spent_only_on_sparse_packs_and_only_as_far_as_it_goes() {
+        let packs = [(16, 15), (16, 8), (16, 8), (16, 4)].map(|(bytes, live): (u64, u64)| (bytes << 20, live << 20));
+        assert_eq!((within_reserve(&packs, 1), within_reserve(&packs, 2)), (vec![1, 3], vec![1, 2, 3]));
+    }
+
+    #[test]
     fn small_packs_are_merged_only_with_others_of_their_kind() {
         let trees = Candidate { has_trees: true, bytes: 900, live_bytes: 900, ..pack(0, 0) };
         assert_eq!(choose(&[pack(1, 1), trees, pack(16, 16)]), [0; 0]);

@@ -212,3 +212,55 @@ impl TrackRecord {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Probability;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+    const WISH: Wish = Wish { needed: None, total: None, availability: Probability(0.99) };
+
+    fn surviving(spare: usize, record: &TrackRecord) -> Facts<u8> {
+        let mut facts = Facts { has_holders: true, best_spare: record.best_spare, ..Facts::default() };
+        facts.health.least_spare = Some(spare);
+        facts.health.head_copies = Some((3, 3));
+        facts
+    }
+
+    fn causes(spare: usize, record: &mut TrackRecord, wish: Wish, day: i64) -> Vec<Cause> {
+        record.age(wish, day * 86_400);
+        let facts = surviving(spare, record);
+        let verdict = judge(&facts);
+        record.observe(&facts.health, &verdict, day * 86_400);
+        verdict.causes
+    }
+
+    #[test]
+    fn a_source_is_overdue_after_two_intervals_and_an_hour() {
+        let trouble = |age| SourceFacts { has_problem: false, is_copying: false, age }.trouble(HOUR);
+        assert_eq!(trouble(Some(3 * HOUR)), None);
+        assert_eq!(trouble(Some(3 * HOUR + Duration::from_secs(1))), Some(SourceTrouble::Overdue));
+        assert_eq!(trouble(None), Some(SourceTrouble::Unfinished));
+    }
+
+    #[test]
+    fn a_weaker_backup_is_remarked_on_until_two_weeks_after_the_user_was_told() {
+        let mut record = TrackRecord::default();
+        assert_eq!(causes(2, &mut record, WISH, 0), []);
+        assert_eq!(causes(1, &mut record, WISH, 100), [Cause::Weakened(1)]);
+        record.told_s = Some(100 * 86_400);
+        assert_eq!(causes(1, &mut record, WISH, 114), [Cause::Weakened(1)]);
+        assert_eq!(causes(1, &mut record, WISH, 115), []);
+        assert_eq!(causes(0, &mut record, WISH, 116), [Cause::Weakened(0)]);
+        assert_eq!(causes(0, &mut record, Wish { total: Some(1), ..WISH }, 116), []);
+    }
+
+    #[test]
+    fn a_blocked_prune_is_remarked_on_after_three_days_and_is_no_danger() {
+        let verdict =
+            |hours| judge(&Facts { prune_blocked_for: Some(hours * HOUR), ..surviving(1, &TrackRecord::default()) });
+        assert_eq!((verdict(71).causes, verdict(72).causes), (vec![], vec![Cause::PruneBlocked]));
+        assert_eq!(verdict(72).state, State::Safe);
+    }
+}

@@ -4,15 +4,6 @@ use std::fs;
 
 use crate::harness::*;
 
-/// Returns what the file holds now.
-fn damage(device: &Device, name: &str) -> Vec<u8> {
-    let path = device.home.join("state").join(name);
-    let mut bytes = fs::read(&path).unwrap();
-    bytes.iter_mut().skip(4096 + 9).step_by(512).for_each(|byte| *byte ^= 0x55);
-    fs::write(path, &bytes).unwrap();
-    bytes
-}
-
 #[test]
 fn the_devices_database_is_rebuilt_and_unsaved_changes_survive_it() {
     let scratch = Scratch::new();
@@ -23,7 +14,7 @@ fn the_devices_database_is_rebuilt_and_unsaved_changes_survive_it() {
     fs::remove_file(owner.at("deleted")).unwrap();
     owner.write("changed", "later");
     owner.stop();
-    let damaged = damage(&owner, "state.redb");
+    let damaged = owner.damage_database("state.redb");
     holders.iter_mut().for_each(Device::stop);
     owner.start();
     assert!(fs::read(owner.home.join("state/damaged/1/state.redb")).unwrap()[4096..] == damaged[4096..]);
@@ -31,7 +22,7 @@ fn the_devices_database_is_rebuilt_and_unsaved_changes_survive_it() {
     owner.await_warning("a damaged database was rebuilt");
 
     let held = holders[0].fragments();
-    damage(&holders[0], "state.redb");
+    holders[0].damage_database("state.redb");
     holders.iter_mut().for_each(Device::start);
     owner.sync();
     assert!(owner.number("/traffic/backup_sent") < MIB && held.iter().all(|fragment| fragment.exists()));
@@ -51,7 +42,7 @@ fn the_folders_database_is_rebuilt_and_never_looks_empty() {
     for (number, names) in [(1, &["volume.redb"][..]), (3, &["volume.redb", "state.redb"])] {
         owner.write("unsaved", "only here");
         owner.stop();
-        names.iter().for_each(|name| _ = damage(&owner, name));
+        names.iter().for_each(|name| _ = owner.damage_database(name));
         if names.len() > 1 {
             holders[0].stop();
             owner.run(&["daemon"]).expect(1).says("start again when a member is online");
@@ -74,7 +65,7 @@ fn a_device_that_only_followed_undoes_nothing_after_a_rebuild() {
     ["deleted", "changed"].iter().for_each(|name| owner.write(name, "first"));
     converge(&[&owner, &follower]);
     follower.stop();
-    damage(&follower, "state.redb");
+    follower.damage_database("state.redb");
     fs::remove_file(owner.at("deleted")).unwrap();
     owner.write("changed", "second");
     owner.sync();

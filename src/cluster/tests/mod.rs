@@ -1,6 +1,8 @@
 //! Devices in one process, over real sockets on loopback, some of which do what an honest kithfs never does.
 
 mod liars;
+mod limits;
+mod releases;
 mod requests;
 mod scale;
 

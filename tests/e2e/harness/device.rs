@@ -25,6 +25,7 @@ pub struct Device {
     pub user: Option<(u32, PathBuf)>,
     /// The process whose network namespace it lives in.
     pub namespace: Option<u32>,
+    binary: PathBuf,
     settings: Vec<(&'static str, &'static str)>,
     log: PathBuf,
     daemon: Option<Child>,
@@ -47,14 +48,27 @@ impl Device {
             environment: Vec::new(),
             user: None,
             namespace: None,
+            binary: BINARY.into(),
             settings,
             log: root.join(format!("{name}.log")),
             daemon: None,
         }
     }
 
+    /// From now on its commands, and the next daemon that it starts, are those of the last release.
+    pub fn released(mut self) -> Self {
+        self.binary = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/released/0.1.0/kithfs");
+        assert!(self.binary.exists(), "{} is missing; run scripts/build-released", self.binary.display());
+        self
+    }
+
+    /// As a package manager does it: a daemon that runs is left running.
+    pub fn upgrade(&mut self) {
+        self.binary = BINARY.into();
+    }
+
     pub fn command(&self, words: &[&str]) -> Command {
-        let binary = self.user.as_ref().map_or(Path::new(BINARY), |(_, binary)| binary);
+        let binary = self.user.as_ref().map_or(&self.binary, |(_, binary)| binary).as_path();
         let mut command = Command::new(if self.namespace.is_some() { Path::new("nsenter") } else { binary });
         self.namespace.iter().for_each(|process| _ = command.arg(format!("--net=/proc/{process}/ns/net")).arg(binary));
         command
@@ -134,6 +148,26 @@ impl Device {
         self.ok(&["config", "set", key, value]);
     }
 
+    pub fn set_and_start(&mut self, key: &str, value: &str) -> &Self {
+        self.set(key, value);
+        self.start();
+        self
+    }
+
+    /// It keeps what it holds, and has no room for more.
+    pub fn fill_up(&self) {
+        self.set("store.offer", &self.number("/stored_bytes").to_string());
+    }
+
+    /// Returns what the file holds now.
+    pub fn damage_database(&self, name: &str) -> Vec<u8> {
+        let path = self.home.join("state").join(name);
+        let mut bytes = fs::read(&path).unwrap();
+        bytes.iter_mut().skip(4096 + 9).step_by(512).for_each(|byte| *byte ^= 0x55);
+        fs::write(path, &bytes).unwrap();
+        bytes
+    }
+
     pub fn init(&self, mounts: bool) {
         let place: &[&str] = if mounts { &["--mount", text(&self.mount)] } else { &["--no-mount"] };
         self.ok(&[
@@ -179,6 +213,10 @@ impl Device {
 
     pub fn try_recover(&self, kit: &Path, peer: &str) -> Outcome {
         Outcome::of(self.recover_command(peer).arg("--kit").arg(kit))
+    }
+
+    pub fn try_replace(&self, lost: &Self, peer: &Self) -> Outcome {
+        Outcome::of(self.recover_command(&peer.listen).args(["--kit", text(&lost.kit), "--replaces", &lost.name]))
     }
 
     pub fn start(&mut self) {
@@ -281,7 +319,7 @@ impl Drop for Device {
         if std::thread::panicking() && self.daemon.is_some() {
             self.signal(Signal::CONT);
             let mut status = Command::new("timeout");
-            let status = Outcome::of(status.args(["5", BINARY, "--home", text(&self.home), "status"]));
+            let status = Outcome::of(status.args(["5", text(&self.binary), "--home", text(&self.home), "status"]));
             eprintln!("--- the status of {}\n{}{}", self.name, status.stdout, status.stderr);
         }
         self.kill();
