@@ -78,8 +78,11 @@ impl Folder {
 
     /// Whether the folder would show nothing, although holders that are away may have a snapshot.
     pub fn would_look_empty(&self) -> Result<bool> {
-        if !self.volume.is_blank()? || self.remote.tips()?.is_empty() {
+        if !self.volume.is_blank()? {
             return Ok(false);
+        }
+        if self.remote.tips()?.is_empty() {
+            return Ok(self.remote.may_have_unseen_backup(&self.remote.outlook())?);
         }
         Ok(self.remote.is_behind()? || self.remote.health(&self.remote.outlook())?.unconfirmed_packs > 0)
     }

@@ -25,7 +25,7 @@ use crate::format::wire::{Evidence, Purpose};
 
 /// An index file is one chunk, and the rest is room for the header, the table and the encryption.
 const LARGEST_INDEX_PACK: u32 = MAX_CHUNK as u32 + (64 << 10);
-const LARGEST_BRIEF_PACK: u32 = 64 << 10;
+const MOST_BRIEF_BYTES: u64 = 8 << 20;
 const MOST_BRIEF_PACKS: usize = 48;
 const PACKS_AT_ONCE: usize = 16;
 const BYTES_AT_ONCE: u32 = 16 << 20;
@@ -95,8 +95,7 @@ impl Orphans<'_> {
         let memory = &self.0.orphan_memory;
         let _searching = memory.searching.lock().await;
         let largest = match search {
-            Search::Brief => LARGEST_BRIEF_PACK,
-            Search::Snapshots => LARGEST_INDEX_PACK,
+            Search::Brief | Search::Snapshots => LARGEST_INDEX_PACK,
             Search::Everything => u32::MAX,
         };
         let mut waiting = self.listed();
@@ -107,8 +106,15 @@ impl Orphans<'_> {
             *length <= largest && (search == Search::Everything || !memory.without_index.lock().contains(id))
         });
         waiting.retain(|(_, id)| !memory.unopenable.lock().contains(id));
-        if search == Search::Brief && waiting.len() > MOST_BRIEF_PACKS {
-            return Ok(false);
+        if search == Search::Brief {
+            if waiting.len() > MOST_BRIEF_PACKS {
+                return Ok(false);
+            }
+            let mut total_bytes = 0;
+            waiting.retain(|&(length, _)| {
+                total_bytes += u64::from(length);
+                total_bytes <= MOST_BRIEF_BYTES
+            });
         }
 
         let mut has_found = false;

@@ -128,7 +128,7 @@ impl Remote {
         // After the packs: a pack is written off only once the files that it took with it are counted.
         health.missing_files = self.ledger.losses.read(|losses| losses.missing_files);
         health.is_relearning = self.ledger.lineage.read(|lineage| lineage.relearning.is_some());
-        health.has_unread_index = !self.has_read_indexes()?;
+        health.has_unread_index = !self.has_read_indexes()? || self.may_have_unseen_backup(outlook)?;
         let tips = self.tips()?;
         if !tips.is_empty() {
             let digest = Some(tips_digest(&tips));
@@ -139,6 +139,12 @@ impl Remote {
             health.head_copies = Some((keepers.count(), outlook.holders.len().min(losses + 1)));
         }
         Ok(health)
+    }
+
+    /// Whether an earlier device of this owner may have left a backup with members that have never answered this one.
+    pub fn may_have_unseen_backup(&self, outlook: &Outlook) -> io::Result<bool> {
+        let is_recovered = self.net.circle.roster().devices_of(self.keys.owner).len() > 1;
+        Ok(is_recovered && outlook.witnesses.unsurveyed > 0 && self.tips()?.is_empty())
     }
 
     /// Whether some member has answered that this device was removed.

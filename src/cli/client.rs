@@ -44,6 +44,10 @@ pub struct Client {
 }
 
 impl Client {
+    /// Whether there is no daemon, which would take in later what this command misses.
+    pub fn is_standing_in(&self) -> bool {
+        self.stand_in.is_some()
+    }
     fn new(stream: UnixStream, stand_in: Option<(Arc<Remote>, HomeLock)>) -> Self {
         Self {
             stream: BufReader::new(stream).into(),

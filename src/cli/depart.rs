@@ -87,13 +87,12 @@ impl Remove {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let request = Request::Remove { name: self.name, if_needed: self.force.if_needed() };
         let (name, lost_bytes): (String, u64) = Client::connect(home)?.ask(&request)?;
-        say(format_args!(
-            "{name} is out of the circle, and what it held is being replaced. Its owner's backup stays."
-        ))?;
+        let repair = if lost_bytes == 0 { ", and what it held is being replaced" } else { "" };
+        say(format_args!("{name} is out of the circle{repair}. Its owner's backup stays."))?;
         if lost_bytes > 0 {
             note(format_args!(
                 "warning: it had the only copy of {} of your backup. What is on this machine is uploaded again. If its \
-                 disk still works, `kithfs recover --store DIR` there brings back the rest",
+                 disk still works, its owner brings back the rest with `kithfs --home NEW recover --name NAME --store DIR`",
                 size(lost_bytes)
             ));
         }

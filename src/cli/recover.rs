@@ -19,7 +19,7 @@ use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, s
 use crate::disk::home::Home;
 use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::phrase::Phrase;
-use crate::format::text::{count, size};
+use crate::format::text::{count, names, size};
 use crate::net::address::PeerAddress;
 use crate::settings::Settings;
 use crate::store::site::is_store;
@@ -112,7 +112,8 @@ impl Recover {
         }
 
         self.report(home, &recovery)?;
-        Ok(if recovery.shortfall.is_some() { Exit::Flawed } else { Exit::Done })
+        let may_have_missed_all = recovery.snapshot.is_none() && !recovery.silent.is_empty();
+        Ok(if recovery.shortfall.is_some() || may_have_missed_all { Exit::Flawed } else { Exit::Done })
     }
 
     fn report(&self, home: &Home, recovery: &Recovery) -> Result<()> {
@@ -139,10 +140,16 @@ impl Recover {
                 }
             }
             (None, Some(_)) => tell("Nothing of the backup can be read at the moment.".into())?,
-            (None, None) => tell("This owner has no snapshot yet.".into())?,
+            (None, None) if recovery.silent.is_empty() => tell("This owner has no snapshot yet.".into())?,
+            (None, None) => tell("The machines that answered have nothing of this owner's backup.".into())?,
         }
         if let Some(shortfall) = &recovery.shortfall {
             note(format_args!("warning: {shortfall}. The daemon takes in what is missing if it appears"));
+        } else if recovery.snapshot.is_none() && !recovery.silent.is_empty() {
+            note(format_args!(
+                "warning: it may be on {}; ask for that to be switched on. The daemon takes it in when it appears",
+                names(&recovery.silent)
+            ));
         } else if !recovery.silent.is_empty() {
             note(format_args!(
                 "warning: no answer from {}, so this may not be the newest snapshot. The daemon takes in a newer one when it appears",

@@ -114,6 +114,8 @@ fn choose_newest(client: &mut Client) -> Result<Choice> {
     };
     if let Some(shortfall) = &shortfall {
         note(format_args!("warning: {shortfall}. This restores the newest that can be read"));
+    } else if !offline.is_empty() && client.is_standing_in() {
+        note(format_args!("note: no answer from {}, so this may not be the newest snapshot", names(&offline)));
     }
     Ok(Choice { title, snapshot, is_older: shortfall.is_some(), offline: Some(offline) })
 }

@@ -59,8 +59,9 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
     }
     lines.extend(status.yearly_loss.map(|chance| ("Risk", risk(chance))));
     for source in &status.sources {
-        let age =
-            source.age_s.map_or_else(|| "never complete".into(), |age| format!("current as of {} ago", duration(age)));
+        let age = source
+            .age_s
+            .map_or_else(|| "not finished yet".into(), |age| format!("current as of {} ago", duration(age)));
         lines.push(("Import", format!("{} into {}, {age}", source.path, source.destination)));
     }
     lines.extend(status.conflicts.iter().map(|path| ("Conflict", path.clone())));

@@ -105,6 +105,13 @@ async fn secure(
     Ok(())
 }
 
+/// Completes a refusal with a machine of the founder's, who may remove any other.
+fn whom_to_ask(remote: &Remote) -> String {
+    let roster = remote.net.circle.roster();
+    let founders = roster.members_of(roster.circle).next();
+    founders.map_or_else(String::new, |machine| format!("; ask the owner of {}, who founded it", machine.name))
+}
+
 /// Returns the name of the device that is now shut out, and how much of this owner's backup was lost with it.
 pub async fn remove(cluster: &Arc<Cluster>, name: &str, if_needed: IfNeeded, meter: &Meter) -> Result<(String, u64)> {
     let remote = &cluster.remote;
@@ -112,7 +119,8 @@ pub async fn remove(cluster: &Arc<Cluster>, name: &str, if_needed: IfNeeded, met
     let record = removal(remote, device);
     ensure!(
         is_entitled(remote, &record),
-        "only its owner, whoever invited that owner, or the circle's founder can remove {name}"
+        "only its owner, whoever invited that owner, or the circle's founder can remove {name}{}",
+        whom_to_ask(remote)
     );
     if if_needed == IfNeeded::Refuse {
         secure(cluster, &[device].into(), None, &name, meter).await?;

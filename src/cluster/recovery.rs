@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::history::pull_older_heads;
 use crate::backup::orphans::{Orphans, Search};
+use crate::backup::reader::Kind;
 use crate::backup::remote::Remote;
 use crate::backup::tips::{self, Selection};
 use crate::backup::{ReadError, blocking};
@@ -59,9 +60,10 @@ impl std::fmt::Display for Shortfall {
             }
         };
         match &offline[..] {
-            [] => write!(f, " Every machine has answered, and they do not have enough of it"),
-            _ => write!(f, " It may be on {}; ask for that to be switched on", names(offline)),
+            [] => write!(f, " Every machine has answered, and they did not give enough of it")?,
+            _ => write!(f, " It may be on {}; ask for that to be switched on", names(offline))?,
         }
+        write!(f, ". A machine that is paused, or on a metered connection, gives nothing")
     }
 }
 
@@ -94,9 +96,13 @@ pub async fn search(remote: &Arc<Remote>) -> Result<Best, ReadError> {
 /// Reads the index, and pulls older heads for as long as it takes them to find readable ones and to relate those.
 pub async fn read_newest(remote: &Arc<Remote>) -> Result<Best, ReadError> {
     let mut pages = 0;
+    let mut tried = BTreeSet::new();
     loop {
         let gap = index_gap(remote).await?;
         let selection = tips::for_reading(remote)?;
+        if tried.insert(selection.heads.clone()) && !can_list(remote, &selection.heads).await? {
+            continue;
+        }
         let wants_more = selection.needs_older_heads
             || !remote.heads.can_relate(&selection.heads)?
             || (gap.is_some() && pages < PAGES_FOR_A_GAP);
@@ -105,6 +111,14 @@ pub async fn read_newest(remote: &Arc<Remote>) -> Result<Best, ReadError> {
         }
         pages += 1;
     }
+}
+
+/// Reads the top of each snapshot. Only that shows a rotten fragment, which the next selection then knows of.
+async fn can_list(remote: &Arc<Remote>, heads: &BTreeSet<HeadId>) -> Result<bool, ReadError> {
+    let snapshots = remote.snapshots_of(heads)?.unwrap_or_default();
+    let tops = snapshots.iter().flat_map(|(.., it)| [it.root.directory().and_then(|root| root.page), it.links.page]);
+    let pages: Vec<_> = tops.flatten().collect();
+    Ok(remote.chunks(&pages, Kind::Tree).await.iter().all(Result::is_ok))
 }
 
 /// Returns once this device has all of its owner's heads that any member online has.

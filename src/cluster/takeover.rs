@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use futures::StreamExt;
 
 use super::Cluster;
+use crate::backup::examine::{Examiner, Finding};
 use crate::backup::remote::Remote;
 use crate::backup::transfer::pull;
 use crate::backup::{Meter, blocking, report};
@@ -13,8 +15,11 @@ use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::{Digests, Item, Rank};
 use crate::format::manifest::PackRef;
 use crate::format::wire::{Job, Purpose, Scope, Source};
+use crate::net::Peer;
 
-/// A pack that can be rebuilt now, and could not be without the machines that are to go.
+const PACKS_AT_ONCE: usize = 16;
+
+/// A pack that the machines which are to stay cannot show to have enough of.
 pub struct SoleCopy {
     pub owner: OwnerId,
     pub pack: PackRef,
@@ -67,18 +72,36 @@ impl Inventories {
         }
     }
 
-    /// Members that are offline cannot show that they have anything, so they do not count.
-    fn sole_copies(&self, remote: &Remote, leaving: &BTreeSet<DeviceId>) -> Result<Vec<SoleCopy>> {
-        let mut found = Vec::new();
+    /// Only what a holder proves now counts as staying, so neither a member that is offline does, nor a rotten fragment.
+    async fn sole_copies(&self, remote: &Remote, leaving: &BTreeSet<DeviceId>) -> Result<Vec<SoleCopy>> {
+        let is_absent_holder =
+            |peer: &Peer| peer.connection.is_none() && peer.card.as_ref().is_some_and(|card| card.offer_bytes > 0);
+        let has_absent_holders = remote.net.acquaintances().iter().any(is_absent_holder);
+        let mut shared = Vec::new();
         for (&(owner, _), (pack, sources)) in &self.packs {
             let (leaving, staying): (Vec<_>, Vec<_>) = sources.iter().partition(|it| leaving.contains(&it.device));
-            let can_rebuild = |sources: &[Source]| indexes(sources).len() >= pack.needed.into();
-            if can_rebuild(sources) && !can_rebuild(&staying) && !remote.heads.is_dropped(owner, pack.id.0)? {
-                found.push(SoleCopy { owner, pack: *pack, staying, leaving });
+            // With everybody online, too few fragments mean that the pack is lost already.
+            let may_be_rebuilt = has_absent_holders || can_rebuild(*pack, sources);
+            if !leaving.is_empty() && may_be_rebuilt && !remote.heads.is_dropped(owner, pack.id.0)? {
+                shared.push(SoleCopy { owner, pack: *pack, staying, leaving });
             }
         }
+        let proofs = futures::stream::iter(shared).map(|copy| with_proven_only(remote, copy));
+        let mut found: Vec<_> = proofs.buffered(PACKS_AT_ONCE).collect().await;
+        found.retain(|copy| !can_rebuild(copy.pack, &copy.staying));
         Ok(found)
     }
+}
+
+async fn with_proven_only(remote: &Remote, copy: SoleCopy) -> SoleCopy {
+    let examiner = Examiner { remote, owner: copy.owner, pack: copy.pack, purpose: Purpose::Audit };
+    let findings = examiner.challenge(&copy.staying).await;
+    let proven = findings.into_iter().filter(|(_, finding)| *finding == Finding::Good);
+    SoleCopy { staying: proven.map(|(source, _)| source).collect(), ..copy }
+}
+
+fn can_rebuild(pack: PackRef, sources: &[Source]) -> bool {
+    indexes(sources).len() >= pack.needed.into()
 }
 
 fn indexes(sources: &[Source]) -> BTreeSet<u8> {
@@ -90,7 +113,7 @@ pub async fn sole_copies(remote: &Arc<Remote>, leaving: &BTreeSet<DeviceId>) -> 
     if leaving.iter().all(|&device| remote.net.connection(device).is_none()) {
         return Ok(Vec::new());
     }
-    Inventories::gather(remote, leaving).await?.sole_copies(remote, leaving)
+    Inventories::gather(remote, leaving).await?.sole_copies(remote, leaving).await
 }
 
 /// Copies what only `leaving` have to other holders, but for the backup of `expelled`. Returns what nobody took.
@@ -107,7 +130,7 @@ pub async fn take_over(
     report(meter, "asking what only that machine has", 0, 0);
     let is_wanted = |copy: &SoleCopy| Some(copy.owner) != expelled && remote.net.welcomes(copy.owner);
     let mut inventories = Inventories::gather(remote, leaving).await?;
-    let copies: Vec<_> = inventories.sole_copies(remote, leaving)?.into_iter().filter(is_wanted).collect();
+    let copies: Vec<_> = inventories.sole_copies(remote, leaving).await?.into_iter().filter(is_wanted).collect();
     if copies.is_empty() {
         return Ok(copies);
     }

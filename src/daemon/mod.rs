@@ -162,6 +162,11 @@ pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
     let (saved, noted) = (blocking(move || folder.volume.commit()).await, node.save().await);
     saved.context("the last changes could not be saved")?;
     noted?;
+    // The store may be all that is left of this machine when it is next needed.
+    let cluster = node.cluster.clone();
+    if let Err(error) = blocking(move || cluster.archive.save_all()).await {
+        tracing::warn!("the store's lists of snapshots are not up to date: {error}");
+    }
     tracing::info!("stopped");
     outcome
 }

@@ -208,7 +208,7 @@ impl Wording<'_> {
             Cause::Relearning | Cause::Lost | Cause::Unconfirmed => "leave this machine on".into(),
             Cause::Changes | Cause::NoHolders => return None,
             Cause::UnsavedPaths => "save those again or delete them; the last good version of a file is in .snapshots/latest".into(),
-            Cause::Source(_, SourceTrouble::Problem) => "put that right, or leave it out with `kithfs import --keep --exclude`".into(),
+            Cause::Source(_, SourceTrouble::Problem) => "put that right, or import it again with --keep and an --exclude for that part; `kithfs import --forget SRC` gives the source up".into(),
             Cause::Source(..) => "leave this machine on until the import has finished".into(),
             Cause::Short if self.remote.is_out_of_room(outlook) => format!("ask a friend to raise store.offer, or {invite}"),
             Cause::Short if outlook.holders.len() < facts.health.largest_target => invite.into(),
@@ -216,6 +216,9 @@ impl Wording<'_> {
             Cause::Weakened(0) if totals.absent_bytes > 0 => format!("run `kithfs pin /` to have a copy here, and {invite}"),
             Cause::Weakened(_) => format!("ask whether the machines that are away will return, or {invite}"),
             Cause::SetAside if self.assessment.set_aside.is_empty() => return None,
+            Cause::SetAside if unanswered.is_empty() => {
+                "if that machine is gone for good and removed, `kithfs prune` gives its snapshot up; until then holders free no space".into()
+            }
             Cause::SetAside => {
                 "switch on the machines that are away, or run `kithfs remove` for those that are gone; until then holders free no space".into()
             }
@@ -245,13 +248,15 @@ impl Wording<'_> {
             }
         };
         let health = &self.assessment.facts.health;
-        if health.lacking_online == 0 || health.helpers.is_empty() || verdict.state == State::AtRisk {
+        let mut can_help = health.helpers.clone();
+        can_help.retain(|&device| self.remote.net.circle.roster().is_member(device));
+        if health.lacking_online == 0 || can_help.is_empty() || verdict.state == State::AtRisk {
             return first;
         }
         let subject = if verdict.state == State::Pending { "The backup" } else { "It" };
-        let helpers = self.names_of(&health.helpers);
+        let helpers = self.names_of(&can_help);
         let takes = match health.lacking_online {
-            lacking if lacking >= health.helpers.len() => helpers,
+            lacking if lacking >= can_help.len() => helpers,
             1 => format!("one more of {helpers}"),
             lacking => format!("{lacking} more of {helpers}"),
         };

@@ -139,7 +139,8 @@ pub struct Verdict {
 
 pub fn judge<Id: Copy + Ord>(facts: &Facts<Id>) -> Verdict {
     let health = &facts.health;
-    let has_changes = facts.has_changes || !health.is_head_stored();
+    // A head that only long-silent holders have is no change of the user's, and their silence is a cause of its own.
+    let has_changes = facts.has_changes || (!health.is_head_stored() && health.unheard_packs == 0);
     let of_folder = [
         (Cause::Excluded, facts.is_excluded),
         (Cause::Relearning, health.is_relearning),

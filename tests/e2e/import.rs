@@ -9,7 +9,7 @@ use crate::harness::*;
 #[test]
 fn an_import_is_faithful_keeps_no_copy_and_repeats_only_what_changed() {
     let scratch = Scratch::new();
-    let (owner, holders) = scratch.circle(1, &[]);
+    let (owner, holders) = scratch.circle(2, &[]);
     let source = scratch.directory("source");
     sh(&source, crate::restore::ODDITIES);
     fs::write(source.join("large"), noise(1, 5 * MIB)).unwrap();
@@ -58,17 +58,17 @@ fn large_source(scratch: &Scratch) -> std::path::PathBuf {
 #[test]
 fn a_large_import_passes_the_local_disk_by_and_leaves_ignored_files_here() {
     let scratch = Scratch::new();
-    let (owner, holders) = scratch.circle(1, &[]);
+    let (owner, holders) = scratch.circle(2, &[]);
     let source = large_source(&scratch);
     sh(&source, "mkdir project && echo build > project/.kithignore");
     fs::write(source.join("project/build"), noise(2, 10 * MIB)).unwrap();
-    owner.await_online(2);
+    owner.await_online(3);
     owner.ok(&["import", text(&source)]);
     assert_eq!((owner.number("/cache_bytes"), owner.number("/pending_bytes") / MIB), (0, 10));
-    assert_eq!(owner.number("/traffic/backup_sent") / MIB, 40);
+    assert_eq!(owner.number("/traffic/backup_sent") / MIB, 2 * 40);
     owner.ok(&["prune"]);
     owner.sync();
-    assert_eq!(owner.number("/traffic/backup_sent") / MIB, 40);
+    assert_eq!(owner.number("/traffic/backup_sent") / MIB, 2 * 40);
     assert_same(&source, &owner.at("source"));
     sh(&source, "touch -r project ../time && rm project/build && touch -r ../time project");
     assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
@@ -200,7 +200,8 @@ fn a_kept_source_that_keeps_failing_is_not_safe_and_is_told() {
 #[test]
 fn sync_takes_in_a_kept_source_and_that_makes_good_what_holders_lost() {
     let scratch = Scratch::new();
-    let (source, (owner, mut holders)) = (scratch.directory("source"), scratch.circle(1, &[]));
+    let source = scratch.directory("source");
+    let (owner, mut holders) = scratch.circle(2, &[]);
     let import = ["import", text(&source), "--keep"];
     fs::write(source.join("large"), noise(1, 9 * MIB)).unwrap();
     owner.ok(&import);
@@ -211,9 +212,9 @@ fn sync_takes_in_a_kept_source_and_that_makes_good_what_holders_lost() {
     wait_for("a repeat to read nothing", || owner.ok(&import).starts_with("Imported 0 files"));
     owner.sync();
     assert_eq!(owner.number("/cache_bytes"), 0);
-    holders[0].stop();
-    wipe(&holders[0].home.join("store"));
-    holders[0].start();
+    holders.iter_mut().for_each(Device::stop);
+    holders.iter().for_each(|holder| wipe(&holder.home.join("store")));
+    holders.iter_mut().for_each(Device::start);
     owner.sync();
     assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
 }

@@ -89,6 +89,35 @@ fn remove_and_expel_first_take_over_what_only_that_machine_has() {
 }
 
 #[test]
+fn a_removal_relies_neither_on_a_rotten_fragment_nor_on_a_holder_that_is_off() {
+    let scratch = Scratch::new();
+    let (owner, holders) = scratch.circle(2, &[]);
+    owner.write("evicted", noise(1, MIB));
+    owner.sync();
+    owner.ok(&["evict", "evicted"]);
+    let fragment = holders[1].fragments().remove(0);
+    let mut bytes = fs::read(&fragment).unwrap();
+    bytes[4096..].iter_mut().for_each(|byte| *byte ^= 1);
+    fs::write(&fragment, bytes).unwrap();
+    owner.ok(&["remove", "holder1"]);
+    wait_for("the file to be read", || fs::read(owner.at("evicted")).is_ok_and(|it| it == noise(1, MIB)));
+
+    let scratch = Scratch::new();
+    let (owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
+    owner.write("evicted", noise(1, MIB));
+    owner.sync();
+    owner.ok(&["evict", "evicted"]);
+    holders[1].stop();
+    holders[2].destroy();
+    owner.await_online(2);
+    let _new = scratch.holder("new", &owner);
+    owner.run(&["remove", "holder1"]).expect(1).says("holder1 has the only copy");
+    holders[1].start();
+    owner.await_online(4);
+    assert!(owner.read("evicted") == noise(1, MIB));
+}
+
+#[test]
 fn a_removal_also_saves_the_only_copy_of_a_friends_backup_while_that_friend_is_off() {
     let scratch = Scratch::new();
     let (founder, holders) = scratch.circle(1, &[("store.offer", "0")]);
@@ -174,6 +203,11 @@ fn a_second_card_replaces_no_photo_unsaid_or_unsaved() {
         .says("replaced or deleted: DCIM/IMG_0001.JPG")
         .says("warning: 1 file");
     assert_eq!(sh(&owner.mount, "cat DCIM/IMG* .snapshots/latest/DCIM/IMG*"), "other\nfirst\n");
+    // Two directories that are made together can have one birth time.
+    sh(&scratch.path(""), "mkdir a b && echo a > a/x && echo b > b/x && mv a slot");
+    owner.ok(&["import", text(&scratch.path("slot"))]);
+    sh(&scratch.path(""), "mv slot a && mv b slot");
+    owner.run(&["import", text(&scratch.path("slot"))]).expect(1).says("came from another source");
     sh(&scratch.path(""), "mkdir -p third/DCIM && touch third/DCIM/IMG_0002.JPG");
     owner.run(&["import", text(&scratch.path("third/DCIM")), "--delete"]).expect(1).says("came from another source");
     assert_eq!(owner.read("DCIM/IMG_0001.JPG"), b"other\n");

@@ -73,6 +73,25 @@ fn a_file_whose_newest_version_is_lost_comes_back_in_the_one_before() {
 }
 
 #[test]
+fn a_snapshot_whose_list_of_files_has_rotted_gives_way_to_the_one_before_at_the_first_try() {
+    let scratch = Scratch::new();
+    let (mut owner, holders) = scratch.circle(1, &[]);
+    owner.write("old", "1");
+    owner.sync();
+    let before = holders[0].fragments();
+    // Names that do not compress make the new pack of trees the largest new fragment.
+    noise(1, 16 * 200).chunks(16).for_each(|name| owner.write(&blake3::hash(name).to_hex(), ""));
+    owner.sync();
+    owner.destroy();
+    let trees = holders[0].fragments().into_iter().find(|path| !before.contains(path)).unwrap();
+    let mut bytes = fs::read(&trees).unwrap();
+    *bytes.last_mut().unwrap() ^= 1;
+    fs::write(&trees, bytes).unwrap();
+    let heir = scratch.device("heir");
+    heir.try_recover(&owner.kit, &holders[0].listen).expect(3).says("that can be read has 1 file");
+}
+
+#[test]
 fn a_holder_that_has_lost_its_databases_has_the_heads_and_the_roster_in_its_store() {
     let scratch = Scratch::new();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
@@ -131,6 +150,30 @@ fn a_friend_who_has_reinstalled_serves_from_the_old_store_while_the_owner_is_dea
 }
 
 #[test]
+fn a_recovery_that_has_heard_from_no_holder_is_not_safe_and_shows_no_empty_folder() {
+    let scratch = Scratch::new();
+    let (mut owner, mut holders) = scratch.circle(1, &[]);
+    owner.write("file", "precious");
+    owner.sync();
+    owner.stop();
+    holders[0].stop();
+    // Only the roster is left in the owner's store.
+    let store = scratch.directory("store");
+    sh(&owner.home, &format!("cp store/kithfs-store store/*.roster {}", text(&store)));
+    owner.destroy();
+
+    let mut heir = scratch.device("heir");
+    let place = ["--listen", &heir.listen, "--mount", text(&heir.mount), "--offer", "1GB", "--store", text(&store)];
+    let recover = [&["recover", "--name", "heir", "--kit", text(&owner.kit)], &place[..]].concat();
+    let recovered = heir.run(&recover).expect(3).says("it may be on holder1");
+    assert!(!recovered.stdout.contains("no snapshot"), "{}", recovered.stdout);
+    heir.start();
+    heir.run(&["status"]).says("At risk").says("holder1 to be switched on").says("would look empty");
+    holders[0].start();
+    wait_for("the folder", || fs::read(heir.at("file")).is_ok_and(|bytes| bytes == b"precious"));
+}
+
+#[test]
 fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
     let scratch = Scratch::with(&[SHORT_GRACE, &[("snapshot.quiet", "1ms")]].concat());
     let link = Link::new();
@@ -148,15 +191,14 @@ fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
         let before = received();
         heir.try_recover(&owner.kit, &friend.listen).expect(0);
         heir.ok(&["restore", "--to", text(&scratch.path(&format!("{name}-restored")))]);
-        let cost = received() - before;
-        owner.ok(&["remove", name]);
-        cost
+        received() - before
     };
     for device in &devices {
         device.write("thesis", "precious");
         device.sync();
     }
     let short = cost_of_recovery("early", 1);
+    owner.ok(&["remove", "early"]);
 
     for device in &devices {
         wait_for("a long history", || {
@@ -165,8 +207,11 @@ fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
         });
         device.sync();
         device.ok(&["prune"]);
+        // The head of a prune lists all that it released, so its size is that of the prune and not of the history.
+        device.write("thesis", "PRECIOUS");
+        device.sync();
     }
-    wait_for("the grace to end", || devices.iter().all(|device| device.fragments().len() < 12));
+    wait_for("the grace to end", || devices.iter().all(|device| device.fragments().len() < 15));
     let long = cost_of_recovery("late", 2);
     // The heads alone are about 80 kB for each of the two owners.
     assert!(long < short + 30_000, "{short} bytes before, and {long} after");
@@ -229,7 +274,7 @@ fn a_tip_that_is_lost_for_good_is_set_aside_and_merging_and_pruning_go_on() {
 
     // Merging does not even wait for the dead machines to be removed.
     desk.write("from-desk", "d");
-    desk.run(&["sync"]).expect(1).says("holder2");
+    desk.run(&["sync"]).expect(3).says("holder2");
     wait_for("the merge", || work.at("from-desk").exists());
     ["owner", "holder2"].iter().for_each(|name| _ = desk.ok(&["remove", name]));
     sh(&work.mount, "echo w > from-work && rm old");

@@ -202,6 +202,24 @@ fn snapshots_are_found_from_the_index_packs_when_an_old_holder_has_lost_its_head
 }
 
 #[test]
+fn a_recovery_finds_a_large_newer_snapshot_that_has_no_head_beside_an_older_one_that_has() {
+    let scratch = Scratch::new();
+    let (mut owner, mut holders) = scratch.circle(1, &[]);
+    let mut nas = old_holder(&scratch, "nas", &owner);
+    owner.write("first", "1");
+    owner.sync();
+    holders[0].stop();
+    sh(&owner.mount, "for number in {1..3000}; do echo $number > $number; done");
+    owner.run(&["sync"]).expect(3);
+    owner.destroy();
+    nas.stop();
+    nas.damage_database("state.redb");
+    holders[0].start();
+    nas.start();
+    scratch.device("heir").try_recover(&owner.kit, &holders[0].listen).expect(0).says("has 3,001 files");
+}
+
+#[test]
 fn a_holder_that_returns_without_heads_brings_the_newer_snapshot_in_its_fragments() {
     let scratch = Scratch::new();
     let (mut owner, mut holders) = scratch.circle(1, &[]);

@@ -60,7 +60,7 @@ fn with_every_friend_off_it_says_whom_to_ask_and_after_weeks_it_is_no_longer_saf
         owner
             .run(&["sync"])
             .expect(1)
-            .says("depends on holder1, holder2 and holder3, and was last confirmed 3 months ago");
+            .says("depends on holder1, holder2 and holder3, and was last confirmed 13 weeks ago");
         let status = owner.status();
         assert_eq!(
             (&status["state"], &status["survives"], &status["readable_now"]),
@@ -76,7 +76,7 @@ fn with_every_friend_off_it_says_whom_to_ask_and_after_weeks_it_is_no_longer_saf
     // The clock only raised a doubt, so nothing was written off or uploaded again.
     holders[..2].iter_mut().for_each(Device::start);
     owner.await_state("degraded");
-    owner.await_warning("holder3 has not confirmed what it holds for 3 months");
+    owner.await_warning("holder3 has not confirmed what it holds for 13 weeks");
     holders[2].start();
     owner.await_state("safe");
     assert_eq!((owner.number("/traffic/backup_sent"), owner.number("/survives")), (0, 1));

@@ -24,11 +24,14 @@ impl SourceTag {
     pub fn of(source: &Path, found: &Metadata, is_kept: bool) -> io::Result<Self> {
         // An editor replaces a file with a new one, so a single file is known by its directory.
         let directory = if found.is_dir() { source } else { source.parent().unwrap_or(source) };
-        if !is_kept && ANONYMOUS_FILESYSTEMS.contains(&(rustix::fs::statfs(directory)?.f_type as u32)) {
+        let is_anonymous = ANONYMOUS_FILESYSTEMS.contains(&(rustix::fs::statfs(directory)?.f_type as u32));
+        if is_anonymous && !is_kept {
             return Ok(Self(rand::random::<u64>() >> STAMP_BITS));
         }
         let top = fs::metadata(directory)?;
-        let identity = top.created().map(Time::from).map_err(|_| top.ino());
+        // Two directories can be born in one tick of the clock, and a new one can get the inode of one that was deleted.
+        // The anonymous kinds number their inodes anew at each mount.
+        let identity = (top.created().ok().map(Time::from), (!is_anonymous).then(|| top.ino()));
         let facts = (source.as_os_str().as_bytes(), rustix::fs::statvfs(directory)?.f_fsid, identity);
         let hash = Digest::of(&append(&facts, Vec::new()));
         Ok(Self(u64::from_le_bytes(hash.0.as_chunks().0[0]) >> STAMP_BITS))

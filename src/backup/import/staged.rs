@@ -13,9 +13,10 @@ use crate::volume::attributes::Maker;
 use crate::volume::inode::{Body, Ino, Inode};
 use crate::volume::names::Rename;
 
-const DRAIN_AT_BYTES: u64 = 64 << 20;
-/// The most that an import runs ahead of its upload, while holders take it.
-const WAIT_AT_BYTES: u64 = 256 << 20;
+const DRAIN_AT_BYTES: u64 = 32 << 20;
+/// The most that an import runs ahead of its upload, while holders take it. In a circle that is too small for the direct
+/// way all of an import comes this way, and its progress is to be that of the upload.
+const WAIT_AT_BYTES: u64 = 64 << 20;
 
 /// Something in the source, other than a directory, on its way to a name.
 pub struct Incoming {
