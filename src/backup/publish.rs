@@ -47,7 +47,8 @@ impl Remote {
     /// Stores a snapshot, unless it would be the same as the last. `is_whole` writes the whole index again, for when
     /// some of it was lost. Returns false if it refers to something that was pruned meanwhile. It blocks.
     pub(super) fn publish(self: &Arc<Self>, walked: &Walked, is_whole: bool, admission: Admission) -> Result<bool> {
-        let (lineage, is_checkpoint) = (self.ledger.lineage.get(), !walked.is_finished);
+        let lineage = self.ledger.lineage.get();
+        let is_checkpoint = !walked.is_finished;
         let bases = self.snapshots_of(&lineage.bases)?.unwrap_or_default();
         let is_same = |(.., base): &(HeadId, Head, Snapshot)| {
             let is_finishing = base.is_checkpoint && !is_checkpoint && base.device == self.keys.device;
@@ -84,7 +85,8 @@ impl Remote {
             listing.previous.retain(|index| !set_aside.contains(index));
             self.complete(&mut listing)?;
         }
-        let (index, id) = (self.write_index(listing, admission)?, snapshot.id(&self.keys));
+        let index = self.write_index(listing, admission)?;
+        let id = snapshot.id(&self.keys);
         if is_checkpoint && admission == Admission::Ordinary {
             // The unfinished files may be made of parts of the snapshot before. A round that only deletes claims those parts.
             self.claim(|reliance| reliance.keep_heads(&lineage.bases, 0))?;
@@ -123,7 +125,8 @@ impl Remote {
                 lineage.bases.extend(abandoned);
             });
             loop {
-                let (counter, parents) = (self.next_counter()?, self.ledger.lineage.get().bases.into_iter().collect());
+                let counter = self.next_counter()?;
+                let parents = self.ledger.lineage.get().bases.into_iter().collect();
                 let head = Head {
                     owner,
                     device,

@@ -159,7 +159,8 @@ impl Recover {
         if let Some(gap) = &recovery.gap {
             note(format_args!("warning: part of the index cannot be read yet: {gap}"));
         }
-        let (install, restore) = (home.command("service install"), home.command("restore --to DIR"));
+        let install = home.command("service install");
+        let restore = home.command("restore --to DIR");
         tell(format!("Next, run {install} to see the files in the folder, or {restore}."))?;
         if self.format.json {
             let is_proved = recovery.silent.is_empty() && recovery.shortfall.is_none();

@@ -98,7 +98,8 @@ fn of_machine(node: &Node, running: &Running) -> Result<Vec<String>> {
 
 /// The causes that the summary may not name.
 fn of_backup(wording: &Wording) -> Vec<String> {
-    let (ledger, assessment) = (&wording.remote.ledger, wording.assessment);
+    let ledger = &wording.remote.ledger;
+    let assessment = wording.assessment;
     let mut all: Vec<_> = assessment.unsaved.listed.iter().map(|unsaved| wording.unsaved_path(unsaved)).collect();
     let unlisted = assessment.unsaved.count - assessment.unsaved.listed.len();
     if unlisted > 0 {
@@ -183,7 +184,8 @@ fn of_members(node: &Node, wording: &Wording) -> Vec<String> {
 }
 
 fn of_redundancy(wording: &Wording) -> Vec<String> {
-    let (health, outlook) = (&wording.assessment.facts.health, &wording.assessment.outlook);
+    let health = &wording.assessment.facts.health;
+    let outlook = &wording.assessment.outlook;
     let mut all = Vec::new();
     if health.short_packs > 0 && outlook.holders.len() < health.largest_target {
         all.push(

@@ -213,7 +213,8 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         "reading the index",
         step!(folder, remote => {
             let mut changes = remote.net.changes.subscribe();
-            let (read, history) = (remote.read_indexes().await, folder.clone());
+            let read = remote.read_indexes().await;
+            let history = folder.clone();
             blocking(move || history.refresh_history()).await?;
             // An index file that was lost and written again is no failure.
             read.or_else(|error| if remote.health(&remote.outlook())?.is_unconfirmed() { Err(error) } else { Ok(()) })?;

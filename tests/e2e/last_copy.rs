@@ -89,7 +89,7 @@ fn remove_and_expel_first_take_over_what_only_that_machine_has() {
 }
 
 #[test]
-fn a_removal_relies_neither_on_a_rotten_fragment_nor_on_a_holder_that_is_off() {
+fn a_removal_does_not_rely_on_a_rotten_fragment() {
     let scratch = Scratch::new();
     let (owner, holders) = scratch.circle(2, &[]);
     owner.write("evicted", noise(1, MIB));
@@ -101,7 +101,10 @@ fn a_removal_relies_neither_on_a_rotten_fragment_nor_on_a_holder_that_is_off() {
     fs::write(&fragment, bytes).unwrap();
     owner.ok(&["remove", "holder1"]);
     wait_for("the file to be read", || fs::read(owner.at("evicted")).is_ok_and(|it| it == noise(1, MIB)));
+}
 
+#[test]
+fn a_removal_is_refused_while_a_holder_that_is_off_is_needed_to_replace_what_goes() {
     let scratch = Scratch::new();
     let (owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
     owner.write("evicted", noise(1, MIB));

@@ -201,41 +201,37 @@ fn snapshots_are_found_from_the_index_packs_when_an_old_holder_has_lost_its_head
     assert!(fs::read(restored.join("photos")).unwrap() == noise(2, 2 * MIB) && restored.join("note").exists());
 }
 
-#[test]
-fn a_recovery_finds_a_large_newer_snapshot_that_has_no_head_beside_an_older_one_that_has() {
-    let scratch = Scratch::new();
+/// The dead owner, a friend who missed its last changes, and a stopped holder who has those but has lost its heads.
+fn circle_with_a_headless_snapshot(scratch: &Scratch, last_changes: &str) -> (Device, Device, Device) {
     let (mut owner, mut holders) = scratch.circle(1, &[]);
-    let mut nas = old_holder(&scratch, "nas", &owner);
+    let mut friend = holders.remove(0);
+    let mut nas = old_holder(scratch, "nas", &owner);
     owner.write("first", "1");
     owner.sync();
-    holders[0].stop();
-    sh(&owner.mount, "for number in {1..3000}; do echo $number > $number; done");
+    friend.stop();
+    sh(&owner.mount, last_changes);
     owner.run(&["sync"]).expect(3);
     owner.destroy();
     nas.stop();
     nas.damage_database("state.redb");
-    holders[0].start();
+    (owner, friend.started(), nas)
+}
+
+#[test]
+fn a_recovery_finds_a_large_newer_snapshot_that_has_no_head_beside_an_older_one_that_has() {
+    let scratch = Scratch::new();
+    let (owner, friend, mut nas) =
+        circle_with_a_headless_snapshot(&scratch, "for n in {1..3000}; do echo $n > $n; done");
     nas.start();
-    scratch.device("heir").try_recover(&owner.kit, &holders[0].listen).expect(0).says("has 3,001 files");
+    scratch.device("heir").try_recover(&owner.kit, &friend.listen).expect(0).says("has 3,001 files");
 }
 
 #[test]
 fn a_holder_that_returns_without_heads_brings_the_newer_snapshot_in_its_fragments() {
     let scratch = Scratch::new();
-    let (mut owner, mut holders) = scratch.circle(1, &[]);
-    let mut nas = old_holder(&scratch, "nas", &owner);
-    owner.write("first", "1");
-    owner.sync();
-    holders[0].stop();
-    owner.write("second", "2");
-    owner.run(&["sync"]).expect(3);
-    owner.destroy();
-    nas.stop();
-    nas.damage_database("state.redb");
-    holders[0].start();
-
+    let (owner, friend, mut nas) = circle_with_a_headless_snapshot(&scratch, "echo 2 > second");
     let mut heir = scratch.device("heir");
-    heir.try_replace(&owner, &holders[0]).expect(0).says("no answer from nas");
+    heir.try_replace(&owner, &friend).expect(0).says("no answer from nas");
     heir.start();
     sh(&heir.mount, "rm first && echo 3 > third");
     heir.run(&["sync"]);

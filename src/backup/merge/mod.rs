@@ -89,7 +89,8 @@ impl Uploader {
     /// Returns false, and changes nothing, if the changes of this folder should be in a snapshot first.
     fn take_in(&self, tips: &BTreeSet<HeadId>, insists: bool) -> Result<bool> {
         let folder @ Folder { remote, volume, .. } = &*self.folder;
-        let (bases, holders) = (remote.ledger.lineage.get().bases, Holders(remote));
+        let bases = remote.ledger.lineage.get().bases;
+        let holders = Holders(remote);
         let overlay = Overlay::new(&holders, &remote.keys);
         let Some(theirs) = remote.merged(&overlay, tips, 0)? else { return Ok(true) };
         let base = remote.merged(&overlay, &bases, 0)?;

@@ -284,7 +284,8 @@ impl Remote {
 
     /// Does without a new file if it can, so that a circle that is full can be pruned.
     fn extend_index(self: &Arc<Self>, listing: Listing) -> Result<Written> {
-        let (lineage, unindexed) = (self.ledger.lineage.get(), self.ledger.listed_in(Table::Unindexed)?);
+        let lineage = self.ledger.lineage.get();
+        let unindexed = self.ledger.listed_in(Table::Unindexed)?;
         let can_wait = listing.snapshots.is_empty() && listing.packs.is_subset(&unindexed);
         let Some([(_, base, _)]) =
             &self.snapshots_of(&lineage.bases)?.filter(|_| can_wait).and_then(|all| <[_; 1]>::try_from(all).ok())

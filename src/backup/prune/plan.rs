@@ -123,7 +123,8 @@ impl Remote {
 
     /// Returns the new packs. It blocks.
     pub(super) fn repack(self: &Arc<Self>, plan: &Plan, marks: &mut Marks, meter: &Meter) -> Result<Vec<PackId>> {
-        let (mut packer, mut done) = (Packer::new(self, self.outlook().plan, plan.admission), 0);
+        let mut packer = Packer::new(self, self.outlook().plan, plan.admission);
+        let mut done = 0;
         let total = plan.repacked.iter().map(|&at| plan.census[at].live_bytes).sum();
         for counted in plan.repacked.iter().map(|&at| &plan.census[at]).take_while(|_| !meter.is_closed()) {
             let Some((_, table)) = self.ledger.contents(counted.pack.id)? else { continue };

@@ -154,7 +154,8 @@ impl Device {
         net.circle.announce(addresses.clone(), Default::default(), &settings);
         let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
         let remote = Remote::new(net, db, store, watched, home.cache).unwrap();
-        let (cluster, script) = (Cluster::new(remote.clone(), Interest::Everything).unwrap(), Script::default());
+        let cluster = Cluster::new(remote.clone(), Interest::Everything).unwrap();
+        let script = Script::default();
         remote.net.lanes.budget.store(settings.repair_budget, std::sync::atomic::Ordering::Relaxed);
         tokio::spawn(intercept(cluster.clone(), arrivals, script.clone()));
         Self { cluster, settings: changed, script, remote, addresses, home: directory }

@@ -36,7 +36,8 @@ async fn records_of_an_unknown_kind_are_kept_passed_on_and_stop_their_owners_pru
 
 #[tokio::test(flavor = "multi_thread")]
 async fn envelopes_are_taken_only_from_members_and_up_to_a_limit() {
-    let ((holder, members), stranger) = (circle(1).await, Device::start(9).await);
+    let (holder, members) = circle(1).await;
+    let stranger = Device::start(9).await;
     assert_eq!(take_envelope(&holder.remote, &envelope(&stranger, Topic::Roster, 1, 0, 10)), Err(Refusal::Invalid));
     let take = |key| take_envelope(&members[0].remote, &envelope(&members[0], Topic::Roster, 1, key, 250_000));
     assert_eq!((0..20).map(take).position(|taken| taken == Err(Refusal::Full)), Some(16));
