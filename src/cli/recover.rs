@@ -93,11 +93,16 @@ impl Recover {
         let recovered = runtime.block_on(enrol::recover(&node.remote, &OwnerKeys::new(&phrase), &approach));
         drop(bar);
         let db = &node.remote.ledger.db;
+        // A member that asks what this machine holds must not bring the scratch home back once it is deleted.
+        let delete_scratch = || {
+            node.remote.store.close();
+            fs::remove_dir_all(&scratch_root)
+        };
         let recovery = match recovered {
             Ok(recovery) => recovery,
             Err(error) => {
                 if node.remote.tips()?.is_empty() || db.commit().is_err() {
-                    fs::remove_dir_all(&scratch_root)?;
+                    delete_scratch()?;
                 }
                 return Err(error);
             }
@@ -107,7 +112,7 @@ impl Recover {
         sync_directory(&home.state)?;
         config.save()?;
         home.write_keys(&keys)?;
-        if let Err(error) = fs::remove_dir_all(&scratch_root) {
+        if let Err(error) = delete_scratch() {
             note(format_args!("note: {} can be deleted, but deleting it failed: {error}", shown(&scratch_root)));
         }
 

@@ -51,6 +51,10 @@ impl Store {
         self.site.problem()
     }
 
+    pub fn close(&self) {
+        self.site.close();
+    }
+
     /// None while the store cannot be used.
     pub fn root(&self) -> Option<&Path> {
         self.problem().is_none().then_some(&self.site.root)

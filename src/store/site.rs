@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, io};
 
 use parking_lot::Mutex;
@@ -30,6 +31,8 @@ pub struct Site {
     filesystem: Mutex<Option<u64>>,
     /// Why this directory must not be used, if it was found wanting at the start.
     objection: Option<String>,
+    /// It is written while `filesystem` is locked.
+    is_closed: AtomicBool,
 }
 
 pub fn is_store(path: &Path) -> bool {
@@ -83,12 +86,21 @@ impl Site {
                 &Seen { root: root.as_os_str().as_encoded_bytes().to_vec().into(), filesystem },
             );
         }
-        Ok(Self { root, filesystem: Mutex::new(filesystem), objection })
+        Ok(Self { root, filesystem: Mutex::new(filesystem), objection, is_closed: AtomicBool::new(false) })
+    }
+
+    /// From now on the store is not used, and not begun again if it is deleted.
+    pub fn close(&self) {
+        let _looking = self.filesystem.lock();
+        self.is_closed.store(true, Ordering::Relaxed);
     }
 
     /// Why the store cannot be used now. One that is missing from the very filesystem it was on is begun again.
     pub fn problem(&self) -> Option<String> {
         let (marker, mut filesystem) = (self.root.join(MARKER), self.filesystem.lock());
+        if self.is_closed.load(Ordering::Relaxed) {
+            return Some("the store is closed".into());
+        }
         match fs::read(&marker) {
             Ok(text) if text.is_empty() || text == MARKER_TEXT.as_bytes() => {
                 *filesystem = filesystem.or_else(|| filesystem_at(&self.root));

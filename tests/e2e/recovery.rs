@@ -220,7 +220,8 @@ fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
     let heir = link.device(&scratch, 1, "late", 2).started();
     heir.sync();
     heir.ok(&["prune"]);
-    assert_eq!(heir.snapshots().len(), 1);
+    assert_eq!(heir.snapshots(), owner.snapshots());
+    assert_eq!(heir.snapshots().len(), 2, "the one that the prune kept, and the one after it");
 }
 
 #[test]
