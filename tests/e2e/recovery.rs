@@ -275,7 +275,12 @@ fn a_tip_that_is_lost_for_good_is_set_aside_and_merging_and_pruning_go_on() {
 
     // Merging does not even wait for the dead machines to be removed.
     desk.write("from-desk", "d");
-    desk.run(&["sync"]).expect(3).says("holder2");
+    // The two desks publish at once, and each is at risk until it has read the other's newest index file.
+    wait_for("the backup to be degraded", || {
+        let synced = desk.run(&["sync"]).says("holder2");
+        assert_ne!(synced.code, 0, "{}", synced.stdout);
+        synced.code == 3
+    });
     wait_for("the merge", || work.at("from-desk").exists());
     ["owner", "holder2"].iter().for_each(|name| _ = desk.ok(&["remove", name]));
     sh(&work.mount, "echo w > from-work && rm old");
