@@ -208,7 +208,7 @@ fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
         device.sync();
         device.ok(&["prune"]);
         // The head of a prune lists all that it released, so its size is that of the prune and not of the history.
-        device.write("thesis", "PRECIOUS");
+        fs::rename(device.at("thesis"), device.at("final")).unwrap();
         device.sync();
     }
     wait_for("the grace to end", || devices.iter().all(|device| device.fragments().len() < 15));
