@@ -2,18 +2,26 @@
 //!
 //! The supported interface is the `kithfs` command. This library exists so that the binary stays thin.
 
+// The parts are being moved one at a time, so some have no caller yet.
+#![allow(dead_code, unused_imports, clippy::disallowed_methods)]
+
 mod backup;
+mod circle;
 mod cli;
 mod cluster;
+mod control;
 mod daemon;
 mod disk;
 mod format;
+mod fragments;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
+mod heads;
 mod mount;
 mod net;
 mod policy;
+mod runtime;
 mod settings;
 mod sim;
 mod store;

@@ -21,7 +21,7 @@ use crate::format::manifest::PackRef;
 use crate::format::pack;
 
 use crate::format::wire::Source;
-use crate::store::fates::fate;
+use crate::heads::fates::fate;
 
 /// A holder can list fragments of packs that no index names. Each is believed up to this many.
 const MAX_UNKNOWN_PACKS: usize = if cfg!(test) { 64 } else { 256 << 10 };

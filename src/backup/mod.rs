@@ -115,20 +115,7 @@ impl From<FormatError> for BackupError {
 
 pub type Result<T> = std::result::Result<T, BackupError>;
 
-/// How far a long command has come. A total of zero is not known.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Progress {
-    pub doing: String,
-    pub done_bytes: u64,
-    pub total_bytes: u64,
-}
-
-/// Closed once nobody waits for the command any more.
-pub type Meter = tokio::sync::watch::Sender<Progress>;
-
-pub fn report(meter: &Meter, doing: &str, done_bytes: u64, total_bytes: u64) {
-    meter.send_replace(Progress { doing: doing.to_owned(), done_bytes, total_bytes });
-}
+pub use crate::runtime::{Meter, Progress, report};
 
 /// Runs work that uses the disk or the processor off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

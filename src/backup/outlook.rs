@@ -14,7 +14,6 @@ use crate::format::manifest::PackRef;
 use crate::format::tree::Time;
 use crate::format::wire::Refusal;
 use crate::net::Peer;
-use crate::policy::Probability;
 use crate::policy::copies::{Condition, Fragment, Holder, Holders, Pack, confirmed_age};
 use crate::policy::redundancy::Plan;
 use crate::policy::room::Admission;
@@ -85,7 +84,7 @@ impl Remote {
         let mut present = self.net.peers();
         present.retain(|peer| {
             peer.connection.is_some()
-                || peer.gone <= Probability(0.5)
+                || !peer.gone.means_gone()
                 || peer.away + peer.unheard <= settings.typical_downtime
         });
         // Another device of this owner that was never seen is most likely the one whose disk died.

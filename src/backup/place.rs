@@ -65,7 +65,7 @@ impl Remote {
                 candidates.push(Candidate { id: peer.device, site, free_bytes: self.standing(peer.device).free_bytes });
             }
         }
-        let mut takers = rank(candidates, used_sites, u64::from(fragment_bytes) + FRAGMENT_OVERHEAD, &mut rand::rng());
+        let mut takers = rank(candidates, used_sites, fragment_bytes, &mut rand::rng());
         takers.sort_by_cached_key(|&device| self.is_stalling(device));
         takers
     }

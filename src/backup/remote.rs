@@ -29,12 +29,12 @@ use crate::format::keys::Keys;
 use crate::format::manifest::PackRef;
 use crate::format::record::Signed;
 use crate::format::wire::{Purpose, Refusal, Scope};
+use crate::heads::Heads;
+use crate::heads::envelopes::Envelopes;
 use crate::net::Net;
 use crate::net::connection::{CallError, Connection};
 use crate::settings::Settings;
-use crate::store::envelopes::Envelopes;
 use crate::store::fragments::Store;
-use crate::store::heads::Heads;
 
 /// How long work that concerns all holders waits for the slowest.
 pub const PATIENCE: Duration = Duration::from_secs(20);

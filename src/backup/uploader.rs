@@ -92,7 +92,7 @@ impl Uploader {
     /// Waits until a round is due, and runs it.
     pub async fn step(self: &Arc<Self>) -> Result<()> {
         let (remote, volume) = (&self.folder.remote, &self.folder.volume);
-        let (mut changes, mut settings) = (remote.net.changes.subscribe(), remote.settings.clone());
+        let (mut changes, mut settings) = (remote.net.runtime.events.listen(), remote.settings.clone());
         let purpose = loop {
             let wait = match self.due()? {
                 Ok(purpose) => break purpose,
@@ -103,7 +103,7 @@ impl Uploader {
                 () = tokio::time::sleep(wait) => {}
                 () = self.urged.notified() => {}
                 () = volume.stirred.notified() => {}
-                _ = changes.changed() => {}
+                _ = changes.next() => {}
                 Ok(()) = settings.changed() => {}
             }
         };

@@ -12,7 +12,7 @@ use super::news::{take_claim, take_envelope, take_head};
 use crate::backup::remote::Remote;
 use crate::format::envelope::{Slot, Topic};
 use crate::format::ids::{DeviceId, Digest, HeadId, OwnerId};
-use crate::store::envelopes::Label;
+use crate::heads::envelopes::Label;
 use crate::store::log::{Entry, Log};
 
 /// A log is read again this often, so that damage to it is repaired while the database is still there.

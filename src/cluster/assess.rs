@@ -13,9 +13,6 @@ use crate::policy::placement::{Candidate, rank};
 use crate::policy::redundancy::{Code, Plan, Wish};
 use crate::policy::repair::{self, Fate};
 
-/// A fragment's label, and the rounding to whole disk blocks.
-const OVERHEAD_BYTES: u64 = 8 << 10;
-
 pub struct Member {
     pub owner: OwnerId,
     /// The clusters that it holds in.
@@ -126,7 +123,7 @@ impl Cluster {
             let is_holder = |member: &&Member| {
                 member.offers
                     && member.owner != owner
-                    && member.fate.gone <= Probability(0.5)
+                    && !member.fate.gone.means_gone()
                     && member.holds_in(&homes[&owner])
             };
             let holders: Vec<_> = members.values().filter(is_holder).map(|member| member.fate.availability).collect();
@@ -206,7 +203,7 @@ impl Assessment {
 
     pub fn target(&self, view: &PackView, fates: &[Fate]) -> usize {
         let (code, standard) = (view.pack.code(), self.standards.get(&view.owner));
-        let is_owners = |member: &Member| member.owner == view.owner && member.fate.gone <= Probability(0.5);
+        let is_owners = |member: &Member| member.owner == view.owner && !member.fate.gone.means_gone();
         let owners_holders =
             view.holdings.iter().filter(|(source, _)| self.members.get(&source.device).is_some_and(is_owners)).count();
         let targets = standard.into_iter().flat_map(|standard| {
@@ -264,8 +261,7 @@ impl Assessment {
                 candidates.push(Candidate { id, site: member.site.clone(), free_bytes: room(id, member) });
             }
         }
-        let mut takers =
-            rank(candidates, used_sites, u64::from(view.pack.fragment_length()) + OVERHEAD_BYTES, &mut rand::rng());
+        let mut takers = rank(candidates, used_sites, view.pack.fragment_length(), &mut rand::rng());
         takers.truncate(32);
         takers
     }

@@ -11,7 +11,6 @@ use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::membership::{Loan, RosterRecord};
 use crate::format::wire::Request;
 use crate::net::Peer;
-use crate::policy::Probability;
 use crate::policy::clusters::holders_wanted;
 
 /// Of members that do not answer, at one time.
@@ -60,9 +59,8 @@ fn lacking(remote: &Remote, cluster: OwnerId) -> usize {
     let residents = others.iter().filter(|peer| roster.clusters.lives_in(peer.owner, cluster));
     let own = roster.clusters.lives_in(remote.keys.owner, cluster).then_some(settings.total);
     let wanted = holders_wanted(residents.filter_map(|peer| Some(peer.card.as_ref()?.wish.total)).chain(own));
-    let is_holder = |peer: &&Peer| {
-        peer.gone_when_heard <= Probability(0.5) && peer.card.as_ref().is_none_or(|card| card.offer_bytes > 0)
-    };
+    let is_holder =
+        |peer: &&Peer| !peer.gone_when_heard.means_gone() && peer.card.as_ref().is_none_or(|card| card.offer_bytes > 0);
     wanted.saturating_sub(others.iter().filter(is_holder).count() + usize::from(settings.offer_bytes > 0))
 }
 

@@ -14,8 +14,8 @@ use crate::format::record::{Signed, VERSION, append};
 use crate::format::release::Feature;
 use crate::format::wire::{MAX_LISTED_SHELVES, Refusal, Request, Response};
 use crate::format::within;
+use crate::heads::envelopes::Label;
 use crate::net::connection::{CallError, Connection};
-use crate::store::envelopes::Label;
 
 /// Of claims or envelopes, in one pull.
 const MAX_PAGES: usize = 4096;

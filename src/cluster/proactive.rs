@@ -102,7 +102,9 @@ fn takers(assessment: &Assessment, view: &PackView) -> Vec<DeviceId> {
     let may_evict = assessment.is_below_wish(view);
     let room = |_, member: &Member| match member.room {
         _ if !has_budget(member) => 0,
-        room if may_evict => room.free_bytes.max(room.core_bytes.min(2 * u64::from(view.pack.length) + (8 << 10))),
+        room if may_evict => {
+            room.free_bytes.max(room.core_bytes.min(crate::policy::placement::room_for(2 * view.pack.length)))
+        }
         room => room.free_bytes,
     };
     assessment.takers(view, |_| true, room)

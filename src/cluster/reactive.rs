@@ -208,9 +208,11 @@ impl Pass {
         let (fates, needed) = (assessment.core_fates(&view), view.pack.needed);
         let target = assessment.target(&view, &fates);
         self.found.packs += 1;
-        self.found.fragments +=
-            view.holdings.iter().filter(|(source, _)| assessment.members[&source.device].fate.gone.0 <= 0.5).count()
-                as u64;
+        self.found.fragments += view
+            .holdings
+            .iter()
+            .filter(|(source, _)| !assessment.members[&source.device].fate.gone.means_gone())
+            .count() as u64;
         let online = |wanted| {
             view.holdings
                 .iter()

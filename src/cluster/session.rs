@@ -88,7 +88,7 @@ pub async fn introduce(remote: &Remote, connection: &Arc<Connection>) -> Result<
 impl Session {
     async fn keep_up(&mut self) -> Result<(), CallError> {
         let (net, connection) = (self.remote.net.clone(), self.connection.clone());
-        let mut changes = net.changes.subscribe();
+        let mut changes = net.runtime.events.listen();
         loop {
             let outcome = self.catch_up().await;
             if let Err(error @ (CallError::Lost | CallError::Silent)) = outcome {
@@ -112,7 +112,7 @@ impl Session {
                 }
                 tokio::select! {
                     () = connection.attention.notified() => break,
-                    () = async { _ = changes.changed().await; sleep(NEWS_DELAY).await } => {}
+                    () = async { changes.next().await; sleep(NEWS_DELAY).await } => {}
                     () = sleep_until(retry_at), if !is_ready => break,
                 }
                 if is_ready && self.surveyed != Some(self.role()) {

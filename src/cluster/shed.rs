@@ -173,7 +173,7 @@ impl Cluster {
             .iter()
             .map(|it| Candidate { id: it.peer.device, site: site(it), free_bytes: it.room.core_bytes })
             .collect();
-        let takers = rank(candidates, used_sites, bytes.len() as u64, &mut rand::rng());
+        let takers = rank(candidates, used_sites, pack.fragment_length(), &mut rand::rng());
         let offer = Offer { label, purpose: Purpose::Repair, witnesses };
         for device in takers {
             let taken = Source { device, index: name.index };

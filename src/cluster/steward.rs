@@ -39,9 +39,9 @@ impl Cluster {
 
     /// Returns after `longest`, or once `is_due` holds. It is asked after every change, and as the cluster settles.
     pub(super) async fn wait(&self, longest: impl Fn(&Settings) -> Duration, mut is_due: impl FnMut() -> bool) {
-        let (since, mut changes) = (Instant::now(), self.remote.net.changes.subscribe());
+        let (since, mut changes) = (Instant::now(), self.remote.net.runtime.events.listen());
         while let Some(left) = longest(&self.remote.settings()).checked_sub(since.elapsed()).filter(|_| !is_due()) {
-            _ = timeout(left.min(self.settle() / 2), changes.changed()).await;
+            _ = timeout(left.min(self.settle() / 2), changes.next()).await;
         }
     }
 

@@ -77,7 +77,7 @@ pub async fn run(home: Home, open_page: OpenPage) -> Result<()> {
     create_private_directory(&home.cache)?;
     let node = Node::start(&home, keys, settings.clone(), true)?;
     let remote = node.remote.clone();
-    let volume = Volume::open(&home.state).context("the folder's database cannot be opened")?;
+    let volume = Volume::open(&home.state, &remote.net.runtime).context("the folder's database cannot be opened")?;
     if volume.is_blank()? {
         if remote
             .ledger

@@ -22,6 +22,7 @@ use crate::disk::rows::{Rows, Table};
 use crate::disk::salvage::{Essentials, attic, is_damage, set_aside};
 use crate::format::keys::Keys;
 use crate::net::Net;
+use crate::runtime::Runtime;
 use crate::settings::Settings;
 use crate::settings::file::{ConfigError, ConfigFile};
 use crate::store::fragments::Store;
@@ -65,7 +66,13 @@ impl Node {
         let db = Arc::new(open_database(home, &essentials).context("the device's database cannot be opened")?);
         let store = Arc::new(Store::open(home, &settings, &db)?);
         let settings = watch::Sender::new(settings);
-        let (net, arrivals) = Net::start(keys, db.clone(), settings.subscribe(), listens)?;
+        let (net, arrivals) = Net::start(
+            keys,
+            db.clone(),
+            settings.subscribe(),
+            listens,
+            Runtime::system(tokio::runtime::Handle::current()),
+        )?;
         let remote = Remote::new(net.clone(), db, store, settings.subscribe(), home.cache.clone())?;
         let cluster = Cluster::new(remote.clone(), if listens { Interest::Everything } else { Interest::OwnTips })?;
         // A store that cannot be read must not keep the folder from starting.

@@ -71,7 +71,7 @@ impl Workers {
         tokio::spawn(async move {
             let mut backoff = SHORTEST_BACKOFF;
             loop {
-                let mut changes = node.remote.net.changes.subscribe();
+                let mut changes = node.remote.net.runtime.events.listen();
                 let outcome = step().await;
                 moved.lock().insert(job);
                 let Err(error) = outcome else {
@@ -83,7 +83,7 @@ impl Workers {
                 // Waiting for holders is part of normal life, and `status` says it in its first sentence.
                 if matches!(error, BackupError::Waiting(_)) {
                     failures.lock().remove(job);
-                    changes.mark_unchanged();
+                    changes.clear();
                 } else if failures.lock().insert(job, cause.clone()) != Some(cause) {
                     tracing::warn!("{job} failed: {error}");
                 }
@@ -96,7 +96,7 @@ impl Workers {
                 tokio::select! {
                     () = sleep(backoff) => {}
                     () = urged => {}
-                    _ = changes.changed() => sleep(SHORTEST_BACKOFF).await,
+                    _ = changes.next() => sleep(SHORTEST_BACKOFF).await,
                 }
                 backoff = (backoff * 2).min(LONGEST_BACKOFF);
             }
@@ -126,7 +126,7 @@ async fn await_pause(volume: &Volume) {
 /// A holder that returns may have snapshots whose heads were lost with a machine that is gone.
 async fn look_for_orphans(uploader: &Uploader) -> Result<()> {
     let remote = &uploader.folder.remote;
-    let mut changes = remote.net.changes.subscribe();
+    let mut changes = remote.net.runtime.events.listen();
     let outlook = remote.outlook();
     let has_had_sibling = remote.net.circle.roster().devices_of(remote.keys.owner).len() > 1;
     let is_informed = !outlook.witnesses.awaits_history && remote.ledger.lineage.get().relearning.is_none();
@@ -143,7 +143,7 @@ async fn look_for_orphans(uploader: &Uploader) -> Result<()> {
         blocking(move || Orphans(&adopting).adopt()).await?;
     }
     sleep(next_tick(RELOAD_EVERY)).await;
-    _ = changes.changed().await;
+    changes.next().await;
     Ok(())
 }
 
@@ -186,11 +186,11 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
 
     workers.spawn(node, "evicting", step!(folder, remote => {
         let circumstances = || (folder.volume.totals().cached_bytes, folder.volume.space().is_ok_and(|it| it.is_tight()));
-        let (mut changes, trimming) = (remote.net.changes.subscribe(), folder.clone());
+        let (mut changes, trimming) = (remote.net.runtime.events.listen(), folder.clone());
         let before = circumstances();
         blocking(move || trimming.trim()).await?;
         sleep(COMMIT_EVERY / 4).await;
-        while before == circumstances() && timeout(next_tick(COMMIT_EVERY), changes.changed()).await.is_err() {}
+        while before == circumstances() && timeout(next_tick(COMMIT_EVERY), changes.next()).await.is_err() {}
         Ok(())
     }));
 
@@ -212,13 +212,13 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "reading the index",
         step!(folder, remote => {
-            let mut changes = remote.net.changes.subscribe();
+            let mut changes = remote.net.runtime.events.listen();
             let read = remote.read_indexes().await;
             let history = folder.clone();
             blocking(move || history.refresh_history()).await?;
             // An index file that was lost and written again is no failure.
             read.or_else(|error| if remote.health(&remote.outlook())?.is_unconfirmed() { Err(error) } else { Ok(()) })?;
-            _ = changes.changed().await;
+            changes.next().await;
             Ok(())
         }),
     );
@@ -227,10 +227,10 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "taking in the changes of other machines",
         step!(uploader, remote => {
-            let mut changes = remote.net.changes.subscribe();
+            let mut changes = remote.net.runtime.events.listen();
             uploader.relearn().await?;
             uploader.merge().await?;
-            _ = timeout(next_tick(COMMIT_EVERY), changes.changed()).await;
+            _ = timeout(next_tick(COMMIT_EVERY), changes.next()).await;
             Ok(())
         }),
     );
@@ -250,10 +250,10 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "topping up",
         step!(remote => {
-            let mut changes = remote.net.changes.subscribe();
+            let mut changes = remote.net.runtime.events.listen();
             remote.top_up(false).await?;
             let longest = remote.settings().heartbeat.min(SURVEY_EVERY_WHILE_SHORT);
-            _ = timeout(longest, changes.changed()).await;
+            _ = timeout(longest, changes.next()).await;
             sleep(SHORTEST_BACKOFF).await;
             Ok(())
         }),
@@ -351,10 +351,10 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         node,
         "keeping the list of snapshots in the store",
         step!(cluster, remote => {
-            let mut changes = remote.net.changes.subscribe();
+            let mut changes = remote.net.runtime.events.listen();
             blocking(move || cluster.archive.save_all()).await?;
             sleep(next_tick(COMMIT_EVERY)).await;
-            _ = changes.changed().await;
+            changes.next().await;
             Ok(())
         }),
     );

@@ -62,7 +62,7 @@ impl Net {
 
     /// Returns when the connection should be closed.
     pub async fn keep_alive(self: &Arc<Self>, connection: &Arc<Connection>) {
-        let (mut changes, mut seed) = (self.changes.subscribe(), (Instant::now(), 0));
+        let (mut changes, mut seed) = (self.runtime.events.listen(), (Instant::now(), 0));
         if connection.route.transport == Transport::Quic && !connection.is_local() {
             sleep(FIRST_UDP_PROBE).await;
             connection.doubt(RESENDS + 1);
@@ -89,7 +89,7 @@ impl Net {
                     () = sleep((interval - silence).min(longest)) => {}
                     () = connection.doubted.notified() => {}
                     // Few changes matter, and there can be many.
-                    () = async { _ = changes.changed().await; sleep(Duration::from_millis(250)).await } => {}
+                    () = async { changes.next().await; sleep(Duration::from_millis(250)).await } => {}
                 }
             } else {
                 connection.pulse.lock().is_in_question = doubt.is_none();

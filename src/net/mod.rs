@@ -40,6 +40,7 @@ use crate::disk::db::Db;
 use crate::disk::rows::Rows;
 use crate::format::ids::DeviceId;
 use crate::format::keys::Keys;
+use crate::runtime::{Event, Runtime};
 use crate::settings::Settings;
 
 const MAX_WAITING_ARRIVALS: usize = 1024;
@@ -55,8 +56,7 @@ pub struct Net {
     pub lanes: Arc<Lanes>,
     pub gate: Arc<Gate>,
     pub whereabouts: watch::Receiver<Whereabouts>,
-    /// Fires when the roster, a head, a holder's inventory or anyone's presence has changed.
-    pub changes: watch::Sender<()>,
+    pub runtime: Runtime,
     /// Changes when this device starts, wakes or moves.
     pub stint: AtomicU64,
     pub master: Mutex<Option<DeviceId>>,
@@ -79,6 +79,7 @@ impl Net {
         db: Arc<Db<Rows>>,
         settings: watch::Receiver<Settings>,
         listens: bool,
+        runtime: Runtime,
     ) -> io::Result<(Arc<Self>, mpsc::Receiver<Arrival>)> {
         let (now, mut listen) = (settings.borrow().clone(), Vec::new());
         for address in now.listen.iter().filter(|_| listens) {
@@ -98,7 +99,7 @@ impl Net {
             whereabouts: Driver::start(swarm, listen, inbox)?,
             contacts: Mutex::new(contacts),
             watch: Mutex::new(watching),
-            changes: watch::Sender::new(()),
+            runtime,
             stint: AtomicU64::new(rand::random()),
             master: Mutex::default(),
             avoided: OnceLock::new(),
@@ -117,12 +118,11 @@ impl Net {
     }
 
     pub fn changed(&self) {
-        self.changes.send_replace(());
+        self.runtime.events.emit(Event::Connection);
     }
 
     /// Returns once `is_met` holds. It is asked again after every change.
-    pub async fn until(&self, mut is_met: impl FnMut() -> bool) {
-        let mut changes = self.changes.subscribe();
-        while !is_met() && changes.changed().await.is_ok() {}
+    pub async fn until(&self, is_met: impl FnMut() -> bool) {
+        self.runtime.events.until(is_met).await;
     }
 }

@@ -305,7 +305,7 @@ impl Net {
 
     /// Dials each member whenever it is due, for ever.
     pub async fn keep_in_touch(self: Arc<Self>) {
-        let (mut changes, mut relays_kept_at) = (self.changes.subscribe(), None);
+        let (mut changes, mut relays_kept_at) = (self.runtime.events.listen(), None);
         loop {
             let now = Instant::now();
             self.dial_members(|contact| contact.retry_at.is_none_or(|at| at <= now));
@@ -321,7 +321,7 @@ impl Net {
                 .chain(self.punch_again(now))
                 .min()
                 .unwrap_or(now + Duration::from_secs(3600));
-            _ = tokio::time::timeout_at(next, changes.changed()).await;
+            _ = tokio::time::timeout_at(next, changes.next()).await;
         }
     }
 

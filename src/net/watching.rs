@@ -68,7 +68,7 @@ impl Net {
         let by_wall = by_wall.unwrap_or(passed).min(HORIZON);
         let has_slept = passed.max(by_wall) > planned + LATE;
         let elapsed = if has_slept { Duration::ZERO } else { passed };
-        let expected = peers.iter().filter(|peer| peer.was_seen && peer.gone_when_heard <= Probability(0.5)).count();
+        let expected = peers.iter().filter(|peer| peer.was_seen && !peer.gone_when_heard.means_gone()).count();
         let has_visited = watch.visited_at.is_some_and(|at| at.elapsed() < visit_lasts);
         let online = peers.iter().filter(|peer| peer.connection.is_some()).count() + usize::from(has_visited);
         let is_cut_off = is_cut_off(online, expected);

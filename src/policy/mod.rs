@@ -24,6 +24,7 @@ mod properties;
 pub mod redundancy;
 pub mod repack;
 pub mod repair;
+pub mod repair_plan;
 pub mod retention;
 pub mod room;
 pub mod verdict;
@@ -35,5 +36,10 @@ pub struct Probability(pub f64);
 impl Probability {
     pub fn opposite(self) -> Self {
         Self(1.0 - self.0)
+    }
+
+    /// Whether a holder with this chance of never returning counts as gone.
+    pub fn means_gone(self) -> bool {
+        self.0 > 0.5
     }
 }

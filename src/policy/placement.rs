@@ -4,6 +4,18 @@ use std::collections::{HashMap, HashSet};
 
 use rand::{Rng, RngExt};
 
+/// What a fragment takes beyond its bytes, at most: its label, and the rounding to whole disk blocks.
+const FRAGMENT_OVERHEAD_BYTES: u64 = 16 << 10;
+
+/// Whether a holder with this much room can take a fragment.
+pub fn has_room(free_bytes: u64, fragment_bytes: u32) -> bool {
+    free_bytes >= room_for(fragment_bytes)
+}
+
+pub fn room_for(fragment_bytes: u32) -> u64 {
+    u64::from(fragment_bytes) + FRAGMENT_OVERHEAD_BYTES
+}
+
 #[derive(Clone, Debug)]
 pub struct Candidate<Id> {
     pub id: Id,
@@ -16,12 +28,12 @@ pub struct Candidate<Id> {
 pub fn rank<Id>(
     candidates: Vec<Candidate<Id>>,
     used_sites: impl IntoIterator<Item = String>,
-    fragment_bytes: u64,
+    fragment_bytes: u32,
     rng: &mut impl Rng,
 ) -> Vec<Id> {
     let mut drawn: Vec<_> = candidates
         .into_iter()
-        .filter(|candidate| candidate.free_bytes >= fragment_bytes)
+        .filter(|candidate| has_room(candidate.free_bytes, fragment_bytes))
         // Exponential waiting times, sorted, are a weighted shuffle.
         .map(|candidate| (-(1.0 - rng.random::<f64>()).ln() / candidate.free_bytes as f64, candidate))
         .collect();

@@ -48,7 +48,7 @@ pub fn margin(needed: u8, fates: &[Fate]) -> isize {
 /// The least number of fragments, from `code.total` up to `most`, that reaches the wanted availability. The holders
 /// that remain count with their own availability, and new ones with `typical`.
 pub fn target(code: Code, fates: &[Fate], typical: Probability, wanted: Probability, most: usize) -> usize {
-    let staying = fates.iter().filter(|fate| fate.gone <= Probability(0.5)).map(|fate| fate.availability);
+    let staying = fates.iter().filter(|fate| !fate.gone.means_gone()).map(|fate| fate.availability);
     let (mut holders, mut online) = (staying.chain(std::iter::repeat(typical)), Distribution::of([]));
     let most = most.min(cap(code)).max(code.total.into());
     let suffices = |count: &usize| {

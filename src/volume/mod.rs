@@ -89,7 +89,7 @@ pub struct Volume {
 
 impl Volume {
     /// A damaged database is set aside with its content, and the volume is then blank.
-    pub fn open(directory: &Path) -> Result<Self> {
+    pub fn open(directory: &Path, _runtime: &crate::runtime::Runtime) -> Result<Self> {
         let (names, path) = ([DATABASE, CONTENT], directory.join(DATABASE));
         // A new database would take all of it for litter.
         if !path.try_exists()? && !names_in(&directory.join(CONTENT))?.is_empty() {

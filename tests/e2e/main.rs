@@ -1,5 +1,7 @@
 //! Real daemons, mounts, sockets and disks, driven through the command line. `scripts/test` installs what they need.
 
+#![expect(clippy::disallowed_methods, reason = "these tests run real daemons in real time")]
+
 mod backup;
 mod bad_input;
 mod clusters;

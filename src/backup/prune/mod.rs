@@ -33,8 +33,8 @@ use crate::format::head::Pruning;
 use crate::format::ids::{PackId, SnapshotId};
 use crate::format::index::Link;
 use crate::format::text::{count, names};
+use crate::heads::fates::Stage;
 use crate::policy::room::Admission;
-use crate::store::fates::Stage;
 
 const EVERY: Duration = Duration::from_secs(86_400);
 /// Other devices may publish faster than this one catches up.

@@ -148,7 +148,14 @@ impl Device {
         create_private_directory(&home.state).unwrap();
         let db = Arc::new(Db::open(&home.state.join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap());
         let (changed, watched) = watch::channel(settings.clone());
-        let (net, arrivals) = Net::start(Keys::sample(owner, "device"), db.clone(), watched.clone(), true).unwrap();
+        let (net, arrivals) = Net::start(
+            Keys::sample(owner, "device"),
+            db.clone(),
+            watched.clone(),
+            true,
+            crate::runtime::Runtime::system(tokio::runtime::Handle::current()),
+        )
+        .unwrap();
         net.whereabouts.clone().wait_for(|now| !now.listening.is_empty()).await.unwrap();
         let addresses = net.addresses();
         net.circle.announce(addresses.clone(), Default::default(), &settings);

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::heads::Heads;
+use super::graph::Heads;
 use crate::disk::rows::{Table, number_in};
 use crate::format::claim::Claim;
 use crate::format::ids::{DeviceId, Digest};

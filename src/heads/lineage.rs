@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 
-use super::heads::Heads;
+use super::graph::Heads;
 use crate::format::head::Head;
 use crate::format::ids::{HeadId, OwnerId};
 

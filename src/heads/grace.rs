@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::fates::{self, Fate, Stage};
-use super::heads::Heads;
+use super::graph::Heads;
 use crate::disk::rows::{Table, id_in};
 use crate::format::ids::{DeviceId, HeadId, OwnerId, PackId};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::heads::Heads;
+use super::graph::Heads;
 use crate::disk::rows::{Rows, Table};
 use crate::format::head::Head;
 use crate::format::ids::{DeviceId, HeadId, OwnerId};

@@ -1,0 +1,1 @@
+//! Who is in the circle, and who of them is present.

@@ -1,0 +1,50 @@
+//! What a device takes from the machine that runs it: the wall clock, randomness and tasks.
+//!
+//! Each is handed to the parts that use it, so that a test can run several devices on one thread, each with its own
+//! clock and seed. `clippy.toml` keeps the global ones out. Monotonic time is `tokio::time::Instant` everywhere, which
+//! such a test pauses together with the timers.
+
+mod clock;
+mod events;
+mod progress;
+mod random;
+mod tasks;
+mod worker;
+
+pub use self::clock::Clock;
+pub use self::events::{Event, Events, Listener};
+pub use self::progress::{Meter, Progress, report};
+pub use self::random::Random;
+pub use self::tasks::{Task, Tasks};
+pub use self::worker::{Order, Setback, Worker, WorkerState, Workers};
+
+#[derive(Clone)]
+pub struct Runtime {
+    pub clock: Clock,
+    pub random: Random,
+    pub tasks: Tasks,
+    pub events: Events,
+}
+
+impl Runtime {
+    /// The real clock, the system's randomness, and the threads of a tokio runtime.
+    pub fn system(threads: tokio::runtime::Handle) -> Self {
+        Self {
+            clock: Clock::System,
+            random: Random::system(),
+            tasks: Tasks::on_threads(threads),
+            events: Events::default(),
+        }
+    }
+
+    /// For `#[tokio::test(flavor = "local", start_paused = true)]`. A test that spawns nothing needs no tokio runtime.
+    #[cfg(test)]
+    pub fn simulated(seed: u64) -> Self {
+        Self {
+            clock: Clock::simulated(),
+            random: Random::seeded(seed),
+            tasks: Tasks::on_one_thread(),
+            events: Events::default(),
+        }
+    }
+}
