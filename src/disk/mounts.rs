@@ -2,7 +2,8 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 pub struct MountEntry {
@@ -14,6 +15,13 @@ pub struct MountEntry {
 /// Oldest first, so the last entry for a path is the one that is seen there.
 pub fn mounts() -> io::Result<Vec<MountEntry>> {
     Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// Whether a directory is on another device than its parent. Unlike the table, this does touch the mount.
+pub fn is_mount_point(path: &Path) -> bool {
+    let device = |path: &Path| fs::metadata(path).ok().map(|found| found.dev());
+    let Some(parent) = path.parent() else { return false };
+    device(path).is_some_and(|own| device(parent) != Some(own))
 }
 
 fn parse(line: &[u8]) -> Option<MountEntry> {

@@ -8,91 +8,76 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags,
+    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::attributes::{BLOCK_BYTES, attributes, body, kind, lifetime, name_lifetime};
-use super::dispatch::{Dispatcher, Outcome, errno, must_wait};
-use crate::format::tree::{Content, MAX_NAME, Time};
-use crate::policy::room::RESERVE_BYTES;
-use crate::volume::attributes::{Change, Maker};
+use super::attributes::body;
+use super::dispatch::{Dispatcher, LARGEST_WRITE_BYTES, must_wait, outcome};
+use super::listing;
+use super::replies::{self, Outcome, or_error};
+use crate::format::tree::{Content, Time};
+use crate::runtime::Clock;
+use crate::volume::attributes::{Change, Maker, SetIdBits, XattrMode};
 use crate::volume::inode::{Body, Ino, Inode};
-use crate::volume::names::{Listed, Rename};
-use crate::volume::{Result, Volume, VolumeError};
+use crate::volume::names::Rename;
+use crate::volume::{Allocation, Result, Supplied, Volume, VolumeError};
 
-/// Inode numbers are never used twice.
-const GENERATION: Generation = Generation(0);
-/// The places of `.` and `..` in a listing.
-const DOTS: u64 = 2;
+/// Reads that wait for holders must not take every slot from those that do not.
+const MAX_BACKGROUND_REQUESTS: u16 = 1024;
 
 pub struct Adapter {
     dispatcher: Arc<Dispatcher>,
+    clock: Clock,
     /// The kernel can do without `open`, which saves two requests for each file.
     skips_open: bool,
-}
-
-/// Answers with `$success`, or with the error.
-macro_rules! or_error {
-    (|$reply:ident, $value:pat_param| $success:expr) => {
-        move |$reply, outcome| match outcome {
-            Ok($value) => $success,
-            Err(errno) => $reply.error(errno),
-        }
-    };
-}
-
-fn empty(reply: ReplyEmpty, outcome: Outcome<()>) {
-    match outcome {
-        Ok(()) => reply.ok(),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn entry(directory: Ino) -> impl FnOnce(ReplyEntry, Outcome<(Ino, Inode)>) {
-    or_error!(|reply, (ino, inode)| {
-        ReplyEntry::entry_with_ttls(
-            reply,
-            &lifetime(&inode),
-            &name_lifetime(directory),
-            &attributes(ino, &inode),
-            GENERATION,
-        )
-    })
 }
 
 fn maker(owner: Owner, mode: u32, umask: u32) -> Maker {
     Maker { user: owner.uid, group: owner.gid, permissions: mode as u16, umask: umask as u16 }
 }
 
-fn time(time: TimeOrNow) -> Time {
-    if let TimeOrNow::SpecificTime(time) = time { time } else { SystemTime::now() }.into()
+/// The volume's form of a mode of `fallocate`, if it supports that mode.
+fn allocation(mode: i32) -> Option<Allocation> {
+    let clearing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+    if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+        return None;
+    }
+    let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+    Some(match mode & clearing {
+        0 if keeps_size => Allocation::KeepSize,
+        0 => Allocation::Extend,
+        _ if keeps_size => Allocation::Punch,
+        _ => Allocation::PunchAndExtend,
+    })
 }
 
-fn refused<T>(errno: i32) -> Result<T> {
-    Err(VolumeError::Refused(errno))
+fn xattr_mode(flags: i32) -> XattrMode {
+    if flags == 0 {
+        XattrMode::CreateOrReplace
+    } else if flags & libc::XATTR_REPLACE != 0 {
+        XattrMode::Replace
+    } else {
+        XattrMode::Create
+    }
 }
 
-/// Offers `.`, `..` and the entries after `offset`, each with the offset that follows it.
-fn list(volume: &Volume, ino: Ino, offset: u64, holds: bool, mut take: impl FnMut(Listed) -> bool) -> Result<()> {
-    // Nothing may be offered before it is certain that the request will not be run again.
-    volume.list(ino, u64::MAX, false, |_| false)?;
-    let inode = volume.inode(ino)?;
-    for (cookie, name, ino) in
-        [(1, &b"."[..], ino), (DOTS, b"..", inode.parent)].into_iter().filter(|(at, ..)| *at > offset)
-    {
-        if !take(Listed { name: name.to_vec(), cookie, ino, inode: inode.clone() }) {
-            return Ok(());
+/// The names of the extended attributes that a user may see, each with a zero byte after it.
+fn xattr_names(inode: &Inode, user: Option<u32>) -> Vec<u8> {
+    let mut names = Vec::new();
+    for (name, _) in &inode.attributes.xattrs {
+        if user == Some(0) || !name.starts_with(b"trusted.") {
+            names.extend_from_slice(name);
+            names.push(0);
         }
     }
-    volume
-        .list(ino, offset.saturating_sub(DOTS), holds, |listed| take(Listed { cookie: listed.cookie + DOTS, ..listed }))
+    names
 }
 
 impl Adapter {
-    pub fn new(dispatcher: Arc<Dispatcher>) -> Self {
-        Self { dispatcher, skips_open: false }
+    pub fn new(dispatcher: Arc<Dispatcher>, clock: Clock) -> Self {
+        Self { dispatcher, clock, skips_open: false }
     }
 
     fn run<R: Send + 'static, T: Send + 'static>(
@@ -105,68 +90,23 @@ impl Adapter {
         self.dispatcher.run(Ino(ino), reply, move |volume, _, _| operation(volume, Ino(ino)), answer);
     }
 
+    fn time(&self, time: TimeOrNow) -> Time {
+        match time {
+            TimeOrNow::SpecificTime(time) => time.into(),
+            TimeOrNow::Now => self.clock.time(),
+        }
+    }
+
     fn make(&self, parent: INodeNo, name: &OsStr, body: Body, maker: Maker, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        self.run(
-            parent,
-            reply,
-            move |volume, parent| volume.make(parent, Some(&name), body.clone(), maker),
-            entry(Ino(parent.0)),
-        );
+        let make = move |volume: &Volume, parent| volume.make(parent, Some(&name), body.clone(), maker);
+        self.run(parent, reply, make, replies::entry_in(Ino(parent.0)));
     }
 
     fn make_open(&self, parent: INodeNo, name: Option<Vec<u8>>, maker: Maker, reply: ReplyCreate) {
         let make =
             move |volume: &Volume, parent| volume.make(parent, name.as_deref(), Body::File(Default::default()), maker);
-        let flags = FopenFlags::FOPEN_KEEP_CACHE;
-        self.run(
-            parent,
-            reply,
-            make,
-            or_error!(|reply, (ino, inode)| {
-                reply.created(&lifetime(&inode), &attributes(ino, &inode), GENERATION, FileHandle(0), flags)
-            }),
-        );
-    }
-
-    fn remove(&self, parent: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
-        let name = name.as_bytes().to_vec();
-        self.run(parent, reply, move |volume, parent| volume.remove(parent, &name, is_directory), empty);
-    }
-
-    fn attributes(
-        &self,
-        ino: INodeNo,
-        reply: ReplyAttr,
-        get: impl FnMut(&Volume, Ino) -> Result<Inode> + Send + 'static,
-    ) {
-        self.run(
-            ino,
-            reply,
-            get,
-            or_error!(|reply, inode| reply.attr(&lifetime(&inode), &attributes(Ino(ino.0), &inode))),
-        );
-    }
-
-    /// A size of zero asks how long the answer is.
-    fn xattr(
-        &self,
-        ino: INodeNo,
-        size: u32,
-        reply: ReplyXattr,
-        get: impl Fn(&Inode) -> Option<Vec<u8>> + Send + 'static,
-    ) {
-        let get = move |volume: &Volume, ino| get(&volume.inode(ino)?).map_or(refused(libc::ENODATA), Ok);
-        self.run(
-            ino,
-            reply,
-            get,
-            or_error!(|reply, bytes| match size as usize {
-                0 => reply.size(bytes.len() as u32),
-                size if size < bytes.len() => reply.error(Errno::ERANGE),
-                _ => reply.data(&bytes),
-            }),
-        );
+        self.run(parent, reply, make, replies::created);
     }
 
     fn opened(&self, reply: ReplyOpen) {
@@ -190,13 +130,18 @@ impl Filesystem for Adapter {
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_HANDLE_KILLPRIV_V2,
         ] {
-            _ = config.add_capabilities(wanted);
+            if config.add_capabilities(wanted).is_err() {
+                tracing::debug!("the kernel lacks {wanted:?}");
+            }
         }
         self.skips_open =
             config.add_capabilities(InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_NO_OPENDIR_SUPPORT).is_ok();
-        _ = config.set_max_write(1 << 20);
-        // Reads that wait for holders must not take every slot from those that do not.
-        _ = config.set_max_background(1024);
+        if let Err(limit) = config.set_max_write(LARGEST_WRITE_BYTES) {
+            tracing::debug!("writes are limited to {limit} bytes");
+        }
+        if let Err(limit) = config.set_max_background(MAX_BACKGROUND_REQUESTS) {
+            tracing::debug!("background requests are limited to {limit}");
+        }
         Ok(())
     }
 
@@ -207,15 +152,17 @@ impl Filesystem for Adapter {
             Err(VolumeError::Refused(libc::ENOENT)) => Ok((Ino(0), volume.inode(parent)?)),
             other => other,
         };
-        self.run(parent, reply, hold, entry(Ino(parent.0)));
+        self.run(parent, reply, hold, replies::entry_in(Ino(parent.0)));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        _ = self.dispatcher.attempt(|volume| volume.release(Ino(ino.0), count)).map_err(|error| errno(error.into()));
+        let released = self.dispatcher.attempt(|volume| volume.release(Ino(ino.0), count));
+        // The kernel takes no answer to this request, and `outcome` logs a failure of the disk.
+        _ = outcome(released);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.attributes(ino, reply, Volume::inode);
+        self.run(ino, reply, Volume::inode, replies::attributes_of(Ino(ino.0)));
     }
 
     fn setattr(
@@ -237,20 +184,22 @@ impl Filesystem for Adapter {
         kills_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let (permissions, accessed, modified) = (mode.map(|mode| mode as u16), accessed.map(time), modified.map(time));
+        let permissions = mode.map(|mode| mode as u16);
+        let accessed = accessed.map(|time| self.time(time));
+        let modified = modified.map(|time| self.time(time));
         // A request that changes nothing is the kernel asking for the set-id bits to go.
         let is_bare = mode.or(user).or(group).is_none() && size.is_none() && accessed.or(modified).is_none();
         let drops_privileges = kills_set_id || (is_bare && request.uid() != Some(0));
         let change = Change { permissions, user, group, size, accessed, modified, drops_privileges };
-        self.attributes(ino, reply, move |volume, ino| volume.change(ino, change));
+        self.run(ino, reply, move |volume, ino| volume.change(ino, change), replies::attributes_of(Ino(ino.0)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         let target = |volume: &Volume, ino| match volume.inode(ino)?.body {
             Body::Other(Content::Symlink(target)) => Ok(target),
-            _ => refused(libc::EINVAL),
+            _ => Err(VolumeError::Refused(libc::EINVAL)),
         };
-        self.run(ino, reply, target, or_error!(|reply, target| reply.data(&target)));
+        self.run(ino, reply, target, or_error!(|reply: ReplyData, target| reply.data(&target)));
     }
 
     fn mknod(
@@ -322,11 +271,13 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(parent, name, false, reply);
+        let name = name.as_bytes().to_vec();
+        self.run(parent, reply, move |volume, parent| volume.unlink(parent, &name), replies::empty);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(parent, name, true, reply);
+        let name = name.as_bytes().to_vec();
+        self.run(parent, reply, move |volume, parent| volume.remove_directory(parent, &name), replies::empty);
     }
 
     fn rename(
@@ -346,13 +297,17 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (old, new) = (old.as_bytes().to_vec(), new.as_bytes().to_vec());
-        self.run(from, reply, move |volume, from| volume.rename_as_seen((from, &old), (Ino(to.0), &new), mode), empty);
+        let old = old.as_bytes().to_vec();
+        let new = new.as_bytes().to_vec();
+        let rename = move |volume: &Volume, from| volume.rename_as_seen((from, &old), (Ino(to.0), &new), mode);
+        self.run(from, reply, rename, replies::empty);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (name, parent) = (name.as_bytes().to_vec(), Ino(parent.0));
-        self.run(ino, reply, move |volume, ino| Ok((ino, volume.link(ino, parent, &name)?)), entry(parent));
+        let name = name.as_bytes().to_vec();
+        let parent = Ino(parent.0);
+        let link = move |volume: &Volume, ino| Ok((ino, volume.link(ino, parent, &name)?));
+        self.run(ino, reply, link, replies::entry_in(parent));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -374,13 +329,10 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let answer = or_error!(|reply, bytes| ReplyData::data(reply, Vec::as_slice(&bytes)));
-        self.dispatcher.run(
-            Ino(ino),
-            reply,
-            move |volume, supplied, _| volume.read(Ino(ino), offset, size as usize, supplied),
-            answer,
-        );
+        let read = move |volume: &Volume, supplied: &Supplied, _: &mut ReplyData| {
+            volume.read(Ino(ino), offset, size as usize, supplied)
+        };
+        self.dispatcher.run(Ino(ino), reply, read, or_error!(|reply: ReplyData, bytes| reply.data(&bytes)));
     }
 
     fn write(
@@ -395,15 +347,17 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (is_privileged, length) = (!flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), bytes.len() as u32);
-        let answer = or_error!(|reply, ()| ReplyWrite::written(reply, length));
+        let set_id_bits =
+            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) { SetIdBits::Clear } else { SetIdBits::Keep };
+        let length = bytes.len() as u32;
+        let answer = or_error!(|reply: ReplyWrite, ()| reply.written(length));
         // The bytes are copied only if the write has to wait.
-        match self.dispatcher.attempt(|volume| volume.write(Ino(ino.0), offset, bytes, is_privileged)) {
+        match self.dispatcher.attempt(|volume| volume.write_at(Ino(ino.0), offset, bytes, set_id_bits)) {
             Err(error) if must_wait(&error) => {
                 let bytes = bytes.to_vec();
-                self.run(ino, reply, move |volume, ino| volume.write(ino, offset, &bytes, is_privileged), answer);
+                self.run(ino, reply, move |volume, ino| volume.write_at(ino, offset, &bytes, set_id_bits), answer);
             }
-            written => answer(reply, written.map_err(|error| errno(error.into()))),
+            written => answer(reply, outcome(written)),
         }
     }
 
@@ -413,80 +367,55 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatcher.commit(move |outcome| empty(reply, outcome));
+        self.dispatcher.commit(move |committed| replies::empty(reply, committed));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatcher.commit(move |outcome| empty(reply, outcome));
+        self.dispatcher.commit(move |committed| replies::empty(reply, committed));
     }
 
     fn readdir(&self, _: &Request, INodeNo(ino): INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
-        let fill = move |volume: &Volume, _: &_, reply: &mut ReplyDirectory| {
-            list(volume, Ino(ino), offset, false, |it| {
-                !reply.add(INodeNo(it.ino.0), it.cookie, kind(&it.inode), OsStr::from_bytes(&it.name))
-            })
-        };
-        self.dispatcher.run(Ino(ino), reply, fill, or_error!(|reply, ()| reply.ok()));
+        let fill =
+            move |volume: &Volume, _: &_, reply: &mut _| listing::fill_with_names(volume, Ino(ino), offset, reply);
+        self.dispatcher.run(Ino(ino), reply, fill, or_error!(|reply: ReplyDirectory, ()| reply.ok()));
     }
 
     fn readdirplus(&self, _: &Request, INodeNo(ino): INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
-        let fill = move |volume: &Volume, _: &_, reply: &mut ReplyDirectoryPlus| {
-            list(volume, Ino(ino), offset, true, |Listed { name, cookie, ino: child, inode }| {
-                let lifetime = lifetime(&inode).min(name_lifetime(Ino(ino)));
-                !reply.add(
-                    INodeNo(child.0),
-                    cookie,
-                    OsStr::from_bytes(&name),
-                    &lifetime,
-                    &attributes(child, &inode),
-                    GENERATION,
-                )
-            })
-        };
-        self.dispatcher.run(Ino(ino), reply, fill, or_error!(|reply, ()| reply.ok()));
+        let fill =
+            move |volume: &Volume, _: &_, reply: &mut _| listing::fill_with_inodes(volume, Ino(ino), offset, reply);
+        self.dispatcher.run(Ino(ino), reply, fill, or_error!(|reply: ReplyDirectoryPlus, ()| reply.ok()));
     }
 
-    /// The local disk's room. Holders are not asked, so it answers at once.
+    /// This reports the room on the local disk. Holders are not asked, so it answers at once.
     fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        self.run(
-            ino,
-            reply,
-            |volume, _| volume.space(),
-            or_error!(|reply, space| {
-                let [total, free] = [space.total_bytes, space.free_bytes.saturating_sub(RESERVE_BYTES)]
-                    .map(|it| it / u64::from(BLOCK_BYTES));
-                reply.statfs(total, free, free, total, free, BLOCK_BYTES, MAX_NAME as u32, BLOCK_BYTES)
-            }),
-        );
+        self.run(ino, reply, |volume, _| volume.space(), replies::space);
     }
 
     fn setxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
-        let (name, value) = (name.as_bytes().to_vec(), value.to_vec());
-        let must_exist = (flags != 0).then_some(flags & libc::XATTR_REPLACE != 0);
-        self.run(ino, reply, move |volume, ino| volume.set_xattr(ino, &name, Some(&value), must_exist), empty);
+        let name = name.as_bytes().to_vec();
+        let value = value.to_vec();
+        let mode = xattr_mode(flags);
+        self.run(ino, reply, move |volume, ino| volume.set_xattr(ino, &name, &value, mode), replies::empty);
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        self.run(ino, reply, move |volume, ino| volume.set_xattr(ino, &name, None, Some(true)), empty);
+        self.run(ino, reply, move |volume, ino| volume.remove_xattr(ino, &name), replies::empty);
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let name = name.as_bytes().to_vec();
-        self.xattr(ino, size, reply, move |inode| inode.xattr(&name).map(<[u8]>::to_vec));
+        let value = move |volume: &Volume, ino| match volume.inode(ino)?.xattr(&name) {
+            Some(value) => Ok(value.to_vec()),
+            None => Err(VolumeError::Refused(libc::ENODATA)),
+        };
+        self.run(ino, reply, value, replies::xattr_within(size));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let is_root = request.uid() == Some(0);
-        self.xattr(ino, size, reply, move |inode| {
-            let names = inode
-                .attributes
-                .xattrs
-                .iter()
-                .map(|(name, _)| name)
-                .filter(|name| is_root || !name.starts_with(b"trusted."));
-            Some(names.flat_map(|name| name.iter().copied().chain([0])).collect())
-        });
+        let user = request.uid();
+        let names = move |volume: &Volume, ino| Ok(xattr_names(&volume.inode(ino)?, user));
+        self.run(ino, reply, names, replies::xattr_within(size));
     }
 
     fn fallocate(
@@ -499,16 +428,15 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let clearing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        if mode & !(clearing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let (clears, extends) = (mode & clearing != 0, mode & libc::FALLOC_FL_KEEP_SIZE == 0);
-        self.run(ino, reply, move |volume, ino| volume.allocate(ino, offset, length, clears, extends), empty);
+        let Some(allocation) = allocation(mode) else { return reply.error(Errno::EOPNOTSUPP) };
+        self.run(ino, reply, move |volume, ino| volume.fallocate(ino, offset, length, allocation), replies::empty);
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let seek = move |volume: &Volume, ino| volume.seek(ino, offset as u64, whence == libc::SEEK_DATA);
-        self.run(ino, reply, seek, or_error!(|reply, offset| reply.offset(offset as i64)));
+        let seek = move |volume: &Volume, ino| match whence {
+            libc::SEEK_DATA => volume.seek_data(ino, offset as u64),
+            _ => volume.seek_hole(ino, offset as u64),
+        };
+        self.run(ino, reply, seek, or_error!(|reply: ReplyLseek, found| reply.offset(found as i64)));
     }
 }

@@ -25,28 +25,33 @@ pub fn kind(inode: &Inode) -> FileType {
     }
 }
 
-/// None for a kind that `mknod` cannot make.
+/// The body that `mknod` makes for a mode, unless it cannot make that kind.
 pub fn body(mode: u32, device: u32) -> Option<Body> {
-    Some(Body::Other(match mode & libc::S_IFMT {
-        0 | libc::S_IFREG => return Some(Body::File(Default::default())),
-        libc::S_IFIFO => Content::Fifo,
-        libc::S_IFSOCK => Content::Socket,
-        libc::S_IFCHR => Content::CharDevice(device.into()),
-        libc::S_IFBLK => Content::BlockDevice(device.into()),
-        _ => return None,
-    }))
+    match mode & libc::S_IFMT {
+        0 | libc::S_IFREG => Some(Body::File(Default::default())),
+        libc::S_IFIFO => Some(Body::Other(Content::Fifo)),
+        libc::S_IFSOCK => Some(Body::Other(Content::Socket)),
+        libc::S_IFCHR => Some(Body::Other(Content::CharDevice(device.into()))),
+        libc::S_IFBLK => Some(Body::Other(Content::BlockDevice(device.into()))),
+        _ => None,
+    }
 }
 
 pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
-    let (size, nlink, rdev) = match &inode.body {
-        Body::File(file) => (file.size, inode.names, 0),
+    let mut size = 0;
+    let mut nlink = inode.names;
+    let mut rdev = 0;
+    match &inode.body {
+        Body::File(file) => size = file.size,
         Body::Directory(directory) if inode.names > 0 => {
-            (BLOCK_BYTES.into(), directory.subdirectories.saturating_add(2), 0)
+            size = BLOCK_BYTES.into();
+            // A directory is named by its parent, by its own `.`, and by the `..` of each subdirectory.
+            nlink = directory.subdirectories.saturating_add(2);
         }
-        Body::Other(Content::Symlink(target)) => (target.len() as u64, inode.names, 0),
-        Body::Other(Content::CharDevice(device) | Content::BlockDevice(device)) => (0, inode.names, *device as u32),
-        _ => (0, inode.names, 0),
-    };
+        Body::Other(Content::Symlink(target)) => size = target.len() as u64,
+        Body::Other(Content::CharDevice(device) | Content::BlockDevice(device)) => rdev = *device as u32,
+        _ => {}
+    }
     FileAttr {
         ino: INodeNo(ino.0),
         size,
@@ -71,7 +76,7 @@ pub fn name_lifetime(directory: Ino) -> Duration {
     if directory == Ino::HISTORY { Duration::ZERO } else { LONG }
 }
 
-/// A write clears the set-id bits without the kernel's noticing.
+/// How long the kernel may remember attributes. A write clears the set-id bits without the kernel's noticing.
 pub fn lifetime(inode: &Inode) -> Duration {
     if inode.file().is_some() && inode.attributes.permissions & 0o6000 != 0 { Duration::ZERO } else { LONG }
 }

@@ -2,34 +2,38 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fuser::Errno;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
-use tokio::runtime::Handle;
+use tokio::time::{Instant, timeout_at};
 
+use super::replies::Outcome;
 use crate::backup::uploader::Uploader;
-use crate::backup::{BackupError, ReadError, blocking};
+use crate::backup::{BackupError, ReadError};
+use crate::runtime::Tasks;
 use crate::volume::inode::Ino;
 use crate::volume::{Result, Supplied, Volume, VolumeError};
 
 /// A request cannot be interrupted, and one that takes 20 s keeps the machine from suspending.
 const FETCH_DEADLINE: Duration = Duration::from_secs(15);
-/// The kernel repeats a failed read at once. That must not take as long again.
+/// The kernel repeats a failed read at once, and the repetition must not take as long again.
 const FAILURE_MEMORY: Duration = Duration::from_secs(3);
-const LARGEST_WRITE: u64 = 1 << 20;
+const REMEMBERED_FAILURES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+pub const LARGEST_WRITE_BYTES: u32 = 1 << 20;
 const MAX_ATTEMPTS: usize = 64;
-
-pub type Outcome<T> = std::result::Result<T, Errno>;
 
 pub struct Dispatcher {
     uploader: Arc<Uploader>,
-    runtime: Handle,
+    tasks: Tasks,
+    /// Every attempt holds this lock for reading, so closing waits for those that have begun.
     is_closed: RwLock<bool>,
+    /// When a slow fetch last failed, for each inode.
     timed_out: Mutex<LruCache<Ino, Instant>>,
 }
 
+/// A program gets only a number, so the cause of an I/O error is logged here.
 pub fn errno(error: BackupError) -> Errno {
     match error {
         BackupError::Volume(VolumeError::Refused(errno)) => Errno::from_i32(errno),
@@ -41,14 +45,18 @@ pub fn errno(error: BackupError) -> Errno {
     }
 }
 
+pub fn outcome<T>(result: Result<T>) -> Outcome<T> {
+    result.map_err(|error| errno(error.into()))
+}
+
 pub fn must_wait(error: &VolumeError) -> bool {
     matches!(error, VolumeError::Unloaded(_) | VolumeError::Absent(_) | VolumeError::Crowded)
 }
 
 impl Dispatcher {
-    pub fn new(uploader: Arc<Uploader>) -> Arc<Self> {
-        let timed_out = Mutex::new(LruCache::new(NonZeroUsize::MIN.saturating_add(1023)));
-        Arc::new(Self { uploader, runtime: Handle::current(), is_closed: RwLock::new(false), timed_out })
+    pub fn new(uploader: Arc<Uploader>, tasks: Tasks) -> Arc<Self> {
+        let timed_out = Mutex::new(LruCache::new(REMEMBERED_FAILURES));
+        Arc::new(Self { uploader, tasks, is_closed: RwLock::new(false), timed_out })
     }
 
     pub fn close(&self) {
@@ -57,7 +65,10 @@ impl Dispatcher {
 
     pub fn attempt<T>(&self, operation: impl FnOnce(&Volume) -> Result<T>) -> Result<T> {
         let is_closed = self.is_closed.read();
-        if *is_closed { Err(VolumeError::Refused(libc::ENOTCONN)) } else { operation(&self.uploader.folder.volume) }
+        if *is_closed {
+            return Err(VolumeError::Refused(libc::ENOTCONN));
+        }
+        operation(&self.uploader.folder.volume)
     }
 
     /// `operation` may run several times; `answer` runs once. `ino` is what the request is about.
@@ -76,57 +87,65 @@ impl Dispatcher {
             result = self.attempt(|volume| operation(volume, &supplied, &mut reply));
         }
         if !result.as_ref().is_err_and(must_wait) {
-            return answer(reply, result.map_err(|error| errno(error.into())));
+            return answer(reply, outcome(result));
         }
-        let this = self.clone();
-        self.runtime.spawn(async move {
-            let deadline = tokio::time::Instant::now() + FETCH_DEADLINE;
+        let dispatcher = self.clone();
+        self.tasks.spawn(async move {
+            let deadline = Instant::now() + FETCH_DEADLINE;
             for _ in 0..MAX_ATTEMPTS {
-                let helped = match result {
-                    Err(VolumeError::Crowded) => this.uploader.make_room(LARGEST_WRITE).await,
-                    Err(lack) if must_wait(&lack) => this.fetch(ino, lack, &mut supplied, deadline).await,
+                let lack = match result {
+                    Err(lack) if must_wait(&lack) => lack,
                     _ => break,
                 };
-                if let Err(error) = helped {
+                tracing::debug!("a request for inode {} waits: {lack}", ino.0);
+                let remedied = match lack {
+                    VolumeError::Crowded => dispatcher.uploader.make_room(LARGEST_WRITE_BYTES.into()).await,
+                    lack => dispatcher.fetch_by(deadline, ino, lack, &mut supplied).await,
+                };
+                if let Err(error) = remedied {
                     return answer(reply, Err(errno(error)));
                 }
-                result = this.attempt(|volume| operation(volume, &supplied, &mut reply));
+                result = dispatcher.attempt(|volume| operation(volume, &supplied, &mut reply));
             }
-            answer(reply, result.map_err(|error| errno(error.into())));
+            answer(reply, outcome(result));
         });
     }
 
-    async fn fetch(
+    async fn fetch_by(
         &self,
+        deadline: Instant,
         ino: Ino,
         lack: VolumeError,
         supplied: &mut Supplied,
-        deadline: tokio::time::Instant,
     ) -> crate::backup::Result<()> {
-        if self.timed_out.lock().get(&ino).is_some_and(|at| at.elapsed() < FAILURE_MEMORY) {
+        let has_just_failed = self.timed_out.lock().get(&ino).is_some_and(|at| at.elapsed() < FAILURE_MEMORY);
+        if has_just_failed {
             return Err(ReadError::Late.into());
         }
-        let (folder, started) = (self.uploader.folder.clone(), Instant::now());
-        let fetch = async {
-            match lack {
-                VolumeError::Absent(slices) => folder.supply(ino, slices, supplied).await,
-                VolumeError::Unloaded(unloaded) => {
-                    let _permit = self.uploader.folder.loading.acquire().await;
-                    blocking(move || folder.load(unloaded)).await
-                }
-                other => Err(other.into()),
-            }
-        };
-        let fetched = tokio::time::timeout_at(deadline, fetch).await.unwrap_or(Err(ReadError::Late.into()));
+        let started = Instant::now();
+        let fetched = timeout_at(deadline, self.fetch(ino, lack, supplied)).await;
+        let fetched = fetched.unwrap_or(Err(ReadError::Late.into()));
         if fetched.is_err() && started.elapsed() > FAILURE_MEMORY {
             self.timed_out.lock().put(ino, Instant::now());
         }
         fetched
     }
 
-    /// `fsync`, of anything: one commit covers the whole volume.
+    async fn fetch(&self, ino: Ino, lack: VolumeError, supplied: &mut Supplied) -> crate::backup::Result<()> {
+        let folder = self.uploader.folder.clone();
+        match lack {
+            VolumeError::Absent(slices) => folder.supply(ino, slices, supplied).await,
+            VolumeError::Unloaded(unloaded) => {
+                let _permit = self.uploader.folder.loading.acquire().await;
+                self.tasks.blocking(move || folder.load(unloaded)).await
+            }
+            other => Err(other.into()),
+        }
+    }
+
+    /// Serves the `fsync` of any file or directory, since one commit covers the whole volume.
     pub fn commit(&self, answer: impl FnOnce(Outcome<()>) + Send + 'static) {
         let folder = self.uploader.folder.clone();
-        self.runtime.spawn_blocking(move || answer(folder.volume.commit().map_err(|error| errno(error.into()))));
+        self.tasks.blocking(move || answer(outcome(folder.volume.commit())));
     }
 }

@@ -8,14 +8,15 @@ use std::path::Path;
 use crate::disk::files::names_in;
 use crate::volume::inode::Ino;
 
-/// Those on one device that any process which this user may look into has mapped as shared.
+/// The files on one device that are mapped as shared, by any process that this user may look into.
 pub fn mapped_files(device: (u32, u32)) -> BTreeSet<Ino> {
-    let processes =
-        names_in(Path::new("/proc")).unwrap_or_default().into_iter().filter(|name| name.parse::<u32>().is_ok());
+    let names = names_in(Path::new("/proc")).unwrap_or_default();
     let mut files = BTreeSet::new();
-    // A process may end meanwhile, or be another user's.
-    for maps in processes.filter_map(|process| fs::read(format!("/proc/{process}/maps")).ok()) {
-        files.extend(String::from_utf8_lossy(&maps).lines().filter_map(|line| shared_file(line, device)));
+    for process in names.iter().filter(|name| name.parse::<u32>().is_ok()) {
+        // A process may end meanwhile, or be another user's.
+        let Ok(maps) = fs::read(format!("/proc/{process}/maps")) else { continue };
+        let maps = String::from_utf8_lossy(&maps);
+        files.extend(maps.lines().filter_map(|line| shared_file(line, device)));
     }
     files
 }
@@ -25,7 +26,22 @@ fn shared_file(line: &str, device: (u32, u32)) -> Option<Ino> {
     let mut fields = line.split_ascii_whitespace();
     let is_shared = fields.nth(1)?.ends_with('s');
     let (major, minor) = fields.nth(1)?.split_once(':')?;
-    let found = (u32::from_str_radix(major, 16).ok()?, u32::from_str_radix(minor, 16).ok()?);
+    let major = u32::from_str_radix(major, 16).ok()?;
+    let minor = u32::from_str_radix(minor, 16).ok()?;
     let ino = Ino(fields.next()?.parse().ok()?);
-    (is_shared && found == device && !ino.is_history()).then_some(ino)
+    (is_shared && (major, minor) == device && !ino.is_history()).then_some(ino)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_shared_mappings_of_the_device_count() {
+        let line = |rights| format!("7f00-7f10 {rights} 00000000 00:2f 17    /home/ann/kith/a file");
+        assert_eq!(shared_file(&line("rw-s"), (0, 47)), Some(Ino(17)));
+        assert_eq!(shared_file(&line("r--s"), (0, 47)), Some(Ino(17)));
+        assert_eq!(shared_file(&line("rw-p"), (0, 47)), None);
+        assert_eq!(shared_file(&line("rw-s"), (0, 48)), None);
+    }
 }

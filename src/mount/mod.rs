@@ -4,9 +4,12 @@
 
 mod adapter;
 mod attributes;
+mod compat;
 mod dispatch;
+mod listing;
 mod mappings;
 pub mod point;
+mod replies;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -14,19 +17,20 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use fuser::{Config, INodeNo, MountOption, Session, SessionACL};
-use tokio::time::timeout;
+use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL};
+use tokio::time::{Instant, timeout};
 
 use self::adapter::Adapter;
 use self::dispatch::Dispatcher;
-use crate::backup::blocking;
 use crate::backup::folder::Folder;
 use crate::backup::uploader::Uploader;
 use crate::disk::files::{path_in, shown};
 use crate::disk::mounts::mounts;
+use crate::runtime::{Runtime, Tasks};
+use crate::volume::inode::Ino;
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -34,60 +38,84 @@ pub struct Mount {
     pub path: PathBuf,
     dispatcher: Arc<Dispatcher>,
     folder: Arc<Folder>,
+    tasks: Tasks,
     /// The number by which the kernel knows the mount.
     device: Option<(u32, u32)>,
     allows_other: bool,
     thread: JoinHandle<std::io::Result<()>>,
 }
 
+fn config(allow_other: bool) -> Config {
+    let mut config = Config::default();
+    config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.mount_options = vec![
+        MountOption::FSName("kithfs".into()),
+        MountOption::Subtype("kithfs".into()),
+        MountOption::DefaultPermissions,
+        MountOption::NoAtime,
+    ];
+    config
+}
+
+/// What the user can do about a mount that failed.
+fn advice(allow_other: bool) -> &'static str {
+    match point::obstacle(allow_other) {
+        Some(obstacle) => obstacle,
+        None if allow_other => point::OTHERS_FORBIDDEN,
+        None => "to run without a mount, set mount.path to none",
+    }
+}
+
+/// Makes the kernel forget a name in the directory `ino`, or, without a name, what it has cached of `ino` itself.
+fn invalidate(notifier: &Notifier, ino: Ino, name: Option<&[u8]>) {
+    let sent = match name {
+        Some(name) => notifier.inval_entry(INodeNo(ino.0), OsStr::from_bytes(name)),
+        None => notifier.inval_inode(INodeNo(ino.0), 0, 0),
+    };
+    // The kernel refuses a notice about something that it has forgotten, which is just as good.
+    if let Err(error) = sent {
+        tracing::trace!("the kernel refused a notice about inode {}: {error}", ino.0);
+    }
+}
+
 impl Mount {
-    pub fn start(uploader: Arc<Uploader>, path: &Path, allow_other: bool) -> Result<Self> {
-        let bare = point::prepare(path)?;
+    pub fn new(uploader: Arc<Uploader>, runtime: &Runtime, path: &Path, allow_other: bool) -> Result<Self> {
+        let covered = point::prepare(path)?;
         let resolved = path.canonicalize()?;
-        let mut config = Config::default();
-        config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
-        config.mount_options = vec![
-            MountOption::FSName("kithfs".into()),
-            MountOption::Subtype("kithfs".into()),
-            MountOption::DefaultPermissions,
-            MountOption::NoAtime,
-        ];
-        let (folder, dispatcher) = (uploader.folder.clone(), Dispatcher::new(uploader));
-        let session = Session::new(Adapter::new(dispatcher.clone()), path, &config);
-        point::guard(&bare);
-        let session = session.with_context(|| {
-            let advice = point::obstacle(allow_other).unwrap_or(if allow_other {
-                point::OTHERS_FORBIDDEN
-            } else {
-                "to run without a mount, set mount.path to none"
-            });
-            format!("{} cannot be mounted ({advice})", shown(path))
-        })?;
+        let folder = uploader.folder.clone();
+        let tasks = runtime.tasks.clone();
+        let dispatcher = Dispatcher::new(uploader, tasks.clone());
+        let session = Session::new(Adapter::new(dispatcher.clone(), runtime.clock), path, &config(allow_other));
+        point::make_read_only(&covered);
+        let session =
+            session.with_context(|| format!("{} cannot be mounted ({})", shown(path), advice(allow_other)))?;
         let notifier = session.notifier();
-        // The kernel refuses a notice about something that it has forgotten, which is just as good.
-        _ = folder.observer.set(Box::new(move |ino, name| match name {
-            Some(name) => _ = notifier.inval_entry(INodeNo(ino.0), OsStr::from_bytes(name)),
-            None => _ = notifier.inval_inode(INodeNo(ino.0), 0, 0),
-        }));
+        // A daemon mounts its folder once, so no observer is set yet.
+        _ = folder.observer.set(Box::new(move |ino, name| invalidate(&notifier, ino, name)));
+        #[expect(clippy::disallowed_methods, reason = "the session blocks on the kernel for as long as it is mounted")]
         let thread = std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
         let device = mounts()?.into_iter().rfind(|mount| mount.point == resolved).map(|mount| mount.device);
-        Ok(Self { path: path.into(), dispatcher, folder, device, allows_other: allow_other, thread })
+        Ok(Self { path: path.into(), dispatcher, folder, tasks, device, allows_other: allow_other, thread })
     }
 
-    /// False once something else has unmounted it.
+    /// This is false once something else has unmounted it.
     pub fn is_mounted(&self) -> bool {
         !self.thread.is_finished()
     }
 
     /// Has the kernel hand over what programs wrote through `mmap`.
     pub async fn flush(&self) {
+        if !self.is_mounted() {
+            return;
+        }
+        let is_synced = self.sync_mapped_files().await;
         // The mappings of other users cannot be seen.
-        if self.is_mounted() && (!self.sync_mapped_files().await || self.allows_other) {
+        if !is_synced || self.allows_other {
             self.invalidate_all().await;
         }
     }
 
-    /// Returns whether that worked for all that could be found.
+    /// Returns whether every mapped file that could be found was synced.
     async fn sync_mapped_files(&self) -> bool {
         let Some(device) = self.device else { return false };
         let folder = self.folder.clone();
@@ -95,11 +123,11 @@ impl Mount {
             let paths = mappings::mapped_files(device).into_iter().map(|ino| folder.volume.path_of(ino));
             paths.filter_map(|path| path.ok().flatten()).collect::<Vec<_>>()
         };
-        let Ok(paths) = timeout(FLUSH_TIMEOUT, blocking(paths_of_mapped)).await else { return false };
+        let Ok(paths) = timeout(FLUSH_TIMEOUT, self.tasks.blocking(paths_of_mapped)).await else { return false };
         if paths.is_empty() {
             return true;
         }
-        // Another process does it: one that waits on its own mount cannot be killed.
+        // Another process syncs them, because a process that waits on its own mount cannot be killed.
         let mut sync = tokio::process::Command::new("sync");
         sync.arg("--").args(paths.iter().map(|path| self.path.join(path_in(path))));
         sync.stdout(Stdio::null()).stderr(Stdio::null());
@@ -110,15 +138,16 @@ impl Mount {
     async fn invalidate_all(&self) {
         let folder = self.folder.clone();
         let deadline = Instant::now() + FLUSH_TIMEOUT;
-        blocking(move || {
+        let invalidate_held = move || {
             for ino in folder.volume.held().into_iter().filter(|ino| !ino.is_history()) {
                 if Instant::now() > deadline {
-                    return tracing::warn!("what programs wrote through mmap may not all have been handed over");
+                    tracing::warn!("what programs wrote through mmap may not all have been handed over");
+                    return;
                 }
                 folder.announce(ino, None);
             }
-        })
-        .await;
+        };
+        self.tasks.blocking(invalidate_held).await;
     }
 
     /// Unmounts, even with files open. No request changes the volume after this.

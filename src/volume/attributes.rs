@@ -21,6 +21,21 @@ pub struct Change {
     pub drops_privileges: bool,
 }
 
+/// What a write does to a file's set-user-id and set-group-id bits. Only a privileged writer keeps them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetIdBits {
+    Keep,
+    Clear,
+}
+
+/// Whether an extended attribute must be new, or must be there already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XattrMode {
+    Create,
+    Replace,
+    CreateOrReplace,
+}
+
 /// Who makes a new inode, and with what mode.
 #[derive(Clone, Copy, Debug)]
 pub struct Maker {
@@ -111,7 +126,13 @@ impl Volume {
     }
 
     /// Sets an extended attribute, or removes it. `must_exist` can demand that it is there already, or is not.
-    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: Option<&[u8]>, must_exist: Option<bool>) -> Result<()> {
+    pub(super) fn change_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+        must_exist: Option<bool>,
+    ) -> Result<()> {
         value.map(|value| self.admit(value.len() as u64)).transpose()?;
         let mut state = self.state();
         let mut inode = state.writable(ino)?;

@@ -16,6 +16,18 @@ use crate::format::tree::{Attributes, MAX_FILE_SIZE, Slice};
 /// Chunks that the caller has fetched.
 pub type Supplied = HashMap<ChunkId, Bytes>;
 
+/// The modes of `fallocate`. None of them reserves space, since a hole reads as zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allocation {
+    /// The file stays as it is.
+    KeepSize,
+    /// The file grows to the end of the range.
+    Extend,
+    /// The range becomes a hole.
+    Punch,
+    PunchAndExtend,
+}
+
 fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
     offset.checked_add(length).filter(|&end| end <= MAX_FILE_SIZE).map_or(refuse(libc::EFBIG), |end| Ok(offset..end))
 }

@@ -6,6 +6,7 @@
 pub mod acl;
 pub mod attributes;
 mod cache;
+mod compat;
 pub mod conflicts;
 mod content;
 mod damage;
@@ -29,7 +30,7 @@ use std::time::Instant;
 use parking_lot::MutexGuard;
 use tokio::sync::Notify;
 
-pub use self::content::Supplied;
+pub use self::content::{Allocation, Supplied};
 use self::inode::Ino;
 use self::layers::Layers;
 use self::state::State;

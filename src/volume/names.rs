@@ -36,6 +36,13 @@ pub enum Rename {
     Exchange,
 }
 
+/// Whether a listing also holds the entries that are taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listing {
+    Look,
+    Hold,
+}
+
 pub(super) fn find(rows: &Rows, directory: Ino, name: &[u8]) -> Result<Option<Name>> {
     Ok(rows.get(&directory.key(Table::Name, name))?)
 }
@@ -79,12 +86,12 @@ impl Volume {
         if state.rows.has(&ino.key(Table::Orphan, &[]))? { state.destroy(ino) } else { Ok(()) }
     }
 
-    /// Offers the entries after `cookie` to `take` until it declines one. Those it takes are held if `holds`.
+    /// Offers the entries after `cookie` to `take` until it declines one.
     pub fn list(
         &self,
         directory: Ino,
         mut cookie: u64,
-        holds: bool,
+        listing: Listing,
         mut take: impl FnMut(Listed) -> bool,
     ) -> Result<()> {
         let mut state = self.state();
@@ -99,7 +106,7 @@ impl Volume {
                 cookie = number_in(&key);
                 if !take(Listed { name: name.into_vec(), cookie, ino, inode: state.inode(ino)? }) {
                     return Ok(());
-                } else if holds {
+                } else if listing == Listing::Hold {
                     state.hold(ino);
                 }
             }
@@ -109,7 +116,7 @@ impl Volume {
     /// Up to 256 entries after `cookie`.
     pub fn page(&self, directory: Ino, cookie: u64) -> Result<Vec<Listed>> {
         let mut page = Vec::new();
-        self.list(directory, cookie, false, |entry| (page.len() < 256).then(|| page.push(entry)).is_some())?;
+        self.list(directory, cookie, Listing::Look, |entry| (page.len() < 256).then(|| page.push(entry)).is_some())?;
         Ok(page)
     }
 
