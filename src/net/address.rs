@@ -5,11 +5,14 @@ use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 
 use libp2p::identity::{PublicKey, ed25519};
 use libp2p::multiaddr::Protocol;
-use libp2p::{Multiaddr, PeerId};
+pub use libp2p::{Multiaddr, PeerId};
 
 use crate::format::ids::DeviceId;
 use crate::format::membership::MAX_ADDRESSES;
 use crate::settings::value::addresses;
+
+/// The former name, for callers that have not moved.
+pub type Transport = TransportKind;
 
 pub fn peer_of(device: DeviceId) -> Option<PeerId> {
     Some(PublicKey::from(ed25519::PublicKey::try_from_bytes(&device.0).ok()?).to_peer_id())
@@ -70,14 +73,14 @@ pub fn through(relay: DeviceId, address: &Multiaddr) -> Multiaddr {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Transport {
+pub enum TransportKind {
     Relay,
     Quic,
     /// The best: it takes the least processor time, and routers remember it for longest.
     Tcp,
 }
 
-impl Transport {
+impl TransportKind {
     pub fn of(address: &Multiaddr) -> Self {
         let kind = |part| match part {
             Protocol::P2pCircuit => Some(Self::Relay),
@@ -116,25 +119,31 @@ pub fn is_private(ip: IpAddr) -> bool {
     }
 }
 
-pub fn is_own(ip: IpAddr) -> bool {
-    ip.is_loopback() || UdpSocket::bind((ip, 0)).is_ok()
+/// Whether an address leads to a device, or through it.
+pub fn mentions(address: &Multiaddr, device: DeviceId) -> bool {
+    peer_of(device).is_some_and(|peer| address.iter().any(|part| part == Protocol::P2p(peer)))
 }
 
-/// Looks up a name, if the address has one.
-pub async fn resolve(address: &str) -> Vec<Multiaddr> {
-    let Ok(address) = address.parse::<Multiaddr>() else { return Vec::new() };
-    let (host, is_v4) = match address.iter().next() {
-        Some(Protocol::Dns(host)) => (host.to_string(), None),
-        Some(Protocol::Dns4(host)) => (host.to_string(), Some(true)),
-        Some(Protocol::Dns6(host)) => (host.to_string(), Some(false)),
-        _ => return vec![address],
-    };
-    let found = tokio::net::lookup_host((host, 0)).await.into_iter().flatten().map(|socket| socket.ip());
-    found
-        .filter(|ip| is_v4.is_none_or(|is_v4| ip.is_ipv4() == is_v4))
-        .take(MAX_ADDRESSES)
-        .map(|ip| with_ip(&address, ip))
-        .collect()
+/// The name of a host, as an address gives it.
+pub struct Name {
+    pub host: String,
+    allows_ipv4: bool,
+    allows_ipv6: bool,
+}
+
+impl Name {
+    pub fn in_address(address: &Multiaddr) -> Option<Self> {
+        match address.iter().next()? {
+            Protocol::Dns(host) => Some(Self { host: host.into(), allows_ipv4: true, allows_ipv6: true }),
+            Protocol::Dns4(host) => Some(Self { host: host.into(), allows_ipv4: true, allows_ipv6: false }),
+            Protocol::Dns6(host) => Some(Self { host: host.into(), allows_ipv4: false, allows_ipv6: true }),
+            _ => None,
+        }
+    }
+
+    pub fn allows(&self, ip: IpAddr) -> bool {
+        if ip.is_ipv4() { self.allows_ipv4 } else { self.allows_ipv6 }
+    }
 }
 
 /// Checks that an address is free to listen on, and returns it with its port settled. libp2p would share a
@@ -164,7 +173,9 @@ pub fn worth_announcing(listening: &[Multiaddr], announced: &[String]) -> Vec<St
     };
     let (local, outward): (Vec<_>, Vec<_>) = listening.iter().partition(is_local);
     let mut found = if outward.is_empty() { local } else { outward };
-    found.sort_by_key(|it| (ip_of(it).is_some_and(is_private), std::cmp::Reverse(Transport::of(it)), it.to_string()));
+    found.sort_by_key(|it| {
+        (ip_of(it).is_some_and(is_private), std::cmp::Reverse(TransportKind::of(it)), it.to_string())
+    });
     let found = found.iter().map(ToString::to_string).filter(|address| !announced.contains(address));
     announced.iter().cloned().chain(found).take(MAX_ADDRESSES).collect()
 }

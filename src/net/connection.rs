@@ -2,26 +2,23 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use futures::{AsyncReadExt, AsyncWriteExt};
-use libp2p::swarm::ConnectionId;
-use libp2p::{Multiaddr, Stream};
+use futures::future::BoxFuture;
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, timeout};
 
-use super::address::{Transport, ip_of, is_private};
-use super::fused::Fused;
-use super::lanes::Sounding;
-use super::streams::Opening;
-use super::swarm::Command;
+use super::address::{Multiaddr, TransportKind, ip_of, is_private};
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::record::Record;
 use crate::format::release::{Feature, Protocol, Release};
 use crate::format::wire::{Refusal, Request, Response};
 use crate::format::{FormatError, within};
+use crate::policy::delay::Delays;
 
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(20);
 /// Patience starts afresh with each piece, so a slow link is not taken for a dead one.
@@ -29,6 +26,39 @@ pub(super) const PIECE_BYTES: usize = 64 << 10;
 const WORKING_EVERY: Duration = Duration::from_secs(5);
 const DEFAULT_LONGEST_WORK: Duration = Duration::from_secs(600);
 const MAX_REQUESTS_IN: usize = 256;
+/// A probe that takes longer than this counts as unanswered.
+pub(super) const ANSWER_WITHIN: Duration = Duration::from_secs(4);
+/// Linux keeps a UDP flow for long only once it has been used after its first two seconds.
+pub(super) const FIRST_UDP_PROBE: Duration = Duration::from_secs(3);
+
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+
+pub type BoxedStream = Box<dyn Stream>;
+
+/// The transport's side of a connection.
+pub trait Link: Send + Sync {
+    fn open(&self) -> BoxFuture<'_, io::Result<BoxedStream>>;
+
+    /// The version that both sides speak. It is known once there has been a stream.
+    fn protocol(&self) -> Option<Protocol>;
+
+    fn close(&self);
+
+    fn closed(&self) -> BoxFuture<'_, ()>;
+}
+
+/// It tells connections apart within this process, and means nothing else.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ConnectionId(u64);
+
+impl ConnectionId {
+    fn next() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CallError {
@@ -55,7 +85,7 @@ impl CallError {
 #[derive(Clone, Debug)]
 pub struct Route {
     pub address: Multiaddr,
-    pub transport: Transport,
+    pub transport: TransportKind,
     pub is_inbound: bool,
     /// This device dialled it without any help, so the other is reachable from here.
     pub is_plain: bool,
@@ -75,20 +105,36 @@ pub struct Pulse {
     pub is_in_question: bool,
 }
 
+/// This device's address as the other side sees it.
+#[derive(Clone, Copy)]
+pub(super) struct SeenAs {
+    pub ip: IpAddr,
+    /// One of this machine's interfaces has it, so no router has translated it.
+    pub is_own: bool,
+}
+
+/// The round trips that are measured on a connection while it carries repair.
+#[derive(Default)]
+pub(super) struct RoundTrips {
+    pub delays: Delays,
+    pub next_at: Option<Instant>,
+}
+
+/// The stream that carries this side's probes. It stays open, so that a probe is a single byte.
+struct ProbeStream {
+    stream: BoxedStream,
+    last_sent: u8,
+}
+
 pub struct Connection {
     pub id: ConnectionId,
     pub device: DeviceId,
     pub route: Route,
-    /// Set once the other side has shown whose device it is.
+    /// It is set once the other side has shown whose device it is.
     pub owner: OnceLock<OwnerId>,
-    /// Set by the first stream.
-    pub(super) protocol: OnceLock<Protocol>,
-    /// Set once this device has introduced itself and asked.
-    release: OnceLock<Release>,
+    /// The other side's incarnation.
     pub stint: AtomicU64,
-    /// This device's address as the other side sees it, and whether that is one of its own.
-    pub seen_as: OnceLock<(IpAddr, bool)>,
-    /// It is only for finding a router's timeout.
+    /// The connection is only for finding a router's timeout.
     pub is_for_trials: AtomicBool,
     /// The other side has news.
     pub attention: Notify,
@@ -96,23 +142,17 @@ pub struct Connection {
     pub is_sending_history: AtomicBool,
     pub requests_in: Arc<Semaphore>,
     pub pulse: Mutex<Pulse>,
+    pub(super) seen_as: OnceLock<SeenAs>,
     pub(super) doubted: Notify,
-    pub(super) sounding: Mutex<Sounding>,
-    /// With the last byte that was sent on it.
-    probes: tokio::sync::Mutex<Option<(Fused<Stream>, u8)>>,
-    openings: mpsc::UnboundedSender<Opening>,
-    commands: mpsc::WeakUnboundedSender<Command>,
+    pub(super) round_trips: Mutex<RoundTrips>,
+    /// It is set once this device has introduced itself and asked.
+    release: OnceLock<Release>,
+    probes: tokio::sync::Mutex<Option<ProbeStream>>,
+    link: Box<dyn Link>,
 }
 
 impl Connection {
-    pub(super) fn new(
-        id: ConnectionId,
-        device: DeviceId,
-        route: Route,
-        openings: mpsc::UnboundedSender<Opening>,
-        commands: mpsc::WeakUnboundedSender<Command>,
-    ) -> Self {
-        let (owner, stint, seen_as, is_for_trials, attention, doubted, sounding, probes) = Default::default();
+    pub(super) fn new(device: DeviceId, route: Route, link: Box<dyn Link>) -> Self {
         let pulse = Pulse {
             heard_at: Instant::now(),
             written_bytes: 0,
@@ -121,38 +161,70 @@ impl Connection {
             doubt: None,
             is_in_question: false,
         };
-        let (pulse, requests_in) = (Mutex::new(pulse), Arc::new(Semaphore::new(MAX_REQUESTS_IN)));
         Self {
-            id,
+            id: ConnectionId::next(),
             device,
             route,
-            owner,
-            protocol: OnceLock::new(),
-            release: OnceLock::new(),
-            stint,
-            seen_as,
-            is_for_trials,
-            attention,
+            owner: OnceLock::new(),
+            stint: AtomicU64::new(0),
+            is_for_trials: AtomicBool::new(false),
+            attention: Notify::new(),
             is_sending_history: AtomicBool::new(false),
-            requests_in,
-            pulse,
-            doubted,
-            sounding,
-            probes,
-            openings,
-            commands,
+            requests_in: Arc::new(Semaphore::new(MAX_REQUESTS_IN)),
+            pulse: Mutex::new(pulse),
+            seen_as: OnceLock::new(),
+            doubted: Notify::new(),
+            round_trips: Mutex::default(),
+            release: OnceLock::new(),
+            probes: tokio::sync::Mutex::default(),
+            link,
         }
+    }
+
+    /// The number that the other side gave as it introduced itself. It changes when that device starts, wakes or moves.
+    pub fn incarnation(&self) -> u64 {
+        self.stint.load(Ordering::Relaxed)
+    }
+
+    pub fn set_incarnation(&self, incarnation: u64) {
+        self.stint.store(incarnation, Ordering::Relaxed);
+    }
+
+    pub fn is_relayed(&self) -> bool {
+        self.route.transport == TransportKind::Relay
+    }
+
+    /// Whether the other side sees this device at a router's address.
+    pub(super) fn is_translated(&self) -> bool {
+        self.seen_as.get().is_some_and(|seen| !seen.is_own)
     }
 
     /// Whether no router that could forget it is in the way.
     pub fn is_local(&self) -> bool {
-        let is_translated = self.seen_as.get().is_some_and(|(_, is_own)| !is_own);
-        self.route.transport != Transport::Relay && ip_of(&self.route.address).is_some_and(is_private) && !is_translated
+        !self.is_relayed() && ip_of(&self.route.address).is_some_and(is_private) && !self.is_translated()
+    }
+
+    /// Whether it leads to a member beyond this network that can be dialled from here.
+    pub(super) fn is_outer(&self) -> bool {
+        self.route.is_plain && !self.is_local()
+    }
+
+    pub(super) fn is_unused(&self) -> bool {
+        self.pulse.lock().exchanges == 0
+    }
+
+    pub(super) fn silence(&self) -> Duration {
+        self.pulse.lock().heard_at.elapsed()
+    }
+
+    /// How long it may be silent before it is probed.
+    pub fn keepalive_interval(&self) -> Duration {
+        self.pulse.lock().interval
     }
 
     /// Finds out what the other side can do. This device must have introduced itself.
     pub async fn learn_release(self: &Arc<Self>) -> Result<&Release, CallError> {
-        let release = match self.protocol.get() {
+        let release = match self.link.protocol() {
             Some(Protocol::V2) => match self.ask(&Request::Release).await? {
                 Response::Release(release) => release,
                 _ => return Err(CallError::UNEXPECTED),
@@ -180,18 +252,27 @@ impl Connection {
     /// Returns the round trip. It waits for as long as its caller does.
     pub async fn probe(self: &Arc<Self>) -> Result<Duration, CallError> {
         let mut probes = self.probes.lock().await;
-        let (stream, number) = match &mut *probes {
+        let ProbeStream { stream, last_sent } = match &mut *probes {
             Some(open) => open,
-            none => none.insert((self.open(&Request::Probe, DEFAULT_LONGEST_WORK).await?.stream, 0)),
+            None => {
+                let exchange = self.open(&Request::Probe, DEFAULT_LONGEST_WORK).await?;
+                probes.insert(ProbeStream { stream: exchange.stream, last_sent: 0 })
+            }
         };
-        *number = number.wrapping_add(1);
-        let (sent_at, mut echo) = (Instant::now(), [!*number]);
-        stream.write_all(&[*number]).await.and(stream.flush().await).map_err(|_| CallError::Lost)?;
-        while echo != [*number] {
+        *last_sent = last_sent.wrapping_add(1);
+        let probe = [*last_sent];
+        let sent_at = Instant::now();
+        stream.write_all(&probe).await.map_err(|_| CallError::Lost)?;
+        stream.flush().await.map_err(|_| CallError::Lost)?;
+        // The echoes of earlier probes, whose callers gave up, may come first.
+        loop {
+            let mut echo = [0];
             stream.read_exact(&mut echo).await.map_err(|_| CallError::Lost)?;
             self.hear();
+            if echo == probe {
+                return Ok(sent_at.elapsed());
+            }
         }
-        Ok(sent_at.elapsed())
     }
 
     /// Sends a request. `patience` is how long the other side may stay silent.
@@ -200,10 +281,9 @@ impl Connection {
         if request.feature().is_some_and(|feature| !self.has(feature)) {
             return Err(Refusal::Invalid.into());
         }
-        let (opening, opened) = oneshot::channel();
-        self.openings.send(opening).map_err(|_| CallError::Lost)?;
-        let stream = self.within(patience, async { opened.await.map_err(io::Error::other) }).await?;
-        let mut exchange = Exchange { patience, ..Exchange::new(stream, self.clone()) };
+        let stream = self.within(patience, self.link.open()).await?;
+        let mut exchange = Exchange::new(stream, self.clone());
+        exchange.patience = patience;
         exchange.send(request).await?;
         Ok(exchange)
     }
@@ -217,26 +297,28 @@ impl Connection {
     }
 
     pub fn close(&self) {
-        if let Some(commands) = self.commands.upgrade() {
-            _ = commands.send(Command::Close(self.id));
-        }
+        self.link.close();
     }
 
     pub async fn closed(&self) {
-        self.openings.closed().await;
+        self.link.closed().await;
     }
 
     async fn within<T>(&self, patience: Duration, step: impl Future<Output = io::Result<T>>) -> Result<T, CallError> {
-        let result = tokio::time::timeout(patience, step).await.map_err(|_| {
-            self.doubt(1);
-            CallError::Silent
-        });
-        result?.map_err(|_| CallError::Lost)
+        match timeout(patience, step).await {
+            Ok(Ok(done)) => Ok(done),
+            Ok(Err(_)) => Err(CallError::Lost),
+            Err(_) => {
+                self.doubt(1);
+                Err(CallError::Silent)
+            }
+        }
     }
 }
 
+/// One request with its answer, on a stream of its own.
 pub struct Exchange {
-    stream: Fused<Stream>,
+    stream: BoxedStream,
     pub connection: Arc<Connection>,
     pub patience: Duration,
     pub longest_work: Duration,
@@ -255,21 +337,28 @@ impl Drop for Open {
 }
 
 impl Exchange {
-    pub(super) fn new(stream: Stream, connection: Arc<Connection>) -> Self {
+    pub(super) fn new(stream: BoxedStream, connection: Arc<Connection>) -> Self {
         connection.pulse.lock().exchanges += 1;
-        let (stream, _open) = (Fused::new(stream), Open(connection.clone()));
-        let (patience, longest_work) = (DEFAULT_PATIENCE, DEFAULT_LONGEST_WORK);
-        Self { stream, connection, patience, longest_work, is_behind: false, _open }
+        Self {
+            stream,
+            _open: Open(connection.clone()),
+            connection,
+            patience: DEFAULT_PATIENCE,
+            longest_work: DEFAULT_LONGEST_WORK,
+            is_behind: false,
+        }
     }
 
-    /// For a stream that stays open.
-    pub(super) fn into_parts(self) -> (Fused<Stream>, Arc<Connection>) {
+    /// Takes out a stream that stays open, so that it no longer counts as a use of the connection.
+    pub(super) fn into_parts(self) -> (BoxedStream, Arc<Connection>) {
         (self.stream, self.connection)
     }
 
     pub async fn send(&mut self, record: &impl Record) -> Result<(), CallError> {
         let body = record.encode();
-        for piece in [&(body.len() as u32).to_le_bytes()[..], &body].concat().chunks(PIECE_BYTES) {
+        let length = (body.len() as u32).to_le_bytes();
+        let message = [&length[..], &body].concat();
+        for piece in message.chunks(PIECE_BYTES) {
             self.send_bytes(piece).await?;
         }
         Ok(())
@@ -285,7 +374,8 @@ impl Exchange {
         self.receive_bytes(&mut length).await?;
         let length = u32::from_le_bytes(length) as usize;
         self.is_behind = true;
-        Ok(within(R::KIND, length, limit).map(|()| length)?)
+        within(R::KIND, length, limit)?;
+        Ok(length)
     }
 
     pub async fn receive_body<R: Record>(&mut self, length: usize) -> Result<R, CallError> {
@@ -314,7 +404,7 @@ impl Exchange {
     pub async fn working<T>(&mut self, work: impl Future<Output = T>) -> Result<T, CallError> {
         let mut work = std::pin::pin!(work);
         loop {
-            match tokio::time::timeout(WORKING_EVERY, &mut work).await {
+            match timeout(WORKING_EVERY, &mut work).await {
                 Ok(done) => return Ok(done),
                 Err(_) => self.send(&Response::Working).await?,
             }
@@ -332,13 +422,16 @@ impl Exchange {
     }
 
     pub(super) async fn receive_bytes(&mut self, bytes: &mut [u8]) -> Result<(), CallError> {
-        self.connection.within(self.patience, self.stream.read_exact(bytes)).await.inspect(|()| self.connection.hear())
+        self.connection.within(self.patience, self.stream.read_exact(bytes)).await?;
+        self.connection.hear();
+        Ok(())
     }
 
     /// Ends the stream in order. It is reset if the other side is still sending, since nothing else wakes a sender
     /// that has filled its window.
     pub async fn finish(mut self) {
         if !self.is_behind {
+            // The answer is out, and the other side may well have dropped the stream already.
             _ = self.connection.within(self.patience, self.stream.close()).await;
         }
     }

@@ -11,13 +11,13 @@ use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::{Config, NetworkBehaviour};
 use libp2p::{Multiaddr, Swarm, Transport, connection_limits, dcutr, mdns, quic, relay, tcp, upnp, yamux};
 
-use super::address::{device_of, ip_of};
-use super::lanes::Lanes;
-use super::reach::Gate;
 use super::streams::Streams;
 use super::throttle::Throttled;
 use super::tls::Tls;
 use crate::format::keys::Keys;
+use crate::net::address::{device_of, ip_of};
+use crate::net::gate::Gate;
+use crate::net::lanes::Lanes;
 use crate::settings::Settings;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -98,11 +98,11 @@ fn relay_config(gate: &Arc<Gate>) -> relay::Config {
         max_reservations: MAX_CIRCUITS,
         max_reservations_per_peer: 8,
         reservation_duration: DAY,
-        reservation_rate_limiters: guard(Gate::is_member),
+        reservation_rate_limiters: guard(Gate::may_reserve),
         max_circuits: MAX_CIRCUITS,
         max_circuits_per_peer: MAX_CIRCUITS / 8,
         max_circuit_duration: 365 * DAY,
         max_circuit_bytes: u64::MAX,
-        circuit_src_rate_limiters: guard(Gate::admits),
+        circuit_src_rate_limiters: guard(Gate::may_pass),
     }
 }

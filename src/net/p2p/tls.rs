@@ -23,6 +23,7 @@ use libp2p::identity::Keypair;
 use libp2p::tls::{certificate, make_client_config, make_server_config};
 
 use super::batched::{BATCH_BYTES, Batched};
+use crate::runtime::Clock;
 
 const VALID_FROM_S: i64 = 157_766_400;
 
@@ -36,8 +37,8 @@ pub struct Tls {
 }
 
 /// libp2p's certificates are valid from 1975, and a machine without a battery may start in 1970.
-pub fn clock_problem() -> Option<String> {
-    let is_too_early = jiff::Timestamp::now().as_second() < VALID_FROM_S;
+pub fn clock_problem(clock: Clock) -> Option<String> {
+    let is_too_early = clock.time().seconds < VALID_FROM_S;
     is_too_early.then(|| "this machine's clock is before 1975, so it accepts no member's certificate; set it".into())
 }
 

@@ -10,7 +10,7 @@ use futures::{AsyncRead, AsyncWrite, FutureExt};
 use libp2p::core::muxing::{StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox};
 use tokio::time::{Sleep, sleep};
 
-use super::lanes::Lanes;
+use crate::net::lanes::Lanes;
 
 const OPENING: &[u8] = b"\x13/multistream/1.0.0\n\x20/libp2p/circuit/relay/0.2.0/hop\n";
 
@@ -66,8 +66,9 @@ impl Substream {
         }
         let length = ready!(step(Pin::new(&mut self.inner), context))?;
         if self.awaited.is_some_and(<[u8]>::is_empty) {
-            self.pause =
-                Some(self.lanes.relay(length)).filter(|wait| !wait.is_zero()).map(|wait| Box::pin(sleep(wait)));
+            self.pause = Some(self.lanes.charge_relayed(length))
+                .filter(|wait| !wait.is_zero())
+                .map(|wait| Box::pin(sleep(wait)));
         }
         Poll::Ready(Ok(length))
     }

@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::future::{Ready, ready};
-use std::sync::Arc;
+use std::io;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use libp2p::core::transport::PortUse;
 use libp2p::core::upgrade::{InboundUpgrade, OutboundUpgrade, UpgradeInfo};
 use libp2p::core::{Endpoint, Multiaddr};
@@ -17,13 +20,54 @@ use libp2p::swarm::{
 use libp2p::{PeerId, Stream};
 use tokio::sync::{mpsc, oneshot};
 
-use super::Arrival;
-use super::address::{Transport, device_of};
-use super::connection::{Connection, Exchange, Route};
-use super::swarm::Command;
+use super::command::Command;
+use super::fused::Fused;
 use crate::format::release::Protocol;
+use crate::net::address::{TransportKind, device_of};
+use crate::net::connection::{BoxedStream, Connection, Exchange, Link, Route};
+use crate::net::transport::Arrival;
 
+/// A request for a new stream.
 pub type Opening = oneshot::Sender<Stream>;
+
+/// The end of a connection that its users hold. The [`Handler`] is the other, and lives as long as the connection.
+struct HandlerLink {
+    id: ConnectionId,
+    openings: mpsc::UnboundedSender<Opening>,
+    commands: mpsc::WeakUnboundedSender<Command>,
+    protocol: Arc<OnceLock<Protocol>>,
+}
+
+impl Link for HandlerLink {
+    fn open(&self) -> BoxFuture<'_, io::Result<BoxedStream>> {
+        async {
+            let (opening, opened) = oneshot::channel();
+            self.openings.send(opening).map_err(|_| io::ErrorKind::NotConnected)?;
+            let stream = opened.await.map_err(io::Error::other)?;
+            Ok(boxed(stream))
+        }
+        .boxed()
+    }
+
+    fn protocol(&self) -> Option<Protocol> {
+        self.protocol.get().copied()
+    }
+
+    fn close(&self) {
+        if let Some(commands) = self.commands.upgrade() {
+            // A swarm that has stopped has closed the connection already.
+            _ = commands.send(Command::Close(self.id));
+        }
+    }
+
+    fn closed(&self) -> BoxFuture<'_, ()> {
+        self.openings.closed().boxed()
+    }
+}
+
+fn boxed(stream: Stream) -> BoxedStream {
+    Box::new(Fused::new(stream))
+}
 
 /// Offers some versions of the protocol for a stream, and says which of them was taken.
 pub struct Upgrade(Vec<Protocol>);
@@ -58,19 +102,29 @@ impl OutboundUpgrade<Stream> for Upgrade {
 }
 
 pub struct Streams {
-    pub arrivals: mpsc::Sender<Arrival>,
-    pub commands: mpsc::WeakUnboundedSender<Command>,
-    /// Until the swarm announces them.
-    pub established: HashMap<ConnectionId, Arc<Connection>>,
+    arrivals: mpsc::Sender<Arrival>,
+    commands: mpsc::WeakUnboundedSender<Command>,
+    /// Connections wait here until the swarm announces them.
+    established: HashMap<ConnectionId, Arc<Connection>>,
 }
 
 impl Streams {
+    pub fn new(arrivals: mpsc::Sender<Arrival>, commands: mpsc::WeakUnboundedSender<Command>) -> Self {
+        Self { arrivals, commands, established: HashMap::new() }
+    }
+
+    pub fn take_established(&mut self, id: ConnectionId) -> Option<Arc<Connection>> {
+        self.established.remove(&id)
+    }
+
     fn handler(&mut self, id: ConnectionId, peer: PeerId, route: Route) -> Result<Handler, ConnectionDenied> {
         let device = device_of(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
         let (sender, openings) = mpsc::unbounded_channel();
-        let connection = Arc::new(Connection::new(id, device, route, sender, self.commands.clone()));
+        let protocol = Arc::new(OnceLock::new());
+        let link = HandlerLink { id, openings: sender, commands: self.commands.clone(), protocol: protocol.clone() };
+        let connection = Arc::new(Connection::new(device, route, Box::new(link)));
         self.established.insert(id, connection.clone());
-        Ok(Handler { connection, openings, arrivals: self.arrivals.clone() })
+        Ok(Handler { connection, protocol, openings, arrivals: self.arrivals.clone() })
     }
 }
 
@@ -85,8 +139,8 @@ impl NetworkBehaviour for Streams {
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        let transport = Transport::of(local);
-        let address = if transport == Transport::Relay { local } else { remote }.clone();
+        let transport = TransportKind::of(local);
+        let address = if transport == TransportKind::Relay { local } else { remote }.clone();
         self.handler(id, peer, Route { address, transport, is_inbound: true, is_plain: false })
     }
 
@@ -99,9 +153,9 @@ impl NetworkBehaviour for Streams {
         port: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
         // Hole punching dials from the listening port, and nothing else does.
-        let (address, transport) = (address.clone(), Transport::of(address));
-        let is_plain = port == PortUse::New && transport != Transport::Relay;
-        self.handler(id, peer, Route { address, transport, is_inbound: false, is_plain })
+        let transport = TransportKind::of(address);
+        let is_plain = port == PortUse::New && transport != TransportKind::Relay;
+        self.handler(id, peer, Route { address: address.clone(), transport, is_inbound: false, is_plain })
     }
 
     fn on_swarm_event(&mut self, _: FromSwarm) {}
@@ -117,6 +171,8 @@ impl NetworkBehaviour for Streams {
 
 pub struct Handler {
     connection: Arc<Connection>,
+    /// The first stream settles it.
+    protocol: Arc<OnceLock<Protocol>>,
     openings: mpsc::UnboundedReceiver<Opening>,
     arrivals: mpsc::Sender<Arrival>,
 }
@@ -141,7 +197,7 @@ impl ConnectionHandler for Handler {
         match self.openings.poll_recv(context) {
             Poll::Ready(Some(opening)) => {
                 // Offering a choice costs a round trip, so it is offered only until the first answer.
-                let offered = self.connection.protocol.get().map_or(Protocol::ALL.into(), |&agreed| vec![agreed]);
+                let offered = self.protocol.get().map_or(Protocol::ALL.into(), |&agreed| vec![agreed]);
                 let protocol = SubstreamProtocol::new(Upgrade(offered), opening);
                 Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
             }
@@ -157,14 +213,16 @@ impl ConnectionHandler for Handler {
         match event {
             ConnectionEvent::FullyNegotiatedOutbound(opened) => {
                 let (stream, protocol) = opened.protocol;
-                self.connection.protocol.get_or_init(|| protocol);
+                self.protocol.get_or_init(|| protocol);
+                // A caller that has lost patience no longer wants the stream.
                 _ = opened.info.send(stream);
             }
-            // A full queue drops the stream, which its sender sees as a failed call.
+
             ConnectionEvent::FullyNegotiatedInbound(opened) => {
                 let (stream, protocol) = opened.protocol;
-                self.connection.protocol.get_or_init(|| protocol);
-                let exchange = Exchange::new(stream, self.connection.clone());
+                self.protocol.get_or_init(|| protocol);
+                let exchange = Exchange::new(boxed(stream), self.connection.clone());
+                // A full queue drops the stream, which its sender sees as a failed call.
                 _ = self.arrivals.try_send(Arrival::Request(exchange));
             }
             _ => {}
