@@ -9,14 +9,14 @@ use super::record::{Record, Signable};
 
 pub const MAX_CLAIMED: usize = 1024;
 
-/// The one with the highest counter is current.
+/// Of a device's claims, the one with the highest counter is current.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     pub device: DeviceId,
     pub counter: u64,
     /// The heads that its folder descends from.
     pub heads: BTreeSet<HeadId>,
-    /// What its next snapshot will refer to. None if there is more than can be listed: then it claims every pack.
+    /// The packs that its next snapshot will refer to. `None` claims every pack, when there are too many to list.
     pub packs: Option<BTreeSet<PackId>>,
 }
 
@@ -25,7 +25,7 @@ impl Record for Claim {
     const MAX_BYTES: usize = 65 << 10;
 
     fn is_valid(&self) -> bool {
-        self.heads.len().max(self.packs.as_ref().map_or(0, BTreeSet::len)) <= MAX_CLAIMED
+        self.heads.len() <= MAX_CLAIMED && self.packs.as_ref().is_none_or(|packs| packs.len() <= MAX_CLAIMED)
     }
 }
 

@@ -3,21 +3,24 @@
 use bytes::Bytes;
 use reed_solomon_erasure::{Field, ReedSolomon, galois_8};
 
-use super::FormatError;
+use super::error::FormatError;
 use super::ids::{Digest, PackId};
 
 /// The most fragments that rebuilding one pack may take.
 pub const MAX_NEEDED: u8 = 32;
+const DAMAGED: FormatError = FormatError::Damaged("a set of fragments");
 
 pub fn fragment_length(pack_length: u32, needed: u8) -> u32 {
     pack_length.div_ceil(needed.into())
 }
 
-/// The first `needed` fragments: the pack itself, in equal parts, the last padded with zeros.
+/// Returns the first `needed` fragments: the pack itself, in equal parts, the last padded with zeros.
 pub fn split(pack: &Bytes, needed: u8) -> Vec<(u8, Bytes)> {
     let length = fragment_length(pack.len() as u32, needed) as usize;
     let part = |index: usize| {
-        let part = pack.slice((index * length).min(pack.len())..((index + 1) * length).min(pack.len()));
+        let start = (index * length).min(pack.len());
+        let end = (start + length).min(pack.len());
+        let part = pack.slice(start..end);
         if part.len() == length {
             return part;
         }
@@ -39,19 +42,21 @@ pub struct Parts {
 impl Parts {
     pub fn of(pack: &Bytes, needed: u8) -> Self {
         let fragments = split(pack, needed);
-        Self { hashes: fragments.iter().map(|(_, bytes)| Digest::of(bytes)).collect(), fragments }
+        let hashes = fragments.iter().map(|(_, bytes)| Digest::of(bytes)).collect();
+        Self { fragments, hashes }
     }
 
-    /// Made of hashes that the manifest needs anyway. A whole copy's is that of its bytes.
+    /// The id is made of hashes that the manifest needs anyway. That of a whole copy is the hash of its bytes.
     pub fn id(&self) -> PackId {
-        PackId(match &self.hashes[..] {
-            [only] => only.0,
-            all => Digest::of(&all.iter().flat_map(|hash| hash.0).collect::<Vec<_>>()).0,
-        })
+        if let [only] = &self.hashes[..] {
+            return PackId(only.0);
+        }
+        let joined: Vec<u8> = self.hashes.iter().flat_map(|hash| hash.0).collect();
+        PackId(Digest::of(&joined).0)
     }
 }
 
-/// Computes the `wanted` fragments from any `needed` others. Works as well on the same byte range of each.
+/// Computes the `wanted` fragments from any `needed` others. It works as well on the same byte range of each.
 pub fn derive(needed: u8, known: &[(u8, Bytes)], wanted: &[u8]) -> Result<Vec<Bytes>, FormatError> {
     if has_vector_unit() {
         derive_in::<galois_8::Field>(needed, known, wanted)
@@ -61,43 +66,64 @@ pub fn derive(needed: u8, known: &[(u8, Bytes)], wanted: &[u8]) -> Result<Vec<By
 }
 
 fn derive_in<F: Field<Elem = u8>>(needed: u8, known: &[(u8, Bytes)], wanted: &[u8]) -> Result<Vec<Bytes>, FormatError> {
-    let damaged = || FormatError::Damaged("a set of fragments");
-    let find = |index: u8| known.iter().find(|(known, _)| *known == index).map(|(_, bytes)| bytes.clone());
+    let find = |wanted: u8| known.iter().find(|(index, _)| *index == wanted).map(|(_, bytes)| bytes.clone());
     if let Some(all) = wanted.iter().map(|&index| find(index)).collect() {
         return Ok(all);
     }
-    let length = known.first().ok_or_else(damaged)?.1.len();
+    let (_, first) = known.first().ok_or(DAMAGED)?;
+    let length = first.len();
     if known.iter().any(|(_, bytes)| bytes.len() != length) {
-        return Err(damaged());
+        return Err(DAMAGED);
     }
-    // The code is linear. Coding the identity matrix in place of the known fragments yields, for every
-    // index, its weights over them: only the wanted fragments are then computed, and nothing is copied.
-    let (needed, known) = (usize::from(needed), known.get(..needed.into()).ok_or_else(damaged)?);
-    let highest = known.iter().map(|(index, _)| index).chain(wanted).max().map_or(0, |&index| usize::from(index));
-    let mut weights = vec![None; (highest + 1).max(needed + 1)];
-    for (column, (index, _)) in known.iter().enumerate() {
-        weights[usize::from(*index)] = Some((0..needed).map(|at| u8::from(at == column)).collect::<Vec<_>>());
-    }
-    ReedSolomon::<F>::new(needed, weights.len() - needed)
-        .and_then(|code| code.reconstruct(&mut weights))
-        .map_err(|_| damaged())?;
-    let combine = |weights: &[u8]| {
-        if let (1, [(_, only)]) = (needed, known) {
-            return only.clone();
+    let sources = known.get(..needed.into()).ok_or(DAMAGED)?;
+    let weights = weights_over::<F>(sources, wanted)?;
+    let fragment = |&index: &u8| match find(index) {
+        Some(bytes) => Ok(bytes),
+        None => {
+            let weights = weights[usize::from(index)].as_deref().ok_or(DAMAGED)?;
+            Ok(combine::<F>(sources, weights, length))
         }
-        let mut sum = vec![0; length];
-        for (stripe, out) in sum.chunks_mut(STRIPE).enumerate() {
-            for (&weight, (_, bytes)) in weights.iter().zip(known) {
-                F::mul_slice_add(weight, &bytes[stripe * STRIPE..][..out.len()], out);
-            }
-        }
-        Bytes::from(sum)
     };
-    let one = |&index: &u8| find(index).or_else(|| weights[usize::from(index)].as_deref().map(combine));
-    wanted.iter().map(one).collect::<Option<_>>().ok_or_else(damaged)
+    wanted.iter().map(fragment).collect()
 }
 
-/// Small enough that the sum stays in the first-level cache.
+/// Returns, for each index up to the highest that is used, the weights that make its fragment from the sources.
+///
+/// The code is linear, so coding the identity matrix in place of the sources yields those weights. Only the wanted
+/// fragments are then computed, and nothing is copied.
+fn weights_over<F: Field<Elem = u8>>(
+    sources: &[(u8, Bytes)],
+    wanted: &[u8],
+) -> Result<Vec<Option<Vec<u8>>>, FormatError> {
+    let needed = sources.len();
+    let indexes = sources.iter().map(|(index, _)| index).chain(wanted);
+    let highest = indexes.max().map_or(0, |&index| usize::from(index));
+    let mut weights = vec![None; highest.max(needed) + 1];
+    for (column, (index, _)) in sources.iter().enumerate() {
+        let mut row = vec![0; needed];
+        row[column] = 1;
+        weights[usize::from(*index)] = Some(row);
+    }
+    let code = ReedSolomon::<F>::new(needed, weights.len() - needed).map_err(|_| DAMAGED)?;
+    code.reconstruct(&mut weights).map_err(|_| DAMAGED)?;
+    Ok(weights)
+}
+
+/// Returns the weighted sum of the sources, which are each `length` bytes long.
+fn combine<F: Field<Elem = u8>>(sources: &[(u8, Bytes)], weights: &[u8], length: usize) -> Bytes {
+    if let [(_, whole_copy)] = sources {
+        return whole_copy.clone();
+    }
+    let mut sum = vec![0; length];
+    for (stripe, out) in sum.chunks_mut(STRIPE).enumerate() {
+        for (&weight, (_, bytes)) in weights.iter().zip(sources) {
+            F::mul_slice_add(weight, &bytes[stripe * STRIPE..][..out.len()], out);
+        }
+    }
+    Bytes::from(sum)
+}
+
+/// A stripe is small enough that the sum stays in the first-level cache.
 const STRIPE: usize = 16 << 10;
 
 /// The crate's vector code is compiled for Haswell and never checks the processor.
@@ -108,7 +134,7 @@ fn has_vector_unit() -> bool {
     true
 }
 
-/// The same field, multiplied by table.
+/// This is the same field, multiplied by table, for processors that cannot run the vector code.
 struct TableField;
 
 impl Field for TableField {
@@ -146,28 +172,31 @@ impl Field for TableField {
 
 #[cfg(test)]
 mod tests {
-    use rand::rngs::StdRng;
-    use rand::seq::SliceRandom;
-    use rand::{RngExt, SeedableRng};
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
     use crate::format::chunker::noise;
 
-    #[test]
-    fn any_needed_fragments_give_the_pack_in_either_field() {
-        for seed in 0..60 {
-            let mut rng = StdRng::seed_from_u64(seed);
-            let needed = rng.random_range(1..=8);
-            let pack = Bytes::from(noise(seed, rng.random_range(1..150_000)));
-            let mut indexes: Vec<u8> = (0..12).chain([100, 255]).collect();
-            indexes.shuffle(&mut rng);
+    proptest! {
+        #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn any_needed_fragments_give_the_pack_in_either_field(
+            needed in 1..=8_u8,
+            mut indexes in Just((0..12).chain([100, 255]).collect::<Vec<u8>>()).prop_shuffle(),
+            seed: u64,
+            length in 1..150_000_usize,
+        ) {
+            let pack = Bytes::from(noise(seed, length));
             indexes.truncate(needed.into());
             let data = split(&pack, needed);
             let minted = derive(needed, &data, &indexes).unwrap();
-            assert!(minted == derive_in::<TableField>(needed, &data, &indexes).unwrap(), "seed {seed}");
+            prop_assert!(minted == derive_in::<TableField>(needed, &data, &indexes).unwrap());
             let known: Vec<_> = indexes.into_iter().zip(minted).collect();
-            let rebuilt = derive(needed, &known, &(0..needed).collect::<Vec<_>>()).unwrap().concat();
-            assert!(rebuilt[..pack.len()] == pack, "seed {seed}");
+            let data_indexes: Vec<_> = (0..needed).collect();
+            let rebuilt = derive(needed, &known, &data_indexes).unwrap().concat();
+            prop_assert!(rebuilt[..pack.len()] == pack);
         }
     }
 

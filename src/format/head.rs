@@ -7,7 +7,7 @@ use super::index::Link;
 use super::record::{Record, Signable, Signed};
 
 pub const MAX_PARENTS: usize = 256;
-/// Packs and snapshots in one head's pruning.
+/// One head's pruning names at most this many packs and snapshots.
 pub const MAX_PRUNED: usize = 4096;
 pub const MAX_HONOURED: usize = 1024;
 
@@ -15,11 +15,11 @@ pub const MAX_HONOURED: usize = 1024;
 pub struct Head {
     pub owner: OwnerId,
     pub device: DeviceId,
-    /// Higher than that of every head the device knew.
+    /// The counter is higher than that of every head the device knew.
     pub counter: u64,
     /// The heads that this one supersedes.
     pub parents: Vec<HeadId>,
-    /// A head that only prunes names its parent's.
+    /// A head that only prunes names its parent's snapshot.
     pub snapshot: SnapshotId,
     /// The index file from which all the others can be reached.
     pub index: Link,
@@ -42,21 +42,20 @@ impl Pruning {
         self.released.len() + self.revived.len() + self.forgotten.len() + self.remembered.len()
     }
 
-    /// As much as fits in one head. What takes something back comes first, so that any start of a chain is safe.
+    /// Takes as much as fits in one head. What takes something back comes first, so that any start of a chain is safe.
     pub fn take_front(&mut self) -> Self {
         fn take<T>(all: &mut Vec<T>, room: &mut usize) -> Vec<T> {
             let count = all.len().min(*room);
             *room -= count;
             all.drain(..count).collect()
         }
-        let room = &mut { MAX_PRUNED };
-        Self {
-            revived: take(&mut self.revived, room),
-            remembered: take(&mut self.remembered, room),
-            forgotten: take(&mut self.forgotten, room),
-            released: take(&mut self.released, room),
-            honoured: if self.count() == 0 { self.honoured.take() } else { None },
-        }
+        let mut room = MAX_PRUNED;
+        let revived = take(&mut self.revived, &mut room);
+        let remembered = take(&mut self.remembered, &mut room);
+        let forgotten = take(&mut self.forgotten, &mut room);
+        let released = take(&mut self.released, &mut room);
+        let honoured = if self.count() == 0 { self.honoured.take() } else { None };
+        Self { released, revived, forgotten, remembered, honoured }
     }
 }
 
@@ -85,25 +84,6 @@ impl Signed<Head> {
     }
 }
 
-#[cfg(any(test, feature = "fuzz"))]
-impl Head {
-    pub fn sample(keys: &super::keys::Keys, counter: u64, parents: &[&Signed<Self>]) -> Self {
-        use super::pack::{BlockRef, Position};
-        let pack = super::manifest::PackRef { id: PackId::default(), length: 1, needed: 1, total: 1, epoch: 0 };
-        let position =
-            Position { block: BlockRef { offset: 8, stored_length: 1, plain_length: 1 }, offset: 0, length: 1 };
-        Self {
-            owner: keys.owner,
-            device: keys.device,
-            counter,
-            parents: parents.iter().map(|parent| parent.id()).collect(),
-            snapshot: SnapshotId::default(),
-            index: Link { chunk: Default::default(), pack, position },
-            pruning: Pruning::default(),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -113,7 +93,7 @@ mod tests {
         let packs = vec![PackId::default(); MAX_PRUNED + 1];
         let mut all =
             Pruning { released: packs.clone(), revived: packs, honoured: Some(Vec::new()), ..Pruning::default() };
-        let parts = [(); 3].map(|()| all.take_front());
+        let parts = [all.take_front(), all.take_front(), all.take_front()];
         let shapes = parts.map(|part| (part.revived.len(), part.released.len(), part.honoured.is_some()));
         assert_eq!(shapes, [(MAX_PRUNED, 0, false), (1, MAX_PRUNED - 1, false), (0, 2, true)]);
     }

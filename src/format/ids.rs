@@ -11,10 +11,11 @@ macro_rules! id {
         #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         pub struct $name(pub [u8; 32]);
 
-        /// The first 12 hex digits, or all 64 with `{:#}`.
+        /// An id shows its first 12 hex digits, or all 64 with `{:#}`.
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(&HEXLOWER.encode(&self.0[..if f.alternate() { 32 } else { 6 }]))
+                let shown = if f.alternate() { &self.0[..] } else { &self.0[..6] };
+                f.write_str(&HEXLOWER.encode(shown))
             }
         }
 
@@ -62,12 +63,15 @@ impl Digest {
 
     /// Adds a member to a set's digest, or takes it out again. Order does not matter.
     pub fn toggle(&mut self, member: &[u8]) {
-        self.0.iter_mut().zip(Self::of(member).0).for_each(|(sum, byte)| *sum ^= byte);
+        for (sum, byte) in self.0.iter_mut().zip(Self::of(member).0) {
+            *sum ^= byte;
+        }
     }
 }
 
 impl PackId {
     pub fn from_hex(text: &str) -> Option<Self> {
-        HEXLOWER.decode(text.as_bytes()).ok()?.try_into().ok().map(Self)
+        let bytes = HEXLOWER.decode(text.as_bytes()).ok()?;
+        bytes.try_into().ok().map(Self)
     }
 }

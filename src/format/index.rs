@@ -12,13 +12,13 @@ use super::tree::{Directory, Node, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot {
-    /// Higher than that of every head the device knew. It orders history; `time` is only for people.
+    /// The counter is higher than that of every head the device knew. It orders history; `time` is only for people.
     pub counter: u64,
     pub parents: Vec<SnapshotId>,
     pub time: Time,
     pub device: DeviceId,
     pub device_name: String,
-    /// Made in the middle of a long upload: unfinished files are missing, or in their previous version.
+    /// A checkpoint is made amid a long upload, so unfinished files are missing or in their previous version.
     pub is_checkpoint: bool,
     pub root: Node,
     /// The nodes with hard links, under the names of their link ids.
@@ -40,7 +40,7 @@ impl Snapshot {
     }
 
     pub fn has_tree_of(&self, other: &Self) -> bool {
-        (&self.root, self.links) == (&other.root, other.links)
+        self.root == other.root && self.links == other.links
     }
 
     pub fn files(&self) -> u64 {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::ids::{Digest, OwnerId, PackId};
 use super::manifest::PackRef;
 
-/// For one holder, in one bucket.
+/// One holder has at most this many fragments in one bucket.
 pub const MAX_BUCKET_ITEMS: usize = 8 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -17,10 +17,10 @@ pub struct FragmentName {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Rank {
-    /// It counts towards the pack's target, and is never evicted.
+    /// A core fragment counts towards the pack's target, and is never evicted.
     Core,
     Spare,
-    /// It failed its holder's own check. Parts of it may still be of use.
+    /// The fragment failed its holder's own check. Parts of it may still be of use.
     Damaged,
 }
 
@@ -28,7 +28,7 @@ pub enum Rank {
 pub struct Item {
     pub name: FragmentName,
     pub rank: Rank,
-    /// None if its label cannot be read.
+    /// The pack is unknown if the fragment's label cannot be read.
     pub pack: Option<PackRef>,
 }
 
@@ -38,7 +38,7 @@ impl PackId {
     }
 }
 
-/// One for each bucket.
+/// Each bucket has one digest, so that only the buckets that differ need to be listed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Digests(Box<[u64; 256]>);
 
@@ -51,7 +51,9 @@ impl Default for Digests {
 impl Digests {
     pub fn of<'a>(items: impl IntoIterator<Item = &'a Item>) -> Self {
         let mut digests = Self::default();
-        items.into_iter().for_each(|item| digests.toggle(item.name.pack, item.name.index, item.rank));
+        for item in items {
+            digests.toggle(item.name.pack, item.name.index, item.rank);
+        }
         digests
     }
 
@@ -68,14 +70,16 @@ impl Digests {
         self.0.iter().fold(0, |root, digest| root ^ digest)
     }
 
-    /// Those that are not zero.
+    /// Returns the digests that are not zero, each with its bucket.
     pub fn listed(&self) -> Vec<(u8, u64)> {
         (0..=u8::MAX).zip(*self.0).filter(|(_, digest)| *digest != 0).collect()
     }
 
     pub fn differing(&self, listed: &[(u8, u64)]) -> Vec<u8> {
         let mut theirs = [0; 256];
-        listed.iter().for_each(|&(bucket, digest)| theirs[usize::from(bucket)] = digest);
+        for &(bucket, digest) in listed {
+            theirs[usize::from(bucket)] = digest;
+        }
         (0..=u8::MAX).filter(|&bucket| theirs[usize::from(bucket)] != self.0[usize::from(bucket)]).collect()
     }
 }
@@ -87,11 +91,16 @@ mod tests {
     #[test]
     fn one_change_shows_in_one_bucket() {
         let mut ours = Digests::default();
-        (0..2000u32).for_each(|number| ours.toggle(PackId(Digest::of(&number.to_le_bytes()).0), 3, Rank::Core));
-        let (mut theirs, pack) = (ours.clone(), PackId(Digest::of(&7u32.to_le_bytes()).0));
+        let pack_numbered = |number: u32| PackId(Digest::of(&number.to_le_bytes()).0);
+        for number in 0..2000 {
+            ours.toggle(pack_numbered(number), 3, Rank::Core);
+        }
+        let mut theirs = ours.clone();
+        let pack = pack_numbered(7);
         assert!(ours.differing(&theirs.listed()).is_empty());
         theirs.toggle(pack, 3, Rank::Core);
         theirs.toggle(pack, 3, Rank::Spare);
-        assert_eq!((ours.differing(&theirs.listed()), ours.root() == theirs.root()), (vec![pack.bucket()], false));
+        assert_eq!(ours.differing(&theirs.listed()), [pack.bucket()]);
+        assert_ne!(ours.root(), theirs.root());
     }
 }

@@ -3,7 +3,7 @@
 use data_encoding::BASE32_NOPAD;
 use serde::{Deserialize, Serialize};
 
-use super::FormatError;
+use super::error::FormatError;
 use super::ids::{DeviceId, Digest};
 use super::membership::are_valid_addresses;
 use super::record::{Record, Signable, Signed};
@@ -14,13 +14,13 @@ const CHECK_BYTES: usize = 4;
 
 pub type Secret = [u8; 16];
 
-/// Not `Debug`: the secret must not reach a log.
+/// An invitation is not `Debug`, because its secret must not reach a log.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Invitation {
     pub inviter: DeviceId,
     pub addresses: Vec<String>,
     pub secret: Secret,
-    /// If some of the addresses are through relays.
+    /// There is a pass if some of the addresses are through relays.
     pub pass: Option<Signed<Pass>>,
 }
 
@@ -64,7 +64,8 @@ pub enum TokenError {
 impl Invitation {
     pub fn to_token(&self) -> String {
         let mut bytes = self.encode();
-        bytes.extend_from_slice(&Digest::of(&bytes).0[..CHECK_BYTES]);
+        let checksum = Digest::of(&bytes);
+        bytes.extend_from_slice(&checksum.0[..CHECK_BYTES]);
         format!("{PREFIX}{}", BASE32_NOPAD.encode(&bytes)).to_lowercase()
     }
 

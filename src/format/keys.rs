@@ -8,15 +8,12 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
 
-use super::FormatError;
+pub use super::epoch::{Epoch, MAX_EPOCH};
+use super::error::FormatError;
 use super::ids::{ChunkId, DeviceId, OwnerId};
 use super::membership::{Certificate, Consent, EpochKeys};
 use super::phrase::Phrase;
 use super::record::{Record, Signable, Signed};
-
-/// Counts the times that an owner has changed the encryption key.
-pub type Epoch = u32;
-pub const MAX_EPOCH: Epoch = 255;
 
 /// The secrets in a device's identity file. Neither the phrase nor the owner's signing key is among them.
 #[derive(Serialize, Deserialize)]
@@ -25,7 +22,7 @@ pub struct Identity {
     device_secret: [u8; 32],
     chunk_id_key: [u8; 32],
     chunker_seed: u64,
-    /// Of the first epoch. Later ones are on the roster, sealed to this device.
+    /// This is the secret of the first epoch. Later ones are on the roster, sealed to this device.
     age_secret: [u8; 32],
 }
 
@@ -67,18 +64,24 @@ impl OwnerKeys {
         OwnerId(self.signing().verifying_key().to_bytes())
     }
 
-    /// None if `recipient` is not one.
+    /// Seals the secrets of all epochs up to `epoch` to a device. It gives `None` if `recipient` is no age recipient.
     pub fn give(&self, epoch: Epoch, device: DeviceId, recipient: &str) -> Option<Signed<EpochKeys>> {
         let secrets = Zeroizing::new((1..=epoch).flat_map(|epoch| *self.age_secret(epoch)).collect::<Vec<u8>>());
-        let sealed = age::encrypt(&recipient.parse::<age::pq::Recipient>().ok()?, &secrets).ok()?;
+        let recipient: age::pq::Recipient = recipient.parse().ok()?;
+        let sealed = age::encrypt(&recipient, &secrets).ok()?;
         Some(Signed::new(&EpochKeys { owner: self.owner(), device, epoch, sealed }, &self.signing()))
     }
 }
 
 impl Identity {
-    /// A new device of the phrase's owner.
+    /// Makes a new device of the phrase's owner.
+    #[expect(clippy::disallowed_methods, reason = "a secret key must come from the system's randomness")]
     pub fn new(phrase: &Phrase, name: &str) -> Self {
-        let (owner, device_secret): (_, [u8; 32]) = (OwnerKeys::new(phrase), rand::random());
+        Self::with_device_secret(phrase, name, rand::random())
+    }
+
+    pub(super) fn with_device_secret(phrase: &Phrase, name: &str, device_secret: [u8; 32]) -> Self {
+        let owner = OwnerKeys::new(phrase);
         let certificate = Certificate {
             owner: owner.owner(),
             device: DeviceId(SigningKey::from_bytes(&device_secret).verifying_key().to_bytes()),
@@ -97,7 +100,7 @@ impl Identity {
 type AgeKeys = (age::pq::Identity, age::pq::Recipient);
 
 struct Epochs {
-    /// Oldest first.
+    /// The keys are indexed by epoch.
     known: Vec<Arc<AgeKeys>>,
     current: Epoch,
 }
@@ -107,7 +110,7 @@ pub struct Keys {
     pub owner: OwnerId,
     pub device: DeviceId,
     pub name: String,
-    /// Where its owner sends it new keys.
+    /// The owner seals new keys for this device to this age recipient.
     pub recipient: String,
     identity: Identity,
     signing: SigningKey,
@@ -119,13 +122,14 @@ impl Keys {
     pub fn new(identity: Identity) -> Result<Arc<Self>, FormatError> {
         let Certificate { owner, device, name } = identity.certificate.open()?;
         let signing = SigningKey::from_bytes(&identity.device_secret);
-        let inbox = Zeroizing::new(blake3::derive_key("kithfs 1 device age identity", &identity.device_secret));
-        let (Some(first), Some((inbox, recipient)), true) =
-            (age_keys(&identity.age_secret), age_keys(&inbox), signing.verifying_key().to_bytes() == device.0)
-        else {
-            return Err(FormatError::Damaged(Identity::KIND));
-        };
-        let epochs = RwLock::new(Epochs { known: vec![Arc::new(first)], current: 0 });
+        let damaged = || FormatError::Damaged(Identity::KIND);
+        if signing.verifying_key().to_bytes() != device.0 {
+            return Err(damaged());
+        }
+        let inbox_secret = Zeroizing::new(blake3::derive_key("kithfs 1 device age identity", &identity.device_secret));
+        let (inbox, recipient) = age_keys(&inbox_secret).ok_or_else(damaged)?;
+        let first_epoch = age_keys(&identity.age_secret).ok_or_else(damaged)?;
+        let epochs = RwLock::new(Epochs { known: vec![Arc::new(first_epoch)], current: 0 });
         Ok(Arc::new(Self { owner, device, name, recipient: recipient.to_string(), identity, signing, inbox, epochs }))
     }
 
@@ -161,15 +165,18 @@ impl Keys {
     pub fn follow(&self, current: Epoch, given: Option<&EpochKeys>) {
         let mut epochs = self.epochs.write();
         epochs.current = current;
-        if let Some(given) = given.filter(|given| given.epoch as usize >= epochs.known.len())
+        if let Some(given) = given
+            && given.epoch as usize >= epochs.known.len()
             && let Ok(secrets) = age::decrypt(&self.inbox, &given.sealed).map(Zeroizing::new)
         {
-            let new = secrets.as_chunks().0.iter().skip(epochs.known.len() - 1);
+            // The secrets begin with that of the second epoch, since the first is in the identity file.
+            let (secrets, _) = secrets.as_chunks();
+            let new = secrets.iter().skip(epochs.known.len() - 1);
             epochs.known.extend(new.map_while(age_keys).map(Arc::new));
         }
     }
 
-    /// What new packs are encrypted to. None if this device was not given that key.
+    /// Returns the key that new packs are encrypted to, unless this device was not given it.
     pub fn current(&self) -> Option<(Epoch, Arc<AgeKeys>)> {
         let epoch = self.epochs.read().current;
         Some((epoch, self.of_epoch(epoch)?))
@@ -182,18 +189,11 @@ impl Keys {
 
 /// age builds an identity only from its text form.
 fn age_keys(secret: &[u8; 32]) -> Option<AgeKeys> {
-    let text = bech32::encode_upper::<Bech32>(Hrp::parse("AGE-SECRET-KEY-PQ-").ok()?, secret).ok()?;
-    let identity: age::pq::Identity = Zeroizing::new(text).parse().ok()?;
+    let prefix = Hrp::parse("AGE-SECRET-KEY-PQ-").ok()?;
+    let text = Zeroizing::new(bech32::encode_upper::<Bech32>(prefix, secret).ok()?);
+    let identity: age::pq::Identity = text.parse().ok()?;
     let recipient = identity.to_public();
     Some((identity, recipient))
-}
-
-#[cfg(any(test, feature = "fuzz"))]
-impl Keys {
-    /// A new device of the test owner numbered `owner`.
-    pub fn sample(owner: u8, name: &str) -> Arc<Self> {
-        Self::new(Identity::new(&Phrase::from_entropy(&[owner; 32]), name)).unwrap()
-    }
 }
 
 #[cfg(test)]
@@ -202,8 +202,11 @@ mod tests {
 
     #[test]
     fn devices_of_one_owner_share_ids_and_owners_do_not() {
-        let (a, b, other) = (Keys::sample(1, "a"), Keys::sample(1, "b"), Keys::sample(2, "a"));
-        assert_eq!((a.owner, a.chunk_id(b"x")), (b.owner, b.chunk_id(b"x")));
+        let a = Keys::sample(1, "a");
+        let b = Keys::sample(1, "b");
+        let other = Keys::sample(2, "a");
+        assert_eq!(a.owner, b.owner);
+        assert_eq!(a.chunk_id(b"x"), b.chunk_id(b"x"));
         assert_ne!(a.device, b.device);
         assert_ne!(a.chunk_id(b"x"), other.chunk_id(b"x"));
         assert_ne!(a.chunker_seed(), other.chunker_seed());
@@ -211,12 +214,24 @@ mod tests {
 
     #[test]
     fn only_the_device_that_is_given_a_new_epoch_can_use_it() {
-        let (kept, stolen) = (Keys::sample(1, "kept"), Keys::sample(1, "stolen"));
+        let kept = Keys::sample(1, "kept");
+        let stolen = Keys::sample(1, "stolen");
         let owner = OwnerKeys::new(&Phrase::from_entropy(&[1; 32]));
         let given = owner.give(MAX_EPOCH, kept.device, &kept.recipient).unwrap().open().unwrap();
-        [&kept, &stolen].iter().for_each(|keys| keys.follow(MAX_EPOCH, Some(&given)));
+        kept.follow(MAX_EPOCH, Some(&given));
+        stolen.follow(MAX_EPOCH, Some(&given));
         assert_eq!(kept.current().map(|(epoch, _)| epoch), Some(MAX_EPOCH));
-        assert!(kept.of_epoch(0).is_some() && stolen.current().is_none() && stolen.of_epoch(1).is_none());
+        assert!(kept.of_epoch(0).is_some());
+        assert!(stolen.current().is_none());
+        assert!(stolen.of_epoch(1).is_none());
+    }
+
+    #[test]
+    fn a_repeatable_sample_depends_only_on_its_owner_and_name() {
+        let device = |owner, name| Keys::repeatable_sample(owner, name).device;
+        assert_eq!(device(1, "a"), device(1, "a"));
+        assert_ne!(device(1, "a"), device(1, "b"));
+        assert_ne!(device(1, "a"), device(2, "a"));
     }
 
     #[test]

@@ -7,12 +7,17 @@ use super::text::decode_lossy;
 
 pub const MAX_BYTES: u64 = 64 << 10;
 
-/// The words, numbered, four to a line.
+/// Lays out the words, numbered, four to a line.
 pub fn word_table(phrase: &Phrase) -> Zeroizing<String> {
     let mut table = Zeroizing::new(String::new());
     for (at, word) in phrase.words().enumerate() {
         let cell = Zeroizing::new(format!("  {:>2}. {word:<9}", at + 1));
-        if at % 4 == 3 { table.extend([cell.trim_end(), "\n"]) } else { table.push_str(&cell) }
+        if at % 4 == 3 {
+            table.push_str(cell.trim_end());
+            table.push('\n');
+        } else {
+            table.push_str(&cell);
+        }
     }
     table
 }
@@ -57,12 +62,14 @@ programmer how to rebuild the files from these words and the friends' stores.
 /// Finds the phrase in a kit, or in a file that holds little else.
 pub fn read(bytes: &[u8]) -> Result<Phrase, PhraseError> {
     let text = Zeroizing::new(decode_lossy(bytes).to_lowercase());
-    let only = |wanted: fn(&[Numbered]) -> bool| {
-        Zeroizing::new(text.lines().filter(|line| wanted(&numbered_words(line))).collect::<Vec<_>>().join("\n"))
+    let lines_where = |is_wanted: fn(&Numbered) -> bool| {
+        let lines: Vec<_> = text.lines().filter(|line| numbered_words(line).iter().all(is_wanted)).collect();
+        Zeroizing::new(lines.join("\n"))
     };
-    let numbered = only(|words| words.iter().all(|(number, _)| number.is_some_and(|n| (1..=WORDS).contains(&n))));
-    let plain = only(|words| words.iter().all(|(_, word)| is_word(word)));
+    let numbered = lines_where(|(number, _)| number.is_some_and(|number| (1..=WORDS).contains(&number)));
+    let plain = lines_where(|(_, word)| is_word(word));
     let likeliest = if numbered_words(&numbered).len() >= WORDS / 2 { &numbered } else { &text };
+    // If neither reads, the first error is the one that names the user's mistake.
     Phrase::parse(likeliest).or_else(|error| Phrase::parse(&plain).map_err(|_| error))
 }
 

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::epoch::Epoch;
 use super::erasure::{MAX_NEEDED, fragment_length};
 use super::ids::{DeviceId, Digest, OwnerId, PackId};
-use super::keys::Epoch;
 use super::pack::MAX_PACK;
 use super::record::{Record, Signable, Signed};
 use crate::policy::redundancy::Code;
@@ -58,7 +58,7 @@ impl Signable for Manifest {
     }
 }
 
-/// Travels with a fragment, and stands at the start of its file.
+/// A label travels with its fragment, and stands at the start of the fragment's file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FragmentLabel {
     pub manifest: Signed<Manifest>,

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::epoch::{Epoch, MAX_EPOCH};
 use super::ids::{DeviceId, OwnerId};
-use super::keys::{Epoch, MAX_EPOCH};
 use super::record::{Record, Signable, Signed};
 use super::text::is_unprintable;
 use crate::policy::election::Fitness;
@@ -45,10 +45,10 @@ pub struct Admission {
 }
 
 impl Signed<Consent> {
-    /// The certificate of the device that gave it, if it was given to `inviter`.
+    /// Returns the certificate of the device that gave this consent, if it was given to `inviter`.
     pub fn given_to(&self, inviter: DeviceId) -> Option<(Certificate, Signed<Certificate>)> {
-        let consent = self.open().ok().filter(|it| it.inviter == inviter)?;
-        let certificate = consent.certificate.open().ok().filter(|it| it.device == consent.device)?;
+        let consent = self.open().ok().filter(|consent| consent.inviter == inviter)?;
+        let certificate = consent.certificate.open().ok().filter(|certificate| certificate.device == consent.device)?;
         Some((certificate, consent.certificate))
     }
 }
@@ -96,7 +96,7 @@ pub struct EpochKeys {
 pub struct Card {
     pub device: DeviceId,
     pub counter: u64,
-    /// Multiaddresses in text form, without the `/p2p` part.
+    /// These are multiaddresses in text form, without the `/p2p` part.
     pub addresses: Vec<String>,
     pub offer_bytes: u64,
     pub site: Option<String>,
@@ -202,12 +202,3 @@ macro_rules! signed_by {
 
 signed_by!(Certificate: owner, EpochKeys: owner, Card: device, Consent: device);
 signed_by!(Admission: by, Removal: by, Expulsion: by, Loan: by);
-
-#[cfg(any(test, feature = "fuzz"))]
-impl Admission {
-    /// Into the founder's cluster.
-    pub fn sample(founder: &super::keys::Keys, by: &super::keys::Keys, of: &super::keys::Keys) -> Self {
-        let (circle, consent) = (founder.owner, of.consent(by.device));
-        Self { circle, owner: of.owner, by: by.device, cluster: circle, consent }
-    }
-}

@@ -1,5 +1,7 @@
 //! The 24-word recovery phrase (BIP-39, English).
 
+use std::cmp::Reverse;
+
 use bip39::{Language, Mnemonic};
 use zeroize::Zeroizing;
 
@@ -7,7 +9,7 @@ use super::text::printable;
 
 pub const WORDS: usize = 24;
 
-/// Deliberately neither `Debug` nor `Display`, so that it cannot reach a log.
+/// A phrase is neither `Debug` nor `Display`, so that it cannot reach a log.
 pub struct Phrase(Mnemonic);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -21,6 +23,7 @@ pub enum PhraseError {
 }
 
 impl Phrase {
+    #[expect(clippy::disallowed_methods, reason = "the phrase must come from the system's randomness")]
     pub fn generate() -> Self {
         Self::from_entropy(&Zeroizing::new(rand::random()))
     }
@@ -39,6 +42,7 @@ impl Phrase {
         if numbers.into_iter().eq((1..=WORDS).map(Some)) {
             words.sort_by_key(|(number, _)| *number);
         }
+        // A much longer text is no attempt at a phrase, so its count says more than its first unknown word.
         if words.len() <= 2 * WORDS
             && let Some(at) = words.iter().position(|(_, word)| !is_word(word))
         {
@@ -74,7 +78,10 @@ pub fn numbered_words(text: &str) -> Vec<Numbered<'_>> {
     let mut words = Vec::new();
     for token in text.split(|c: char| !c.is_alphanumeric()).filter(|token| !token.is_empty()) {
         let word = token.trim_start_matches(|c: char| c.is_ascii_digit());
-        number = token[..token.len() - word.len()].parse().ok().or(number);
+        let digits = &token[..token.len() - word.len()];
+        if let Ok(parsed) = digits.parse() {
+            number = Some(parsed);
+        }
         if !word.is_empty() {
             words.push((number.take(), word));
         }
@@ -83,8 +90,8 @@ pub fn numbered_words(text: &str) -> Vec<Numbered<'_>> {
 }
 
 fn nearest(word: &str) -> &'static str {
-    let shared = |known: &str| known.chars().zip(word.chars()).take_while(|(a, b)| a == b).count();
-    let distance = |known: &&str| (strsim::damerau_levenshtein(known, word), usize::MAX - shared(known));
+    let shared_prefix = |known: &str| known.chars().zip(word.chars()).take_while(|(a, b)| a == b).count();
+    let distance = |known: &&str| (strsim::damerau_levenshtein(known, word), Reverse(shared_prefix(known)));
     Language::English.word_list().iter().copied().min_by_key(distance).unwrap_or_default()
 }
 

@@ -7,7 +7,7 @@ use bao_tree::io::sync::{DecodeResponseIter, encode_ranges_validated};
 use bao_tree::io::{BaoContentItem, round_up_to_chunks};
 use bao_tree::{BaoTree, BlockSize, ByteRanges, ChunkRanges};
 
-use super::FormatError;
+use super::error::FormatError;
 use super::ids::Digest;
 
 const GROUP: BlockSize = BlockSize::from_chunk_log(4);
@@ -25,15 +25,17 @@ fn chunks(range: &Range<u32>) -> ChunkRanges {
 /// Hashes the whole fragment afresh, so damage anywhere in it spoils the proof of any range.
 pub fn prove(fragment: &[u8], range: &Range<u32>) -> Result<Vec<u8>, FormatError> {
     let mut proof = Vec::new();
-    encode_ranges_validated(fragment, PreOrderMemOutboard::create(fragment, GROUP), &chunks(range), &mut proof)
-        .map_err(|_| DAMAGED)?;
+    let outboard = PreOrderMemOutboard::create(fragment, GROUP);
+    encode_ranges_validated(fragment, outboard, &chunks(range), &mut proof).map_err(|_| DAMAGED)?;
     Ok(proof)
 }
 
-/// The bytes of `range`, if the proof ties them to `hash`.
+/// Returns the bytes of `range`, if the proof ties them to `hash`.
 pub fn check(proof: &[u8], hash: Digest, fragment_length: u32, range: &Range<u32>) -> Result<Vec<u8>, FormatError> {
-    let (chunks, mut bytes) = (chunks(range), Vec::with_capacity(range.len()));
-    for item in DecodeResponseIter::new(hash.0.into(), BaoTree::new(fragment_length.into(), GROUP), proof, &chunks) {
+    let chunks = chunks(range);
+    let tree = BaoTree::new(fragment_length.into(), GROUP);
+    let mut bytes = Vec::with_capacity(range.len());
+    for item in DecodeResponseIter::new(hash.0.into(), tree, proof, &chunks) {
         if let BaoContentItem::Leaf(leaf) = item.map_err(|_| DAMAGED)? {
             let clamp = |at: u32| (u64::from(at).saturating_sub(leaf.offset) as usize).min(leaf.data.len());
             bytes.extend_from_slice(&leaf.data[clamp(range.start)..clamp(range.end)]);

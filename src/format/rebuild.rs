@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::erasure::{Parts, derive, split};
 use super::manifest::PackRef;
 
-/// For each fragment that is added. It covers six wrong ones at the largest automatic code.
+/// At most this many sets are tried for each added fragment, which covers six wrong ones at the largest automatic code.
 const MAX_TRIES: usize = 500;
 
 /// Tries the sets of `needed` fragments that include the last, which the caller has just added.
@@ -13,64 +13,96 @@ pub fn with_last(pack: PackRef, fragments: &[(u8, Bytes)]) -> Option<Bytes> {
     let (last, earlier) = fragments.split_last()?;
     let mut chosen: Vec<usize> = (0..usize::from(pack.needed) - 1).collect();
     for _ in 0..MAX_TRIES {
-        let set = chosen
-            .iter()
-            .map(|&at| earlier.get(at).cloned())
-            .chain([Some(last.clone())])
-            .collect::<Option<Vec<_>>>()?;
-        if let Ok(parts) = derive(pack.needed, &set, &(0..pack.needed).collect::<Vec<_>>()) {
-            let bytes = if let [only] = &parts[..] { only.clone() } else { parts.concat().into() };
-            let bytes = bytes.slice(..bytes.len().min(pack.length as usize));
-            if Parts::of(&bytes, pack.needed).id() == pack.id {
-                return Some(bytes);
-            }
+        let mut set = Vec::with_capacity(pack.needed.into());
+        for &at in &chosen {
+            // The combinations run past the earlier fragments only once all of those have been tried.
+            set.push(earlier.get(at)?.clone());
         }
-        let raised = (0..chosen.len()).find(|&at| chosen.get(at + 1) != Some(&(chosen[at] + 1)))?;
-        chosen[raised] += 1;
-        (0..raised).for_each(|at| chosen[at] = at);
+        set.push(last.clone());
+        if let Some(bytes) = from_set(pack, &set) {
+            return Some(bytes);
+        }
+        chosen = next_combination(chosen)?;
     }
     None
 }
 
-/// One fragment of a pack.
+/// Returns the pack, if these fragments rebuild to its id.
+fn from_set(pack: PackRef, set: &[(u8, Bytes)]) -> Option<Bytes> {
+    let data_indexes: Vec<u8> = (0..pack.needed).collect();
+    let parts = derive(pack.needed, set, &data_indexes).ok()?;
+    let padded = if let [only] = &parts[..] { only.clone() } else { parts.concat().into() };
+    let bytes = padded.slice(..padded.len().min(pack.length as usize));
+    (Parts::of(&bytes, pack.needed).id() == pack.id).then_some(bytes)
+}
+
+/// Steps to the next set of ascending positions, in colexicographic order. The empty set has no next one.
+fn next_combination(mut chosen: Vec<usize>) -> Option<Vec<usize>> {
+    let raised = (0..chosen.len()).find(|&at| chosen.get(at + 1) != Some(&(chosen[at] + 1)))?;
+    chosen[raised] += 1;
+    for (lowest, position) in chosen[..raised].iter_mut().enumerate() {
+        *position = lowest;
+    }
+    Some(chosen)
+}
+
+/// Computes one fragment of a pack.
 pub fn mint(pack: &Bytes, needed: u8, index: u8) -> Option<Bytes> {
     derive(needed, &split(pack, needed), &[index]).ok()?.pop()
 }
 
 #[cfg(test)]
 mod tests {
-    use rand::seq::SliceRandom;
-    use rand::{Rng, RngExt, SeedableRng};
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
+    use crate::format::chunker::noise;
 
-    #[test]
-    fn it_succeeds_as_soon_as_enough_good_fragments_are_among_the_bad() {
-        for seed in 0..100 {
-            let mut random = rand::rngs::StdRng::seed_from_u64(seed);
-            let mut bytes = vec![0; random.random_range(200..2000)];
-            random.fill_bytes(&mut bytes);
-            let (needed, wrong, bytes) = (random.random_range(1..=6), random.random_range(0..=6), Bytes::from(bytes));
-            let pack = PackRef {
-                id: Parts::of(&bytes, needed).id(),
-                length: bytes.len() as u32,
-                needed,
-                total: needed,
-                epoch: 0,
-            };
-            let mut fragments: Vec<_> =
-                (0..needed + wrong).map(|at| (at, mint(&bytes, needed, at).unwrap(), true)).collect();
-            fragments.shuffle(&mut random);
-            for (at, (index, fragment, is_good)) in fragments.iter_mut().take(wrong.into()).enumerate() {
-                let mut garbage = fragment.to_vec();
-                garbage[at] ^= 1;
-                (*index, *fragment, *is_good) = (*index - u8::from(*index > 0 && at == 0), garbage.into(), false);
+    /// The fragments with the indexes in `order` arrive in that order, and those in `wrong` are damaged.
+    #[derive(Clone, Debug)]
+    struct Delivery {
+        needed: u8,
+        order: Vec<u8>,
+        wrong: Vec<u8>,
+    }
+
+    fn delivery() -> impl Strategy<Value = Delivery> {
+        (1..=6_u8, 0..=6_u8).prop_flat_map(|(needed, wrong_count)| {
+            let indexes = Just((0..needed + wrong_count).collect::<Vec<_>>()).prop_shuffle();
+            (indexes.clone(), indexes).prop_map(move |(order, mut wrong)| {
+                wrong.truncate(wrong_count.into());
+                Delivery { needed, order, wrong }
+            })
+        })
+    }
+
+    proptest! {
+        #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn it_succeeds_as_soon_as_enough_good_fragments_are_among_the_bad(
+            Delivery { needed, order, wrong } in delivery(),
+            seed: u64,
+            length in 200..2000_u32,
+        ) {
+            let bytes = Bytes::from(noise(seed, length as usize));
+            let pack = PackRef { id: Parts::of(&bytes, needed).id(), length, needed, total: needed, epoch: 0 };
+            let mut given = Vec::new();
+            for &index in &order {
+                let mut fragment = mint(&bytes, needed, index).unwrap().to_vec();
+                if let Some(at) = wrong.iter().position(|&damaged| damaged == index) {
+                    fragment[at] ^= 1;
+                }
+                // One of the wrong fragments also lies about its index.
+                let claimed_index = if wrong.first() == Some(&index) { index.saturating_sub(1) } else { index };
+                given.push((claimed_index, Bytes::from(fragment)));
             }
-            fragments.shuffle(&mut random);
-            let last_good = fragments.iter().rposition(|(_, _, is_good)| *is_good).unwrap();
-            let given: Vec<_> = fragments.into_iter().map(|(index, fragment, _)| (index, fragment)).collect();
-            assert_eq!(with_last(pack, &given[..=last_good]), Some(bytes), "seed {seed}");
-            assert!((0..last_good).all(|at| with_last(pack, &given[..=at]).is_none()), "seed {seed}");
+            let last_good = order.iter().rposition(|index| !wrong.contains(index)).unwrap();
+            prop_assert_eq!(with_last(pack, &given[..=last_good]), Some(bytes));
+            for last in 0..last_good {
+                prop_assert!(with_last(pack, &given[..=last]).is_none());
+            }
         }
     }
 }

@@ -6,16 +6,16 @@ use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{FormatError, within};
+use super::error::{FormatError, within};
 
 pub const VERSION: u8 = 1;
 
 pub trait Record: Serialize + DeserializeOwned {
-    /// Names the record in errors, and separates its signatures from those of other kinds.
+    /// The kind names the record in errors, and separates its signatures from those of other kinds.
     const KIND: &'static str;
     const MAX_BYTES: usize;
 
-    /// Rules that the encoding alone does not enforce.
+    /// Checks the rules that the encoding alone does not enforce.
     fn is_valid(&self) -> bool {
         true
     }
@@ -26,13 +26,13 @@ pub trait Record: Serialize + DeserializeOwned {
 
     fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         within(Self::KIND, bytes.len(), Self::MAX_BYTES)?;
-        match bytes.split_first() {
-            Some((&VERSION, body)) => match postcard::take_from_bytes::<Self>(body) {
-                Ok((record, [])) if record.is_valid() => Ok(record),
-                _ => Err(FormatError::Damaged(Self::KIND)),
-            },
-            Some((&found, _)) => Err(FormatError::Version { kind: Self::KIND, found }),
-            None => Err(FormatError::Damaged(Self::KIND)),
+        let (&version, body) = bytes.split_first().ok_or(FormatError::Damaged(Self::KIND))?;
+        if version != VERSION {
+            return Err(FormatError::Version { kind: Self::KIND, found: version });
+        }
+        match postcard::take_from_bytes::<Self>(body) {
+            Ok((record, [])) if record.is_valid() => Ok(record),
+            _ => Err(FormatError::Damaged(Self::KIND)),
         }
     }
 }
@@ -64,16 +64,16 @@ impl<T: Signable> Signed<T> {
         Self { body, signature, kind: PhantomData }
     }
 
-    /// The record, if its own signer signed it. Whether that signer matters is the caller's question.
+    /// Returns the record, if its own signer signed it. Whether that signer matters is the caller's question.
     pub fn open(&self) -> Result<T, FormatError> {
         let record = self.open_trusted()?;
-        VerifyingKey::from_bytes(&record.signer())
-            .and_then(|key| key.verify_strict(&Self::message(&self.body), &Signature::from_bytes(&self.signature)))
-            .map_err(|_| FormatError::Signature(T::KIND))?;
+        let key = VerifyingKey::from_bytes(&record.signer()).map_err(|_| FormatError::Signature(T::KIND))?;
+        let signature = Signature::from_bytes(&self.signature);
+        key.verify_strict(&Self::message(&self.body), &signature).map_err(|_| FormatError::Signature(T::KIND))?;
         Ok(record)
     }
 
-    /// For records that were checked before this device stored them.
+    /// Skips the signature, for a record that was checked before this device stored it.
     pub fn open_trusted(&self) -> Result<T, FormatError> {
         T::decode(&self.body)
     }

@@ -9,7 +9,7 @@ const MAX_FEATURES: usize = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     V1,
-    /// Version 1, and the request for features. Everything later is a feature.
+    /// This adds the request for features to version 1. Everything later is a feature.
     V2,
 }
 
@@ -38,7 +38,7 @@ pub enum Feature {
 impl Feature {
     pub const ALL: [Self; 4] = [Self::StoredHeads, Self::Reserve, Self::OwnTips, Self::Envelopes];
 
-    /// As it is sent. A name never changes its meaning.
+    /// The name is what is sent, so it never changes its meaning.
     pub fn name(self) -> &'static str {
         match self {
             Self::Envelopes => "envelopes",
@@ -62,13 +62,14 @@ impl Feature {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Release {
     pub version: String,
-    /// By name, so that those of a later release can be listed too.
+    /// Features are kept by name, so that those of a later release can be listed too.
     features: Vec<String>,
 }
 
 impl Release {
     pub fn this() -> Self {
-        Self { version: env!("CARGO_PKG_VERSION").into(), features: Feature::ALL.map(|it| it.name().into()).into() }
+        let features = Feature::ALL.iter().map(|feature| feature.name().to_owned()).collect();
+        Self { version: env!("CARGO_PKG_VERSION").into(), features }
     }
 
     /// The only release that speaks just version 1 of the protocol.
@@ -80,12 +81,14 @@ impl Release {
         self.features.iter().any(|name| name == feature.name())
     }
 
-    /// The features that this release has, and that one lacks.
+    /// Returns the features that the running release has and this one lacks.
     pub fn lacking(&self) -> Vec<Feature> {
         Feature::ALL.into_iter().filter(|&feature| !self.has(feature)).collect()
     }
 
     pub fn is_valid(&self) -> bool {
-        self.features.len() <= MAX_FEATURES && self.features.iter().chain([&self.version]).all(|it| is_valid_name(it))
+        self.features.len() <= MAX_FEATURES
+            && self.features.iter().all(|name| is_valid_name(name))
+            && is_valid_name(&self.version)
     }
 }

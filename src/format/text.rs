@@ -1,7 +1,5 @@
 //! Text as people save it, and other people's text made fit for a terminal.
 
-use std::fmt::Write;
-
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8")]
 pub struct NotText {
@@ -17,14 +15,16 @@ pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
     }
 }
 
-/// As [`decode`], for text in which only the ASCII matters.
+/// Works like [`decode`] but never fails, for text in which only the ASCII matters.
 pub fn decode_lossy(bytes: &[u8]) -> String {
-    let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    let decode_utf16 = |unit_of: fn([u8; 2]) -> u16| {
+        let (pairs, _) = bytes.as_chunks();
+        let units: Vec<u16> = pairs.iter().copied().map(unit_of).collect();
+        String::from_utf16_lossy(&units)
     };
     let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(u16::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => decode_utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => decode_utf16(u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     let text = text.replace(['\u{feff}', '\u{200b}'], "").replace("\r\n", "\n").replace('\r', "\n");
@@ -36,7 +36,7 @@ pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// A file name or a peer's words on one line, with everything unprintable escaped.
+/// Puts a file name or a peer's words on one line, with everything unprintable escaped.
 pub fn printable(bytes: &[u8]) -> String {
     let mut shown = String::new();
     for part in bytes.utf8_chunks() {
@@ -44,19 +44,21 @@ pub fn printable(bytes: &[u8]) -> String {
             if is_unprintable(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
         }
         for byte in part.invalid() {
-            let _ = write!(shown, "\\x{byte:02x}");
+            // No invalid byte is ASCII, so each is escaped as `\xNN`.
+            shown.extend(byte.escape_ascii().map(char::from));
         }
     }
     shown
 }
 
-/// "1 file", "41,203 files".
+/// Gives "1 file" or "41,203 files".
 pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     let number = number.try_into().unwrap_or(u64::MAX);
-    format!("{} {noun}{}", indicatif::HumanCount(number), if number == 1 { "" } else { "s" })
+    let ending = if number == 1 { "" } else { "s" };
+    format!("{} {noun}{ending}", indicatif::HumanCount(number))
 }
 
-/// "nas", "nas and desk", "nas, desk and laptop". Of a long list, only the start.
+/// Gives "nas", "nas and desk" or "nas, desk and laptop". A long list is cut short.
 pub fn names(all: &[String]) -> String {
     const MOST: usize = 6;
     match all {
@@ -67,12 +69,12 @@ pub fn names(all: &[String]) -> String {
     }
 }
 
-/// "3 days", "5 minutes".
+/// Gives "3 days" or "5 minutes".
 pub fn duration(seconds: u64) -> String {
     indicatif::HumanDuration(std::time::Duration::from_secs(seconds)).to_string()
 }
 
-/// "62.1 GB".
+/// Gives a size such as "62.1 GB".
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().si().to_string()
 }

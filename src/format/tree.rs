@@ -12,11 +12,11 @@ use super::record::Record;
 pub const MAX_NAME: usize = 255;
 pub const MAX_LINK_TARGET: usize = 4095;
 pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
-/// All the extended attributes of one node, names and values.
+/// The names and values of all the extended attributes of one node must fit in this.
 pub const MAX_XATTR_BYTES: usize = 128 << 10;
-/// Levels of pages in one directory, or of lists in one file.
+/// One directory has at most this many levels of pages, and one file as many levels of lists.
 pub const MAX_LEVELS: usize = 12;
-/// Directories within directories.
+/// Directories nest at most this deep.
 pub const MAX_DEPTH: usize = 4096;
 
 /// Seconds since 1970, and nanoseconds after that second.
@@ -48,7 +48,7 @@ impl From<Time> for SystemTime {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Account {
     pub number: u32,
-    /// It was that of the user who ran the daemon.
+    /// The account was that of the user who ran the daemon.
     pub is_own: bool,
 }
 
@@ -59,7 +59,7 @@ pub struct Attributes {
     pub user: Account,
     pub group: Account,
     pub modified: Time,
-    /// Sorted by name.
+    /// The attributes are sorted by name.
     pub xattrs: Vec<(ByteBuf, ByteBuf)>,
     pub pinned: bool,
 }
@@ -76,6 +76,11 @@ pub struct Slice {
 impl Slice {
     pub fn whole(chunk: ChunkId, length: usize) -> Self {
         Self { chunk, chunk_length: length as u32, skip: 0, length: length as u32 }
+    }
+
+    fn lies_within_chunk(&self) -> bool {
+        self.chunk_length as usize <= MAX_CHUNK
+            && self.skip.checked_add(self.length).is_some_and(|end| end <= self.chunk_length)
     }
 
     pub fn is_whole(&self) -> bool {
@@ -100,6 +105,13 @@ pub enum Span {
 }
 
 impl Span {
+    fn is_valid(&self) -> bool {
+        match self {
+            Self::Data(slice) => slice.length > 0 && slice.lies_within_chunk(),
+            Self::Hole(length) | Self::List { length, .. } => *length > 0,
+        }
+    }
+
     pub fn length(&self) -> u64 {
         match *self {
             Self::Hole(length) | Self::List { length, .. } => length,
@@ -108,17 +120,16 @@ impl Span {
     }
 }
 
-/// The length of a file, if its spans are sound.
+/// Returns the length of a file, if its spans are sound.
 pub fn total_length(spans: &[Span]) -> Option<u64> {
-    let total = spans.iter().try_fold(0u64, |sum, span| {
-        let inside = |slice: &Slice| {
-            slice.chunk_length as usize <= MAX_CHUNK
-                && slice.skip.checked_add(slice.length).is_some_and(|end| end <= slice.chunk_length)
-        };
-        let sound = span.length() > 0 && !matches!(span, Span::Data(slice) if !inside(slice));
-        sum.checked_add(span.length()).filter(|_| sound)
-    });
-    total.filter(|&total| total <= MAX_FILE_SIZE)
+    let mut total = 0u64;
+    for span in spans {
+        if !span.is_valid() {
+            return None;
+        }
+        total = total.checked_add(span.length())?;
+    }
+    (total <= MAX_FILE_SIZE).then_some(total)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -165,12 +176,15 @@ pub struct Node {
 impl Node {
     pub fn is_valid(&self) -> bool {
         let Attributes { permissions, modified, xattrs, .. } = &self.attributes;
-        let content = match &self.content {
+        let is_content_valid = match &self.content {
             Content::File { spans, .. } => total_length(spans).is_some(),
             Content::Symlink(target) => (1..=MAX_LINK_TARGET).contains(&target.len()) && !target.contains(&0),
             _ => true,
         };
-        content && *permissions <= 0o7777 && modified.nanos < 1_000_000_000 && xattr_bytes(xattrs) <= MAX_XATTR_BYTES
+        is_content_valid
+            && *permissions <= 0o7777
+            && modified.nanos < 1_000_000_000
+            && xattr_bytes(xattrs) <= MAX_XATTR_BYTES
     }
 
     /// The bytes in this file, or in the files below this directory.
@@ -204,13 +218,14 @@ pub fn xattr_bytes(xattrs: &[(ByteBuf, ByteBuf)]) -> usize {
 pub struct LinkId(pub [u8; 16]);
 
 impl LinkId {
-    /// Its entry's name in the snapshot's links directory.
+    /// Returns the name of the node's entry in the snapshot's links directory.
     pub fn name(&self) -> Vec<u8> {
         data_encoding::HEXLOWER.encode(&self.0).into_bytes()
     }
 
     pub fn from_name(name: &[u8]) -> Option<Self> {
-        data_encoding::HEXLOWER.decode(name).ok()?.try_into().ok().map(Self)
+        let bytes = data_encoding::HEXLOWER.decode(name).ok()?;
+        bytes.try_into().ok().map(Self)
     }
 }
 
@@ -224,6 +239,16 @@ pub enum Target {
 pub struct Entry {
     pub name: ByteBuf,
     pub target: Target,
+}
+
+impl Entry {
+    fn is_valid(&self) -> bool {
+        let is_target_valid = match &self.target {
+            Target::Node(node) => node.is_valid(),
+            Target::Link(_) => true,
+        };
+        is_valid_name(&self.name) && is_target_valid
+    }
 }
 
 /// Whether a directory can hold this name. One that could lead out of the directory is never valid.
@@ -247,9 +272,7 @@ impl Record for Page {
         match self {
             Self::Pages(pages) => pages.is_sorted_by(|a, b| a.0 < b.0),
             Self::Entries(entries) => {
-                let is_sound = |entry: &Entry| !matches!(&entry.target, Target::Node(node) if !node.is_valid());
-                entries.is_sorted_by(|a, b| a.name < b.name)
-                    && entries.iter().all(|entry| is_valid_name(&entry.name) && is_sound(entry))
+                entries.is_sorted_by(|a, b| a.name < b.name) && entries.iter().all(Entry::is_valid)
             }
         }
     }

@@ -53,20 +53,28 @@ impl FileWriter {
     fn extend_to<S: TreeSink>(&mut self, sink: &mut S, offset: u64) -> Result<(), S::Error> {
         let hole = offset.saturating_sub(self.length);
         self.length += hole;
-        if hole > 0 { self.push_at(sink, 0, Span::Hole(hole)) } else { Ok(()) }
+        if hole > 0 {
+            self.push_at(sink, 0, Span::Hole(hole))?;
+        }
+        Ok(())
     }
 
     fn push_at<S: TreeSink>(&mut self, sink: &mut S, level: usize, span: Span) -> Result<(), S::Error> {
-        self.levels.resize(self.levels.len().max(level + 1), Vec::new());
+        if self.levels.len() <= level {
+            self.levels.resize(level + 1, Vec::new());
+        }
         self.levels[level].push(span);
         let count = self.levels[level].len();
-        let ends = match span {
+        let ends_list = match span {
             Span::Hole(_) => count >= MAX_ITEMS,
             Span::Data(Slice { chunk: id, .. }) | Span::List { list: id, .. } => {
                 count > INLINE_SPANS && ends_piece(count, &id.0, 0)
             }
         };
-        if ends { self.close(sink, level) } else { Ok(()) }
+        if ends_list {
+            self.close(sink, level)?;
+        }
+        Ok(())
     }
 
     fn close<S: TreeSink>(&mut self, sink: &mut S, level: usize) -> Result<(), S::Error> {
@@ -92,7 +100,9 @@ pub struct DirectoryWriter {
 impl DirectoryWriter {
     pub fn push<S: TreeSink>(&mut self, sink: &mut S, entry: Entry) -> Result<(), S::Error> {
         if let Target::Node(node) = &entry.target {
-            self.totals.subdirectories += u32::from(node.directory().is_some());
+            if node.directory().is_some() {
+                self.totals.subdirectories += 1;
+            }
             self.totals.files += node.files();
             self.totals.bytes = self.totals.bytes.saturating_add(node.size());
         }
@@ -119,7 +129,8 @@ impl DirectoryWriter {
     fn close_entries<S: TreeSink>(&mut self, sink: &mut S) -> Result<(), S::Error> {
         let Some(first) = self.entries.first().map(|entry| entry.name.clone()) else { return Ok(()) };
         self.entry_bytes = 0;
-        let id = sink.put_tree(&Page::Entries(std::mem::take(&mut self.entries)).encode())?;
+        let page = Page::Entries(std::mem::take(&mut self.entries));
+        let id = sink.put_tree(&page.encode())?;
         self.push_page(sink, 0, first, id)
     }
 
@@ -138,9 +149,14 @@ impl DirectoryWriter {
         id: ChunkId,
     ) -> Result<(), S::Error> {
         let hash = Digest::of(&first);
-        self.levels.resize(self.levels.len().max(level + 1), Vec::new());
+        if self.levels.len() <= level {
+            self.levels.resize(level + 1, Vec::new());
+        }
         self.levels[level].push((first, id));
-        if ends_piece(self.levels[level].len(), &hash.0, level + 1) { self.close_pages(sink, level) } else { Ok(()) }
+        if ends_piece(self.levels[level].len(), &hash.0, level + 1) {
+            self.close_pages(sink, level)?;
+        }
+        Ok(())
     }
 }
 
@@ -184,7 +200,8 @@ mod tests {
         let mut write = |count: u32, without: u32| {
             let all: Vec<ByteBuf> =
                 (0..count).filter(|&i| i != without).map(|i| format!("{i:06}").into_bytes().into()).collect();
-            let (before, mut writer) = (chunks.len(), DirectoryWriter::default());
+            let before = chunks.len();
+            let mut writer = DirectoryWriter::default();
             for name in all.clone() {
                 writer.push(&mut chunks, Entry { name, target: Target::Link(LinkId([0; 16])) }).unwrap();
             }
@@ -192,7 +209,9 @@ mod tests {
             assert!(page.map(|page| names(&chunks, page)).unwrap_or_default() == all, "{count}");
             chunks.len() - before
         };
-        (0..300).for_each(|count| _ = write(count, u32::MAX));
+        for count in 0..300 {
+            write(count, u32::MAX);
+        }
         assert!(write(60_000, u32::MAX) > 300);
         assert!(write(60_000, 30_000) <= 5);
     }
@@ -200,7 +219,9 @@ mod tests {
     #[test]
     fn spans_of_any_count_read_back_with_their_holes() {
         for count in (0..300).chain([40_000u64]) {
-            let (mut chunks, mut writer, mut expected) = (Chunks::new(), FileWriter::default(), Vec::new());
+            let mut chunks = Chunks::new();
+            let mut writer = FileWriter::default();
+            let mut expected = Vec::new();
             for i in 0..count {
                 let slice = Slice::whole(ChunkId(Digest::of(&i.to_le_bytes()).0), 7);
                 writer.push(&mut chunks, i * 10, slice).unwrap();
@@ -208,7 +229,8 @@ mod tests {
             }
             let Ok(Content::File { spans, data_bytes }) = writer.finish(&mut chunks, count * 10) else { panic!() };
             assert!(spans.len() <= INLINE_SPANS);
-            assert_eq!((total_length(&spans), data_bytes), (Some(count * 10), count * 7));
+            assert_eq!(total_length(&spans), Some(count * 10));
+            assert_eq!(data_bytes, count * 7);
             assert!(leaves(&chunks, &spans) == expected, "{count}");
         }
     }

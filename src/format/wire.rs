@@ -26,46 +26,46 @@ pub const MAX_HEADS: usize = 256;
 pub const FULL_PAGE_BYTES: usize = 4 << 20;
 pub const MAX_LISTED_BUCKETS: usize = 8;
 pub const MAX_LISTED_SHELVES: usize = 32;
-/// Sources, takers, indexes or packs in one request.
+/// One request names at most this many sources, takers, indexes or packs.
 pub const MAX_NAMED: usize = 256;
 pub const MAX_FAILED_AUDITS: usize = 16 << 10;
 
-/// Not `Debug`: an invitation's secret must not reach a log.
+/// A request is not `Debug`, because an invitation's secret must not reach a log.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Request {
-    /// Open to anyone. Answered by `Done`.
+    /// Anyone may ask to join. The answer is `Done`.
     Join { secret: Secret, consent: Signed<Consent> },
-    /// Open to anyone: proves membership, for this connection, to a device whose roster lacks the sender.
-    /// Answered by `Met`.
+    /// Anyone may send this. It proves membership, for this connection, to a device whose roster lacks the sender.
+    /// The answer is `Met`.
     Introduce {
         certificate: Signed<Certificate>,
         chain: Vec<RosterRecord>,
-        /// Changes when the sender starts, wakes or moves, and so may have left its older connections dead.
+        /// This number changes when the sender starts, wakes or moves, and so may have left its older connections dead.
         stint: u64,
     },
-    /// No answer. The stream stays open, and every byte on it is sent back.
+    /// This has no answer. The stream stays open, and every byte on it is sent back.
     Probe,
     /// The sender's roster or heads have changed to this digest; the receiver pulls if its own differs.
     Changed(Digest),
-    /// Answered by `Shelves`, or by `Done` if the digest is the receiver's too.
+    /// The answer is `Shelves`, or `Done` if the digest is the receiver's too.
     Roster(Digest),
-    /// Answered by `Tips`.
+    /// The answer is `Tips`.
     Tips,
-    /// These heads and their ancestors, short of `known`. Answered by `Heads`.
+    /// Asks for these heads and their ancestors, short of `known`. The answer is `Heads`.
     Heads { wanted: Vec<HeadId>, known: Vec<HeadId> },
-    /// Answered by `Done` once all of it is on disk.
+    /// The answer is `Done` once all of it is on disk.
     Publish { records: Vec<RosterRecord>, heads: Vec<Signed<Head>>, claim: Option<Signed<Claim>> },
-    /// Answered by `Summary`. `known` is the root of the digests that the sender has.
+    /// The answer is `Summary`. `known` is the root of the digests that the sender has.
     Survey { scope: Scope, known: u64 },
-    /// Answered by `Done`. Then the fragment's bytes follow, and a second `Done` once they are on disk.
+    /// The answer is `Done`. Then the fragment's bytes follow, and a second `Done` once they are on disk.
     Put(Offer),
-    /// Answered by `Fragment`, and that many bytes: the range, or its proof.
+    /// The answer is `Fragment`, and that many bytes: the range, or its proof.
     Get { fragment: FragmentName, range: Range<u32>, evidence: Evidence, purpose: Purpose },
-    /// Answered by `Items`.
+    /// The answer is `Items`.
     List { scope: Scope, buckets: Vec<u8> },
     /// The sender is there, and its store may have changed, perhaps in what it holds for the receiver's owner.
     Heartbeat { is_yours: bool },
-    /// What the receiver has of a pack. Answered by `Held`.
+    /// Asks what the receiver has of a pack. The answer is `Held`.
     Ask { owner: OwnerId, pack: PackId },
     /// Makes a spare fragment core.
     Promote(FragmentName),
@@ -73,30 +73,30 @@ pub enum Request {
     Demote { fragment: FragmentName, target: u8 },
     /// Asks the holder to see for itself whether its fragment is damaged.
     Doubt { fragment: FragmentName, others: Vec<Source> },
-    /// Answered by `Repaired`.
+    /// The answer is `Repaired`.
     Repair(Job),
-    /// Answered by `Briefing`.
+    /// The answer is `Briefing`.
     Brief,
-    /// Answered by `Ratings`, by a device that has the map.
+    /// A device that has the map answers with `Ratings`.
     Rate(Vec<(OwnerId, PackId)>),
-    /// The claims that the sender has. Answered by `Claims`, with later ones.
+    /// Lists the claims that the sender has. The answer is `Claims`, with later ones.
     Claims(Vec<(DeviceId, Edition)>),
     /// A device has not answered the sender's probe.
     Silent(DeviceId),
-    /// No answer. The connection is only for this: each 4 bytes on the stream are a number of seconds, after which
+    /// This has no answer, and a connection to itself. Each 4 bytes on the stream are a number of seconds, after which
     /// the receiver sends one byte.
     Trials,
-    /// Open to anyone: asks to be relayed, in order to join.
+    /// Anyone may send this. It asks to be relayed, in order to join.
     Knock(Signed<Pass>),
-    /// These shelves of the roster. Answered by `Records`.
+    /// Asks for these shelves of the roster. The answer is `Records`.
     Records(Vec<u8>),
-    /// Only in version 2 of the protocol. Answered by `Release`.
+    /// This exists only in version 2 of the protocol. The answer is `Release`.
     Release,
-    /// Answered by `Envelopes`: the next page of those that both keep, or none if the digest is the receiver's too.
+    /// The answer is `Envelopes`: the next page of those that both keep, or none if the digest is the receiver's too.
     Envelopes { digest: Digest, after: Option<Slot> },
-    /// Answered by `Heads`: the tips of the sender's owner, without their ancestors.
+    /// The answer is `Heads`: the tips of the sender's owner, without their ancestors.
     OwnTips,
-    /// As `Put`, for a small fragment that records a deletion. A full holder takes it into its reserve.
+    /// This is a `Put` of a small fragment that records a deletion. A full holder takes it into its reserve.
     PutInReserve(Offer),
 }
 
@@ -113,14 +113,14 @@ pub enum Scope {
     Copy(DeviceId),
 }
 
-/// In order of priority.
+/// Why a fragment is moved. The variants are in order of priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Purpose {
     Restore,
     Backup,
     Repair,
     Audit,
-    /// Paced: the receiver asks for each piece.
+    /// Such a transfer is paced: the receiver asks for each piece.
     Proactive,
 }
 
@@ -128,7 +128,7 @@ pub enum Purpose {
 pub enum Evidence {
     None,
     Label,
-    /// The label, and in place of the bytes a proof of them. It costs the holder a hash of the whole fragment.
+    /// The holder sends the label, and a proof in place of the bytes. That costs it a hash of the whole fragment.
     Proof,
 }
 
@@ -153,11 +153,11 @@ pub struct Job {
     pub owner: OwnerId,
     pub pack: PackRef,
     pub purpose: Purpose,
-    /// The first `needed` are tried first.
+    /// The first `needed` sources are tried first.
     pub sources: Vec<Source>,
     /// The fragments to mint.
     pub indexes: Vec<u8>,
-    /// Best first. There may be more of them than indexes.
+    /// The best taker comes first. There may be more takers than indexes.
     pub takers: Vec<DeviceId>,
 }
 
@@ -165,18 +165,18 @@ pub struct Job {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Room {
     pub free_bytes: u64,
-    /// If it evicts every spare fragment.
+    /// This much is free if the holder evicts every spare fragment.
     pub core_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
-    /// Grows whenever the holder's inventory changes.
+    /// The version grows whenever the holder's inventory changes.
     pub version: u64,
     pub room: Room,
-    /// Its proactive budget, in bytes a second.
+    /// The holder's budget for proactive repair, in bytes a second.
     pub budget: u64,
-    /// None if their root is the known one.
+    /// The digests are left out if their root is the known one.
     pub digests: Option<Vec<(u8, u64)>>,
     /// The devices that offered it wrong fragments.
     pub accused: Vec<DeviceId>,
@@ -330,7 +330,8 @@ impl Record for Response {
             Self::Repaired { placed, wrong } => placed.len().max(wrong.len()) <= MAX_NAMED,
             Self::Briefing(briefing) => briefing.failed_audits.len() <= MAX_FAILED_AUDITS,
             Self::Ratings(ratings) => {
-                ratings.iter().all(|(with, without)| [with, without].iter().all(|it| (0.0..=1.0).contains(&it.0)))
+                let is_chance = |chance: &Probability| (0.0..=1.0).contains(&chance.0);
+                ratings.iter().all(|(with, without)| is_chance(with) && is_chance(without))
             }
             _ => true,
         }
