@@ -1,14 +1,24 @@
 //! Populations of peers that come and go.
 
+use std::ops::Range;
+
 use rand::{RngExt, SeedableRng};
 
-use super::{DAY, HOUR, Random, exponential, log_normal};
+use super::random::{Random, exponential, log_normal};
+use super::units::{DAY, HOUR};
 use crate::policy::Probability;
 use crate::policy::durability::{LIFETIME, REPLACEMENT};
 use crate::policy::failure::final_share;
 
-/// When it is online, in order. It is gone after the last.
-pub type Host = Vec<(f64, f64)>;
+/// A stretch of time in which a host is online.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Session {
+    pub start: f64,
+    pub end: f64,
+}
+
+/// A host is its sessions, in order. It is gone after the last.
+pub type Host = Vec<Session>;
 
 pub struct Population {
     pub hosts: Vec<Host>,
@@ -42,13 +52,13 @@ enum Habit {
         up: f64,
         down: f64,
     },
-    /// Exponential sessions, and absences with a long tail.
+    /// Sessions are exponential, and absences have a long tail.
     Steady {
         up: f64,
         down_median: f64,
         sigma: f64,
     },
-    /// Around an hour of the day, on a share of the days. It takes a week off about this often.
+    /// The peer comes on around `hour` on a `share` of the days, and now and then takes a week or so off.
     Rhythm {
         hour: f64,
         up: f64,
@@ -58,117 +68,153 @@ enum Habit {
 }
 
 impl Habit {
-    /// The session after one that ended at `time`.
-    fn next(self, time: f64, random: &mut Random) -> (f64, f64) {
-        let (start, up) = match self {
-            Self::Exponential { up, down } => (time + exponential(down, random), exponential(up, random)),
+    /// Draws the session after one that ended at `time`.
+    fn next(self, time: f64, random: &mut Random) -> Session {
+        match self {
+            Self::Exponential { up, down } => {
+                let start = time + exponential(down, random);
+                Session { start, end: start + exponential(up, random) }
+            }
             Self::Steady { up, down_median, sigma } => {
-                (time + log_normal(down_median, sigma, random), exponential(up, random))
+                let start = time + log_normal(down_median, sigma, random);
+                Session { start, end: start + exponential(up, random) }
             }
             Self::Rhythm { hour, up, share, holiday_every } => {
                 let mut day = ((time - hour * HOUR) / DAY).floor() + 1.0;
-                day += if random.random_bool(DAY / holiday_every) { random.random_range(3..15).into() } else { 0.0 };
+                if random.random_bool(DAY / holiday_every) {
+                    day += f64::from(random.random_range(3..15_i32));
+                }
                 while !random.random_bool(share) {
                     day += 1.0;
                 }
-                (day * DAY + (hour + random.random_range(0.0..2.0)) * HOUR, up * random.random_range(0.5..1.5))
+                let start = day * DAY + (hour + random.random_range(0.0..2.0)) * HOUR;
+                Session { start, end: start + up * random.random_range(0.5..1.5) }
             }
-        };
-        (start, start + up)
+        }
+    }
+
+    /// Draws the first session of a host that joins at `time`. Only a host with a rhythm waits for its hour.
+    fn first(self, time: f64, random: &mut Random) -> Session {
+        let drawn = self.next(time, random);
+        match self {
+            Self::Rhythm { .. } => drawn,
+            _ => Session { start: time, end: time + drawn.end - drawn.start },
+        }
     }
 }
 
+/// The mean times of a model in which all of them are exponential.
+struct Means {
+    up: f64,
+    down: f64,
+    lifetime: f64,
+}
+
 impl Model {
-    fn means(self) -> Option<[f64; 3]> {
+    fn means(self) -> Option<Means> {
         match self {
-            Self::Maze => Some([4.6 * HOUR, 12.3 * HOUR, 58.0 * DAY]),
-            Self::Planetlab => Some([8.5 * DAY, 3.5 * DAY, 200.0 * DAY]),
+            Self::Maze => Some(Means { up: 4.6 * HOUR, down: 12.3 * HOUR, lifetime: 58.0 * DAY }),
+            Self::Planetlab => Some(Means { up: 8.5 * DAY, down: 3.5 * DAY, lifetime: 200.0 * DAY }),
             _ => None,
         }
     }
 
-    /// The habit and mean lifetime of the peers that take one place in turn.
+    /// Draws the habit and mean lifetime of one of the peers that take a place in turn.
     fn kind(self, place: usize, random: &mut Random) -> (Habit, f64) {
+        if let Some(Means { up, down, lifetime }) = self.means() {
+            return (Habit::Exponential { up, down }, lifetime);
+        }
         let steady = |up, down_median, sigma| Habit::Steady { up, down_median, sigma };
-        match (self, self.means()) {
-            (_, Some([up, down, lifetime])) => (Habit::Exponential { up, down }, lifetime),
-            (Self::Mixed, _) if place.is_multiple_of(20) => (steady(4.0 * HOUR, 3.0 * HOUR, 1.5), 2.0 * DAY),
-            (Self::Mixed, _) => (steady(6.0 * DAY, HOUR / 2.0, 1.9), 350.0 * DAY),
-            (Self::Circle, _) if place.is_multiple_of(3) => (steady(30.0 * DAY, HOUR, 1.8), LIFETIME.as_secs_f64()),
-            (Self::Circle, _) => {
+        match self {
+            Self::Mixed if place.is_multiple_of(20) => (steady(4.0 * HOUR, 3.0 * HOUR, 1.5), 2.0 * DAY),
+            Self::Mixed => (steady(6.0 * DAY, HOUR / 2.0, 1.9), 350.0 * DAY),
+            Self::Circle if place.is_multiple_of(3) => (steady(30.0 * DAY, HOUR, 1.8), LIFETIME.as_secs_f64()),
+            Self::Circle => {
                 let hour = random.random_range(7.0..14.0);
-                (
-                    Habit::Rhythm { hour, up: 9.0 * HOUR, share: 0.85, holiday_every: 120.0 * DAY },
-                    LIFETIME.as_secs_f64(),
-                )
+                let habit = Habit::Rhythm { hour, up: 9.0 * HOUR, share: 0.85, holiday_every: 120.0 * DAY };
+                (habit, LIFETIME.as_secs_f64())
             }
-            (Self::Daily, _) => {
-                let hour = if random.random_bool(0.8) {
-                    random.random_range(15.0..20.0)
-                } else {
-                    random.random_range(0.0..24.0)
-                };
+            Self::Daily => {
+                let hours = if random.random_bool(0.8) { 15.0..20.0 } else { 0.0..24.0 };
+                let hour = random.random_range(hours);
                 (Habit::Rhythm { hour, up: 8.0 * HOUR, share: 0.82, holiday_every: 200.0 * DAY }, 58.0 * DAY)
             }
             _ => (steady(6.7 * DAY, 1232.0, 3.016), 288.0 * DAY),
         }
     }
 
+    /// Draws a host that takes a place for some of `span`. Returns it, and the time at which its successor joins.
+    fn host(self, place: usize, span: Range<f64>, hastening: f64, random: &mut Random) -> (Host, f64) {
+        let (habit, lifetime) = self.kind(place, random);
+        let mut last = habit.first(span.start, random);
+        let mut host = vec![last];
+        loop {
+            let next = habit.next(last.end, random);
+            let cycle = self.means().map_or(next.end - last.end, |means| means.up + means.down);
+            let is_final = random.random::<f64>() < cycle * hastening / lifetime;
+            if last.end >= span.end || is_final {
+                let successor_joins = match self {
+                    Self::Circle => last.end + exponential(REPLACEMENT.as_secs_f64(), random),
+                    Self::Mixed => last.end,
+                    _ => next.start,
+                };
+                return (host, successor_joins);
+            }
+            host.push(next);
+            last = next;
+        }
+    }
+
     /// A gone peer is replaced: at once, or in a circle of friends after a while. `hastening` shortens every life.
     pub fn population(self, peers: usize, days: f64, hastening: f64, seed: u64) -> Population {
-        let start = if self == Self::Mixed { 7.0 } else { 30.0 } * DAY;
-        let (end, random, mut hosts) = (start + days * DAY, &mut Random::seed_from_u64(seed), Vec::new());
+        let start = if self == Self::Mixed { 7.0 * DAY } else { 30.0 * DAY };
+        let end = start + days * DAY;
+        let random = &mut Random::seed_from_u64(seed);
+        let mut hosts = Vec::new();
         for place in 0..peers {
             let mut time = 0.0;
             while time < end {
-                let (habit, lifetime) = self.kind(place, random);
-                let first = habit.next(time, random);
-                let mut host =
-                    vec![if matches!(habit, Habit::Rhythm { .. }) { first } else { (time, time + first.1 - first.0) }];
-                loop {
-                    let (last, next) = (host[host.len() - 1], habit.next(host[host.len() - 1].1, random));
-                    let cycle = self.means().map_or(next.1 - last.1, |[up, down, _]| up + down);
-                    let is_final = random.random::<f64>() < cycle * hastening / lifetime;
-                    if last.1 >= end || is_final {
-                        time = if self == Self::Circle {
-                            last.1 + exponential(REPLACEMENT.as_secs_f64(), random)
-                        } else {
-                            next.0
-                        };
-                        time = if self == Self::Mixed { last.1 } else { time };
-                        break;
-                    }
-                    host.push(next);
-                }
+                let (host, successor_joins) = self.host(place, time..end, hastening, random);
                 hosts.push(host);
+                time = successor_joins;
             }
         }
-        let truth = self.means().map(|[up, down, lifetime]| (final_share(up, down, lifetime / hastening), down));
+        let truth =
+            self.means().map(|Means { up, down, lifetime }| (final_share(up, down, lifetime / hastening), down));
         Population { hosts, start, end, truth }
     }
 }
 
 impl Population {
-    /// Online or not.
+    /// Returns the most hosts that exist at one time, online or not.
     pub fn most_at_once(&self) -> usize {
-        let mut events: Vec<_> =
-            self.hosts.iter().flat_map(|host| [(host[0].0, 1), (host[host.len() - 1].1, -1)]).collect();
-        events.sort_by(|a, b| a.0.total_cmp(&b.0));
-        events.iter().fold((0, 0), |(count, most), (_, step)| (count + step, i32::max(most, count + step))).1 as usize
+        let mut changes = Vec::new();
+        for host in &self.hosts {
+            changes.push((host[0].start, 1));
+            changes.push((host[host.len() - 1].end, -1));
+        }
+        changes.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+        let mut count = 0_i32;
+        let mut most = 0;
+        for (_, change) in changes {
+            count += change;
+            most = most.max(count);
+        }
+        most as usize
     }
 
-    /// The same, except that a third of the peers lose their disks at `time`, and carry on empty.
+    /// Returns the same population, except that a third of the peers lose their disks at `time`, and carry on empty.
     pub fn struck(&self, time: f64) -> Self {
+        let cut_short = |session: &Session| Session { end: session.end.min(time), ..*session };
+        let restarted =
+            |session: &Session| Session { start: session.start.max(time + 1.0), end: session.end.max(time + 1.0) };
         let mut hosts = self.hosts.clone();
-        for at in (0..self.hosts.len()).step_by(3) {
-            let later: Host = hosts[at]
-                .iter()
-                .filter(|it| it.1 > time)
-                .map(|it| (it.0.max(time + 1.0), it.1.max(time + 1.0)))
-                .collect();
-            if hosts[at][0].0 < time && !later.is_empty() {
-                hosts[at] = hosts[at].iter().filter(|it| it.0 < time).map(|it| (it.0, it.1.min(time))).collect();
-                hosts.push(later);
+        for (at, host) in self.hosts.iter().enumerate().step_by(3) {
+            let before: Host = host.iter().filter(|session| session.start < time).map(cut_short).collect();
+            let after: Host = host.iter().filter(|session| session.end > time).map(restarted).collect();
+            if host[0].start < time && !after.is_empty() {
+                hosts[at] = before;
+                hosts.push(after);
             }
         }
         Self { hosts, ..*self }

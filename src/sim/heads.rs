@@ -5,11 +5,13 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use super::plot::Panel;
-use super::{HOUR, Random, Report, exponential, figure};
+use super::random::{Random, exponential};
+use super::report::{Report, figure};
+use super::units::HOUR;
 
 const REPLICAS: usize = 10;
-/// In the whole network, each second. A peer that leaves in order hands over what it has.
-const CRASHES: f64 = 0.05;
+/// This many peers of the whole network crash each second. One that leaves in order hands over what it has.
+const CRASHES_PER_SECOND: f64 = 0.05;
 
 #[derive(Clone, Copy, Default)]
 pub struct Outcome {
@@ -20,56 +22,109 @@ pub struct Outcome {
     pub stale_unawares: f64,
 }
 
-/// One key, updated about hourly and read once in between. Each update reaches a replica with the chance `reach`.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Replica {
+    stamp: u64,
+    /// The number of the update that the replica has.
+    update: usize,
+}
+
+/// One key, with the counter that its timestamp service keeps.
+#[derive(Default)]
+struct Key {
+    replicas: [Replica; REPLICAS],
+    counter: u64,
+}
+
+struct Answer {
+    reads: usize,
+    update: usize,
+    is_sure: bool,
+}
+
+impl Key {
+    fn write(&mut self, update: usize, reach: f64, random: &mut Random) {
+        self.counter += 1;
+        for replica in &mut self.replicas {
+            if random.random_bool(reach) && replica.stamp < self.counter {
+                *replica = Replica { stamp: self.counter, update };
+            }
+        }
+    }
+
+    /// Lets about half an hour pass, in which any replica and the service may crash.
+    fn pass_time(&mut self, peers: usize, random: &mut Random) {
+        let elapsed = exponential(HOUR / 2.0, random);
+        let crash_chance = -(-elapsed * CRASHES_PER_SECOND / peers as f64).exp_m1();
+        for replica in &mut self.replicas {
+            if random.random_bool(crash_chance) {
+                *replica = Replica::default();
+            }
+        }
+        if random.random_bool(crash_chance) {
+            self.counter = self.replicas.iter().map(|replica| replica.stamp).max().unwrap_or_default();
+        }
+    }
+
+    fn read_all(&self) -> Answer {
+        let update = self.replicas.iter().max().map_or(0, |newest| newest.update);
+        Answer { reads: REPLICAS, update, is_sure: true }
+    }
+
+    /// Stops at the first replica that has the service's stamp.
+    fn read_with_service(&self) -> Answer {
+        match self.replicas.iter().position(|replica| replica.stamp == self.counter) {
+            Some(at) => Answer { reads: at + 1, update: self.replicas[at].update, is_sure: true },
+            None => Answer { is_sure: false, ..self.read_all() },
+        }
+    }
+}
+
+impl Outcome {
+    fn add(&mut self, answer: Answer, newest_update: usize, lookups: usize) {
+        self.reads += answer.reads as f64 / lookups as f64;
+        if answer.update == newest_update {
+            self.current += 1.0 / lookups as f64;
+        } else if answer.is_sure {
+            self.stale_unawares += 1.0 / lookups as f64;
+        }
+    }
+}
+
+/// One key is updated about hourly and read once in between. Each update reaches a replica with the chance `reach`.
 /// Returns the outcome with the service, and without.
 pub fn simulate(peers: usize, reach: f64, lookups: usize, seed: u64) -> [Outcome; 2] {
-    let (random, mut outcomes) = (&mut Random::seed_from_u64(seed), [Outcome::default(); 2]);
-    // Each replica's stamp, and the number of the update that it has.
-    let (mut replicas, mut counter) = ([(0u64, 0); REPLICAS], 0);
-    let pass_time = |replicas: &mut [(u64, usize); REPLICAS], counter: &mut u64, random: &mut Random| {
-        let chance = -(-exponential(HOUR / 2.0, random) * CRASHES / peers as f64).exp_m1();
-        replicas.iter_mut().filter(|_| random.random_bool(chance)).for_each(|replica| *replica = (0, 0));
-        if random.random_bool(chance) {
-            *counter = replicas.iter().map(|(stamp, _)| *stamp).max().unwrap_or_default();
-        }
-    };
+    let random = &mut Random::seed_from_u64(seed);
+    let mut key = Key::default();
+    let mut with_service = Outcome::default();
+    let mut without_service = Outcome::default();
     for update in 1..=lookups {
-        counter += 1;
-        replicas
-            .iter_mut()
-            .filter(|it| random.random_bool(reach) && it.0 < counter)
-            .for_each(|it| *it = (counter, update));
-        pass_time(&mut replicas, &mut counter, random);
-        let proven = replicas.iter().position(|(stamp, _)| *stamp == counter);
-        let newest = replicas.iter().max().map_or(0, |(_, update)| *update);
-        let with_service =
-            (proven.map_or(REPLICAS, |at| at + 1), proven.map_or(newest, |at| replicas[at].1), proven.is_some());
-        for (outcome, (reads, found, is_sure)) in outcomes.iter_mut().zip([with_service, (REPLICAS, newest, true)]) {
-            outcome.reads += reads as f64 / lookups as f64;
-            outcome.current += f64::from(found == update) / lookups as f64;
-            outcome.stale_unawares += f64::from(found != update && is_sure) / lookups as f64;
-        }
-        pass_time(&mut replicas, &mut counter, random);
+        key.write(update, reach, random);
+        key.pass_time(peers, random);
+        with_service.add(key.read_with_service(), update, lookups);
+        without_service.add(key.read_all(), update, lookups);
+        key.pass_time(peers, random);
     }
-    outcomes
+    [with_service, without_service]
 }
 
 pub fn run(lookups: usize, seed: u64) -> Report {
-    let (mut rows, mut panel) =
-        (Vec::new(), Panel::new("Reads for each lookup", "share of replicas that an update reaches", "reads"));
-    for (peers, reach) in
-        [100, 1000, 10_000].into_iter().flat_map(|peers| [0.2, 0.35, 0.6, 1.0].map(|reach| (peers, reach)))
-    {
-        for (name, outcome) in ["timestamps", "read-all"].into_iter().zip(simulate(peers, reach, lookups, seed)) {
-            panel.add(&format!("{name}, {peers} peers"), reach, outcome.reads);
-            rows.push(json!({
-                "policy": name,
-                "peers": peers,
-                "reached": reach,
-                "reads": figure(outcome.reads),
-                "current": figure(outcome.current),
-                "stale_unawares": figure(outcome.stale_unawares),
-            }));
+    let mut rows = Vec::new();
+    let mut panel = Panel::new("Reads for each lookup", "share of replicas that an update reaches", "reads");
+    for peers in [100, 1000, 10_000] {
+        for reach in [0.2, 0.35, 0.6, 1.0] {
+            let [with_service, without_service] = simulate(peers, reach, lookups, seed);
+            for (name, outcome) in [("timestamps", with_service), ("read-all", without_service)] {
+                panel.add(&format!("{name}, {peers} peers"), reach, outcome.reads);
+                rows.push(json!({
+                    "policy": name,
+                    "peers": peers,
+                    "reached": reach,
+                    "reads": figure(outcome.reads),
+                    "current": figure(outcome.current),
+                    "stale_unawares": figure(outcome.stale_unawares),
+                }));
+            }
         }
     }
     Report { rows, panels: vec![panel] }

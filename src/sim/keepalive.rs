@@ -3,32 +3,50 @@
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
+use super::parallel::in_parallel;
 use super::plot::Panel;
-use super::{Random, Report, exponential, figure, in_parallel, mean, median};
+use super::random::{Random, exponential};
+use super::report::{Report, figure};
+use super::statistics::{mean, median};
 use crate::policy::Probability;
 use crate::policy::keepalive::{PERIOD_S, Pacing, Schedule, Weibull};
 
 const NEIGHBOURS: usize = 30;
-/// A probe and its answer.
+/// This covers a probe and its answer.
 const PROBE_BYTES: u64 = 80;
-/// The default settings.
+/// These bounds are the default settings.
 const SHORTEST_S: f64 = 15.0;
 const LONGEST_S: f64 = 1800.0;
 
 pub struct Outcome {
-    /// In bytes a second.
-    pub cost: f64,
-    /// The mean and the median, without gossip and with it.
-    pub delays: [[f64; 2]; 2],
+    pub bytes_per_second: f64,
+    /// How long one neighbour takes to notice by itself.
+    pub alone: Delay,
+    /// How long the first of all neighbours takes, which then tells the others.
+    pub with_gossip: Delay,
+}
+
+#[derive(Clone, Copy)]
+pub struct Delay {
+    pub mean: f64,
+    pub median: f64,
+}
+
+impl Delay {
+    fn of(mut delays: Vec<f64>) -> Self {
+        Self { mean: mean(&delays), median: median(&mut delays) }
+    }
 }
 
 struct Neighbour {
     born: f64,
     dies: f64,
     heard: f64,
+    /// The interval that was chosen for the present silence.
+    interval: Option<f64>,
 }
 
-/// One of the peers that are online at `now`. A long uptime is more likely to cover any given moment.
+/// Draws one of the peers that are online at `now`. A long uptime is more likely to cover any given moment.
 fn meet(model: Weibull, now: f64, random: &mut Random) -> Neighbour {
     // Its hazard is gamma-distributed, and is drawn by rejection from an exponential of the same mean.
     let power = 1.0 / model.shape;
@@ -39,7 +57,7 @@ fn meet(model: Weibull, now: f64, random: &mut Random) -> Neighbour {
         }
     };
     let born = now - length * random.random::<f64>();
-    Neighbour { born, dies: born + length, heard: now }
+    Neighbour { born, dies: born + length, heard: now, interval: None }
 }
 
 pub fn pacing(schedule: Schedule, model: Weibull, budget: u64) -> Pacing {
@@ -50,63 +68,83 @@ pub fn pacing(schedule: Schedule, model: Weibull, budget: u64) -> Pacing {
 }
 
 pub fn simulate(pacing: Pacing, failures: usize, seed: u64) -> Outcome {
-    let (random, meeting) = (&mut Random::seed_from_u64(seed), &mut Random::seed_from_u64(!seed));
-    let mut all: Vec<_> = (0..NEIGHBOURS).map(|_| (meet(pacing.model, 0.0, meeting), None)).collect();
-    let (mut now, mut probes, mut delays) = (0.0, 0u64, [Vec::new(), Vec::new()]);
-    while delays[0].len() < failures {
-        let mean_weight = all.iter().map(|(it, _)| pacing.weight(now - it.born)).sum::<f64>() / NEIGHBOURS as f64;
-        for (neighbour, drawn) in &mut all {
-            // The probabilistic schedule draws once for each silence.
-            drawn.take_if(|_| pacing.schedule != Schedule::Probabilistic);
+    let random = &mut Random::seed_from_u64(seed);
+    // Neighbours come from a generator of their own, so that every schedule meets the same ones.
+    let meeting = &mut Random::seed_from_u64(!seed);
+    let mut neighbours: Vec<_> = (0..NEIGHBOURS).map(|_| meet(pacing.model, 0.0, meeting)).collect();
+    let mut now = 0.0;
+    let mut probes = 0u64;
+    let mut delays = Vec::new();
+    let mut gossip_delays = Vec::new();
+    while delays.len() < failures {
+        let total_weight: f64 = neighbours.iter().map(|neighbour| pacing.weight(now - neighbour.born)).sum();
+        let mean_weight = total_weight / NEIGHBOURS as f64;
+        for neighbour in &mut neighbours {
+            // The probabilistic schedule draws once for each silence. The others choose again in each period.
+            if pacing.schedule != Schedule::Probabilistic {
+                neighbour.interval = None;
+            }
             loop {
-                let interval = *drawn
-                    .get_or_insert_with(|| pacing.interval(neighbour.heard - neighbour.born, mean_weight, random));
+                let uptime = neighbour.heard - neighbour.born;
+                let interval = *neighbour.interval.get_or_insert_with(|| pacing.interval(uptime, mean_weight, random));
                 let due = (neighbour.heard + interval).max(now);
                 if due >= now + PERIOD_S {
                     break;
                 }
-                (probes, neighbour.heard, *drawn) = (probes + 1, due, None);
+                probes += 1;
+                neighbour.heard = due;
+                neighbour.interval = None;
                 if due >= neighbour.dies {
-                    // Its other neighbours probe it as often, at other moments.
-                    let first =
-                        (1..NEIGHBOURS).map(|_| interval * random.random::<f64>()).fold(due - neighbour.dies, f64::min);
-                    delays[0].push(due - neighbour.dies);
-                    delays[1].push(first);
+                    let delay = due - neighbour.dies;
+                    // The dead peer's other neighbours probe it as often, at other moments.
+                    let delays_of_others = (1..NEIGHBOURS).map(|_| interval * random.random::<f64>());
+                    gossip_delays.push(delays_of_others.fold(delay, f64::min));
+                    delays.push(delay);
                     *neighbour = meet(pacing.model, due, meeting);
                 }
             }
         }
         now += PERIOD_S;
     }
-    Outcome { cost: (probes * PROBE_BYTES) as f64 / now, delays: delays.map(|mut all| [mean(&all), median(&mut all)]) }
+    Outcome {
+        bytes_per_second: (probes * PROBE_BYTES) as f64 / now,
+        alone: Delay::of(delays),
+        with_gossip: Delay::of(gossip_delays),
+    }
 }
 
-/// The mean and median delay, as shares of those of a fixed interval at the same cost.
-pub fn against_fixed(outcome: &Outcome) -> [f64; 2] {
-    outcome.delays[0].map(|delay| delay / (NEIGHBOURS as f64 * PROBE_BYTES as f64 / outcome.cost / 2.0))
+/// Returns the delay as a share of that of a fixed interval at the same cost.
+pub fn against_fixed(outcome: &Outcome) -> Delay {
+    let fixed_interval = NEIGHBOURS as f64 * PROBE_BYTES as f64 / outcome.bytes_per_second;
+    let fixed_delay = fixed_interval / 2.0;
+    Delay { mean: outcome.alone.mean / fixed_delay, median: outcome.alone.median / fixed_delay }
 }
 
 pub fn run(model: Weibull, failures: usize, seed: u64) -> Report {
-    let jobs: Vec<_> =
-        Schedule::NAMED.iter().flat_map(|&named| [5, 10, 20, 40].map(|budget| (named, budget))).collect();
-    let outcomes =
-        in_parallel(&jobs, |&((_, schedule), budget)| simulate(pacing(schedule, model, budget), failures, seed));
-    let mut panels =
-        ["Mean delay", "Median delay"].map(|title| Panel::new(title, "bytes a second", "seconds").with_log_x());
+    let mut jobs = Vec::new();
+    for (name, schedule) in Schedule::NAMED {
+        for budget in [5, 10, 20, 40] {
+            jobs.push((name, pacing(schedule, model, budget)));
+        }
+    }
+    let outcomes = in_parallel(&jobs, |&(_, pacing)| simulate(pacing, failures, seed));
+    let mut means = Panel::new("Mean delay", "bytes a second", "seconds").with_log_x();
+    let mut medians = Panel::new("Median delay", "bytes a second", "seconds").with_log_x();
     let mut rows = Vec::new();
-    for (((name, _), _), outcome) in jobs.into_iter().zip(outcomes) {
-        panels.iter_mut().zip(outcome.delays[0]).for_each(|(panel, delay)| panel.add(name, outcome.cost, delay));
-        let ([[mean, median], [gossip_mean, gossip_median]], ratios) = (outcome.delays, against_fixed(&outcome));
+    for ((name, _), outcome) in jobs.into_iter().zip(outcomes) {
+        means.add(name, outcome.bytes_per_second, outcome.alone.mean);
+        medians.add(name, outcome.bytes_per_second, outcome.alone.median);
+        let ratio = against_fixed(&outcome);
         rows.push(json!({
             "policy": name,
-            "bytes_per_second": figure(outcome.cost),
-            "mean_s": figure(mean),
-            "median_s": figure(median),
-            "mean_ratio": figure(ratios[0]),
-            "median_ratio": figure(ratios[1]),
-            "gossip_mean_s": figure(gossip_mean),
-            "gossip_median_s": figure(gossip_median),
+            "bytes_per_second": figure(outcome.bytes_per_second),
+            "mean_s": figure(outcome.alone.mean),
+            "median_s": figure(outcome.alone.median),
+            "mean_ratio": figure(ratio.mean),
+            "median_ratio": figure(ratio.median),
+            "gossip_mean_s": figure(outcome.with_gossip.mean),
+            "gossip_median_s": figure(outcome.with_gossip.median),
         }));
     }
-    Report { rows, panels: panels.into() }
+    Report { rows, panels: vec![means, medians] }
 }

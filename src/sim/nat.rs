@@ -3,37 +3,49 @@
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
+use super::parallel::in_parallel;
 use super::plot::Panel;
-use super::{DAY, Random, Report, figure, in_parallel, mean};
+use super::random::Random;
+use super::report::{Report, figure};
+use super::statistics::mean;
+use super::units::WEEK;
 use crate::policy::Probability;
 use crate::policy::keepalive::Weibull;
 use crate::policy::nat::Search;
 
 const FIXED_S: f64 = 120.0;
 const LONGEST_S: u32 = 1800;
-const WEEK: f64 = 7.0 * DAY;
+
+/// How a pair spends its week of being connected.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Connections {
+    /// One connection lasts all of it.
+    Week,
+    /// Each connection is as long as a peer's uptime.
+    Weibull,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Method {
     Search,
-    /// The search, begun again for every connection.
+    /// The search begins again for every connection.
     Forgetful,
     Fixed,
-    /// Doubles on its test connection while that lives, and halves when it dies.
+    /// iGlance doubles the silence on its test connection while that lives, and halves it when it dies.
     IGlance,
     Oracle,
 }
 
 #[derive(Default)]
 pub struct Outcome {
-    /// As a share of those of the fixed interval.
+    /// The messages, as a share of those of the fixed interval.
     pub messages: f64,
     pub mean_interval_s: f64,
     pub broken: u64,
 }
 
-/// By the bands that Guha and Francis found for TCP.
-fn timeout(random: &mut Random) -> f64 {
+/// Draws a router's timeout from the bands that Guha and Francis found for TCP.
+fn draw_timeout(random: &mut Random) -> f64 {
     match random.random::<f64>() {
         ..0.218 => random.random_range(120.0..900.0),
         ..0.644 => random.random_range(900.0..7200.0),
@@ -46,74 +58,104 @@ struct Pair {
     method: Method,
     timeout: f64,
     search: Search,
-    /// iGlance's.
+    /// The longest silence that iGlance has seen a connection survive.
     safe_s: f64,
+    /// The silence that iGlance tries next.
     test_s: f64,
 }
 
+struct Trial {
+    wait_s: f64,
+    silence_s: f64,
+}
+
+struct Cost {
+    messages: f64,
+    broken: u64,
+}
+
 impl Pair {
+    fn new(method: Method, timeout: f64) -> Self {
+        Self { method, timeout, search: Search::default(), safe_s: FIXED_S, test_s: 2.0 * FIXED_S }
+    }
+
     fn interval(&self) -> f64 {
-        match self.method {
+        let wanted = match self.method {
             Method::Search | Method::Forgetful => self.search.interval(),
             Method::Fixed => FIXED_S,
             Method::IGlance => self.safe_s,
             Method::Oracle => self.timeout,
-        }
-        .min(LONGEST_S.into())
+        };
+        wanted.min(LONGEST_S.into())
     }
 
-    /// The wait before the next trial, and its silence.
-    fn trial(&self) -> (f64, f64) {
+    fn next_trial(&self) -> Trial {
         match self.method {
             Method::Search | Method::Forgetful => {
-                let (wait, silence) =
-                    self.search.trial(LONGEST_S).map_or(self.search.recheck(), |silence| (0.0, silence));
-                (wait, silence.into())
+                let (wait_s, silence_s) = match self.search.trial(LONGEST_S) {
+                    Some(silence_s) => (0.0, silence_s),
+                    None => self.search.recheck(),
+                };
+                Trial { wait_s, silence_s: silence_s.into() }
             }
-            Method::IGlance if self.safe_s < LONGEST_S.into() => (0.0, self.test_s),
-            _ => (f64::INFINITY, 0.0),
+            Method::IGlance if self.safe_s < LONGEST_S.into() => Trial { wait_s: 0.0, silence_s: self.test_s },
+            _ => Trial { wait_s: f64::INFINITY, silence_s: 0.0 },
         }
     }
 
-    /// Returns the messages, and how often the connection broke.
-    fn connect(&mut self, mut left: f64) -> (f64, u64) {
-        let (mut messages, mut broken) = (0.0, 0);
-        while left > 0.0 {
-            let (wait, silence) = self.trial();
-            messages += (wait + silence).min(left) / self.interval();
-            broken += u64::from(self.interval() > self.timeout);
-            left -= wait + silence;
-            if left > 0.0 {
-                let has_survived = silence <= self.timeout;
-                // After a failure the live connection is probed as well.
-                messages += if has_survived { 1.0 } else { 2.0 };
-                self.search.record(silence as u32, has_survived);
-                (self.safe_s, self.test_s) =
-                    if has_survived { (silence, 2.0 * silence) } else { (self.safe_s, silence / 2.0) };
+    /// Learns from a trial that has run to its end. Returns the messages that ended it.
+    fn conclude(&mut self, silence_s: f64) -> f64 {
+        let has_survived = silence_s <= self.timeout;
+        self.search.record(silence_s as u32, has_survived);
+        if has_survived {
+            self.safe_s = silence_s;
+            self.test_s = 2.0 * silence_s;
+            1.0
+        } else {
+            self.test_s = silence_s / 2.0;
+            // After a failure the live connection is probed as well.
+            2.0
+        }
+    }
+
+    fn connect(&mut self, length_s: f64) -> Cost {
+        self.search = if self.method == Method::Forgetful { Search::default() } else { self.search.remembered() };
+        let mut cost = Cost { messages: 0.0, broken: 0 };
+        let mut left_s = length_s;
+        while left_s > 0.0 {
+            let Trial { wait_s, silence_s } = self.next_trial();
+            cost.messages += (wait_s + silence_s).min(left_s) / self.interval();
+            if self.interval() > self.timeout {
+                cost.broken += 1;
+            }
+            left_s -= wait_s + silence_s;
+            if left_s > 0.0 {
+                cost.messages += self.conclude(silence_s);
             }
         }
-        (messages, broken)
+        cost
     }
 }
 
-/// Each pair is connected for a week in all: at once, or in stretches as long as the peers' uptimes.
-pub fn simulate(method: Method, is_weibull: bool, pairs: usize, seed: u64) -> Outcome {
-    let (random, mut outcome, mut intervals) = (&mut Random::seed_from_u64(seed), Outcome::default(), Vec::new());
+/// Each pair is connected for a week in all.
+pub fn simulate(method: Method, connections: Connections, pairs: usize, seed: u64) -> Outcome {
+    let random = &mut Random::seed_from_u64(seed);
+    let mut outcome = Outcome::default();
+    let mut intervals = Vec::new();
     for _ in 0..pairs {
-        let timeout = timeout(random).min(timeout(random));
-        let (mut pair, mut left) =
-            (Pair { method, timeout, search: Search::default(), safe_s: FIXED_S, test_s: 2.0 * FIXED_S }, WEEK);
-        while left > 0.0 {
-            let length = if is_weibull {
-                Weibull::PUBLISHED.span_until(0.0, Probability(random.random())).min(left)
-            } else {
-                left
+        // The less patient of the two routers decides.
+        let timeout = draw_timeout(random).min(draw_timeout(random));
+        let mut pair = Pair::new(method, timeout);
+        let mut left_s = WEEK;
+        while left_s > 0.0 {
+            let length_s = match connections {
+                Connections::Week => left_s,
+                Connections::Weibull => Weibull::PUBLISHED.span_until(0.0, Probability(random.random())).min(left_s),
             };
-            pair.search = if method == Method::Forgetful { Search::default() } else { pair.search.remembered() };
-            let (messages, broken) = pair.connect(length);
-            outcome.messages += messages * FIXED_S / WEEK / pairs as f64;
-            outcome.broken += broken;
-            left -= length;
+            let cost = pair.connect(length_s);
+            outcome.messages += cost.messages * FIXED_S / WEEK / pairs as f64;
+            outcome.broken += cost.broken;
+            left_s -= length_s;
         }
         intervals.push(pair.interval());
     }
@@ -128,17 +170,17 @@ pub fn run(pairs: usize, seed: u64) -> Report {
         ("iglance", Method::IGlance),
         ("oracle", Method::Oracle),
     ];
-    let (mut rows, mut panels) = (Vec::new(), Vec::new());
-    for (connections, is_weibull) in [("week", false), ("weibull", true)] {
-        let mut panel =
-            Panel::new(&format!("Connections: {connections}"), "mean interval, seconds", "messages ÷ those of 120 s");
-        for ((name, _), outcome) in
-            methods.iter().zip(in_parallel(&methods, |&(_, it)| simulate(it, is_weibull, pairs, seed)))
-        {
+    let mut rows = Vec::new();
+    let mut panels = Vec::new();
+    for (label, connections) in [("week", Connections::Week), ("weibull", Connections::Weibull)] {
+        let title = format!("Connections: {label}");
+        let mut panel = Panel::new(&title, "mean interval, seconds", "messages ÷ those of 120 s");
+        let outcomes = in_parallel(&methods, |&(_, method)| simulate(method, connections, pairs, seed));
+        for ((name, _), outcome) in methods.iter().zip(outcomes) {
             panel.add(name, outcome.mean_interval_s, outcome.messages);
             rows.push(json!({
                 "policy": name,
-                "connections": connections,
+                "connections": label,
                 "message_ratio": figure(outcome.messages),
                 "mean_interval_s": figure(outcome.mean_interval_s),
                 "broken": outcome.broken,

@@ -4,11 +4,15 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use super::churn::Population;
+use super::parallel::in_parallel;
 use super::plot::Panel;
-use super::watch::{Detector, Watch};
-use super::{DAY, HOUR, Random, Report, figure, in_parallel, mean};
+use super::random::Random;
+use super::report::{Report, figure};
+use super::statistics::mean;
+use super::units::HOUR;
+use super::watch::{Census, Detector, Object, Watch};
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{assess, spare_need};
+use crate::policy::repair::{Fate, assess, spare_need};
 
 const OBJECT_BYTES: f64 = 20e6;
 const COPIES: usize = 3;
@@ -25,7 +29,7 @@ pub enum Order {
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
     pub order: Order,
-    /// In bytes a second. Without one, repair is reactive and as fast as it likes.
+    /// The budget is in bytes a second. Without one, repair is reactive and as fast as it likes.
     pub budget: Option<f64>,
 }
 
@@ -38,17 +42,17 @@ pub struct Setup {
 
 impl Setup {
     pub fn fits(&self, population: &Population) -> bool {
-        (COPIES * self.objects) as f64
-            <= (self.offer_bytes as f64 / OBJECT_BYTES).floor() * population.most_at_once() as f64
+        let places_per_host = (self.offer_bytes as f64 / OBJECT_BYTES).floor();
+        (COPIES * self.objects) as f64 <= places_per_host * population.most_at_once() as f64
     }
 }
 
-/// For each day.
+/// The lists have one value for each day.
 #[derive(Default)]
 pub struct Outcome {
     pub lost: Vec<f64>,
     pub under_three: f64,
-    /// For each host that is online, in bytes a second.
+    /// The traffic is in bytes a second for each host that is online.
     pub traffic: Vec<f64>,
 }
 
@@ -62,70 +66,181 @@ impl Policy {
             (Order::Oracle, _) => "oracle",
         }
     }
+
+    fn detector(&self) -> Detector {
+        match self.order {
+            Order::Protector => Detector::Learning,
+            // With a timeout below zero, every host that is offline counts as gone.
+            Order::OnlineCount => Detector::Timeout(-1.0),
+            Order::Oracle => Detector::Oracle,
+        }
+    }
+
+    /// Returns an object's priority and the copies that it should get, if it needs any.
+    fn need(&self, fates: &[Fate]) -> Option<(isize, usize)> {
+        if self.budget.is_some() {
+            let (priority, _) = spare_need(CAP, fates)?;
+            return Some((priority, 1));
+        }
+        let shortfall = assess(1, COPIES, fates).shortfall;
+        (shortfall > 0).then_some((0, shortfall))
+    }
+}
+
+/// What a host may still store, send and receive.
+#[derive(Clone)]
+struct Allowance {
+    free_places: u32,
+    send_bytes: f64,
+    receive_bytes: f64,
+}
+
+impl Allowance {
+    fn can_send(&self) -> bool {
+        self.send_bytes >= OBJECT_BYTES
+    }
+
+    fn can_take(&self) -> bool {
+        self.free_places > 0 && self.receive_bytes >= OBJECT_BYTES
+    }
+}
+
+/// Repairs are made in ascending order of these fields.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Repair {
+    priority: isize,
+    tie_breaker: u32,
+    object: usize,
+    copies: usize,
+}
+
+/// What one hour's look at all objects found.
+#[derive(Default)]
+struct Survey {
+    repairs: Vec<Repair>,
+    lost: usize,
+    under_three: usize,
+}
+
+struct Simulation<'a> {
+    policy: Policy,
+    watch: Watch<'a>,
+    random: Random,
+    allowances: Vec<Allowance>,
+    objects: Vec<Object>,
+}
+
+impl Simulation<'_> {
+    /// Gives each online host an hour's budget. A host saves up no more than one object's worth.
+    fn grant_budget(&mut self) {
+        let budget_bytes = self.policy.budget.unwrap_or(f64::INFINITY) * HOUR;
+        for &host in &self.watch.online {
+            let allowance = &mut self.allowances[host as usize];
+            allowance.send_bytes = allowance.send_bytes.min(OBJECT_BYTES) + budget_bytes;
+            allowance.receive_bytes = allowance.receive_bytes.min(OBJECT_BYTES) + budget_bytes;
+        }
+    }
+
+    fn upload(&mut self, object: usize) {
+        let Object { holders, uploaded } = &mut self.objects[object];
+        while *uploaded < COPIES {
+            let fits = |host: u32| self.allowances[host as usize].free_places > 0 && !holders.contains(&host);
+            let Some(host) = self.watch.draw(&mut self.random, fits) else { return };
+            self.allowances[host as usize].free_places -= 1;
+            holders.push(host);
+            *uploaded += 1;
+        }
+    }
+
+    fn upload_and_survey(&mut self, hour: usize) -> Survey {
+        let mut survey = Survey::default();
+        let mut fates = Vec::new();
+        for object in 0..self.objects.len() {
+            // The first copies are spread over the first day, so that they are not all on one hour's hosts.
+            if hour > object % 24 {
+                self.upload(object);
+            }
+            let Object { holders, uploaded } = &mut self.objects[object];
+            let Census { online, remaining } = self.watch.assess(holders, &mut fates);
+            if *uploaded > 0 && remaining == 0 {
+                survey.lost += 1;
+            }
+            if remaining < COPIES {
+                survey.under_three += 1;
+            }
+            if online > 0
+                && let Some((priority, copies)) = self.policy.need(&fates)
+            {
+                survey.repairs.push(Repair { priority, tie_breaker: self.random.random(), object, copies });
+            }
+        }
+        survey
+    }
+
+    /// Makes as many of the repairs as the hosts' allowances permit. Returns the bytes that were moved.
+    fn repair(&mut self, mut repairs: Vec<Repair>) -> f64 {
+        repairs.sort_unstable();
+        let mut takers = self.watch.online.clone();
+        takers.retain(|&host| self.allowances[host as usize].can_take());
+        let mut moved_bytes = 0.0;
+        for repair in repairs {
+            for _ in 0..repair.copies {
+                if self.copy(repair.object, &mut takers) {
+                    moved_bytes += OBJECT_BYTES;
+                }
+            }
+        }
+        moved_bytes
+    }
+
+    /// Copies an object to one of the takers, and returns whether it could. A taker that can take no more is removed.
+    fn copy(&mut self, object: usize, takers: &mut Vec<u32>) -> bool {
+        if takers.is_empty() {
+            return false;
+        }
+        let holders = &mut self.objects[object].holders;
+        let can_send =
+            |host: u32| self.watch.seen[host as usize].is_online && self.allowances[host as usize].can_send();
+        let Some(source) = holders.iter().copied().find(|&host| can_send(host)) else { return false };
+        let mut draws = (0..8).map(|_| self.random.random_range(0..takers.len()));
+        let Some(drawn) = draws.find(|&at| !holders.contains(&takers[at])) else { return false };
+        holders.push(takers[drawn]);
+        self.allowances[source as usize].send_bytes -= OBJECT_BYTES;
+        let taker = &mut self.allowances[takers[drawn] as usize];
+        taker.receive_bytes -= OBJECT_BYTES;
+        taker.free_places -= 1;
+        if !taker.can_take() {
+            takers.swap_remove(drawn);
+        }
+        true
+    }
 }
 
 pub fn simulate(population: &Population, policy: Policy, Setup { objects, offer_bytes, seed }: Setup) -> Outcome {
-    let detector = match policy.order {
-        Order::Protector => Detector::Learning,
-        Order::OnlineCount => Detector::Timeout(-1.0),
-        Order::Oracle => Detector::Oracle,
+    let free_places = (offer_bytes as f64 / OBJECT_BYTES) as u32;
+    let mut simulation = Simulation {
+        policy,
+        watch: Watch::new(population, policy.detector()),
+        random: Random::seed_from_u64(!seed),
+        allowances: vec![Allowance { free_places, send_bytes: 0.0, receive_bytes: 0.0 }; population.hosts.len()],
+        objects: vec![Object::default(); objects],
     };
-    let (mut watch, random) = (Watch::new(population, detector), &mut Random::seed_from_u64(!seed));
-    let hosts = population.hosts.len();
-    // For each host: its free places, and the bytes that it may still send and receive.
-    let (mut room, mut credit) = (vec![(offer_bytes as f64 / OBJECT_BYTES) as u32; hosts], vec![[0.0f64; 2]; hosts]);
-    let (mut all, mut fates, mut outcome) = (vec![(Vec::new(), 0); objects], Vec::new(), Outcome::default());
-    let (mut moved, mut online_hours) = (0.0, 0.0);
+    let mut outcome = Outcome::default();
+    let mut moved_bytes = 0.0;
+    let mut online_hours = 0.0_f64;
     for hour in 1.. {
-        let budget = policy.budget.unwrap_or(f64::INFINITY) * HOUR;
-        for &host in &watch.online {
-            credit[host as usize] = credit[host as usize].map(|left| left.min(OBJECT_BYTES) + budget);
-        }
-        let (mut queue, mut lost, mut few) = (Vec::new(), 0, 0);
-        for (at, (holders, placed)) in all.iter_mut().enumerate() {
-            // The first copies are spread over the first day, so that they are not all on one hour's hosts.
-            while *placed < COPIES
-                && hour > at % 24
-                && let Some(host) = watch.draw(random, |host| room[host as usize] > 0 && !holders.contains(&host))
-            {
-                room[host as usize] -= 1;
-                holders.push(host);
-                *placed += 1;
-            }
-            let (online, remaining) = watch.assess(holders, &mut fates);
-            (lost, few) = (lost + usize::from(*placed > 0 && remaining == 0), few + usize::from(remaining < COPIES));
-            let need = match policy.budget {
-                _ if online == 0 => None,
-                Some(_) => spare_need(CAP, &fates).map(|(place, _)| (place, 1)),
-                None => Some((0, assess(1, COPIES, &fates).shortfall)).filter(|(_, count)| *count > 0),
-            };
-            queue.extend(need.map(|(place, count)| (place, random.random::<u32>(), at, count)));
-        }
-        queue.sort_unstable();
-        let can_take = |host: u32, room: &[u32], credit: &[[f64; 2]]| {
-            room[host as usize] > 0 && credit[host as usize][1] >= OBJECT_BYTES
-        };
-        let mut takers: Vec<_> = watch.online.iter().copied().filter(|&host| can_take(host, &room, &credit)).collect();
-        for at in queue.into_iter().flat_map(|(_, _, at, count)| std::iter::repeat_n(at, count)) {
-            let (holders, can_send) = (&mut all[at].0, |host: &u32| credit[*host as usize][0] >= OBJECT_BYTES);
-            let source = holders.iter().copied().filter(|&host| watch.seen[host as usize].is_online).find(can_send);
-            let Some(source) = source.filter(|_| !takers.is_empty()) else { continue };
-            let drawn = (0..8).map(|_| random.random_range(0..takers.len())).find(|&at| !holders.contains(&takers[at]));
-            let Some(drawn) = drawn else { continue };
-            let taker = takers[drawn];
-            credit[source as usize][0] -= OBJECT_BYTES;
-            credit[taker as usize][1] -= OBJECT_BYTES;
-            room[taker as usize] -= 1;
-            holders.push(taker);
-            moved += OBJECT_BYTES;
-            (!can_take(taker, &room, &credit)).then(|| takers.swap_remove(drawn));
-        }
-        online_hours += watch.online.len() as f64;
-        let has_more = watch.step();
-        if hour % (DAY / HOUR) as usize == 0 || (!has_more && outcome.lost.is_empty()) {
-            outcome.lost.push(lost as f64 / objects as f64);
-            outcome.traffic.push(std::mem::take(&mut moved) / HOUR / std::mem::take(&mut online_hours).max(1.0));
-            outcome.under_three = few as f64 / objects as f64;
+        simulation.grant_budget();
+        let survey = simulation.upload_and_survey(hour);
+        moved_bytes += simulation.repair(survey.repairs);
+        online_hours += simulation.watch.online.len() as f64;
+        let has_more = simulation.watch.step();
+        // A run that is shorter than a day still reports one.
+        if hour % 24 == 0 || (!has_more && outcome.lost.is_empty()) {
+            outcome.lost.push(survey.lost as f64 / objects as f64);
+            outcome.traffic.push(moved_bytes / HOUR / online_hours.max(1.0));
+            outcome.under_three = survey.under_three as f64 / objects as f64;
+            moved_bytes = 0.0;
+            online_hours = 0.0;
         }
         if !has_more {
             break;
@@ -134,31 +249,37 @@ pub fn simulate(population: &Population, policy: Policy, Setup { objects, offer_
     outcome
 }
 
+fn plot_days(panel: &mut Panel, policy: &Policy, values: &[f64]) {
+    let label = match policy.budget {
+        Some(budget) => format!("{}, {budget} B/s", policy.name()),
+        None => policy.name().into(),
+    };
+    for (&value, day) in values.iter().zip(1..) {
+        panel.add(&label, day.into(), value);
+    }
+}
+
 pub fn run(population: &Population, budgets: &[u64], setup: Setup) -> Report {
     let mut policies = [Order::OnlineCount, Order::Protector].map(|order| Policy { order, budget: None }).to_vec();
     for &budget in budgets {
-        policies.extend(
-            [Order::Protector, Order::OnlineCount, Order::Oracle]
-                .map(|order| Policy { order, budget: Some(budget as f64) }),
-        );
+        for order in [Order::Protector, Order::OnlineCount, Order::Oracle] {
+            policies.push(Policy { order, budget: Some(budget as f64) });
+        }
     }
     let struck = population.struck(population.start.midpoint(population.end));
-    let outcomes = in_parallel(&policies, |&policy| [population, &struck].map(|it| simulate(it, policy, setup)));
-    let mut panels = vec![
-        Panel::new("Objects lost", "day", "share"),
-        Panel::new(
-            "Repair traffic, when a third of the peers fail halfway",
-            "day",
-            "bytes a second for each host online",
-        ),
-    ];
+    let outcomes =
+        in_parallel(&policies, |&policy| (simulate(population, policy, setup), simulate(&struck, policy, setup)));
+    let mut losses = Panel::new("Objects lost", "day", "share");
+    let mut traffic = Panel::new(
+        "Repair traffic, when a third of the peers fail halfway",
+        "day",
+        "bytes a second for each host online",
+    );
     let mut rows = Vec::new();
-    for (policy, [calm, struck]) in policies.iter().zip(outcomes) {
-        let label = policy.budget.map_or(policy.name().into(), |budget| format!("{}, {budget} B/s", policy.name()));
-        for (panel, days) in
-            panels.iter_mut().zip([&calm.lost, &struck.traffic]).filter(|_| policy.order != Order::Oracle)
-        {
-            days.iter().zip(1..).for_each(|(&value, day)| panel.add(&label, day.into(), value));
+    for (policy, (calm, struck)) in policies.iter().zip(outcomes) {
+        if policy.order != Order::Oracle {
+            plot_days(&mut losses, policy, &calm.lost);
+            plot_days(&mut traffic, policy, &struck.traffic);
         }
         let last = |outcome: &Outcome| figure(outcome.lost.last().copied().unwrap_or_default());
         rows.push(json!({
@@ -171,5 +292,5 @@ pub fn run(population: &Population, budgets: &[u64], setup: Setup) -> Report {
             "peak_traffic_with_disaster": figure(struck.traffic.iter().copied().fold(0.0, f64::max)),
         }));
     }
-    Report { rows, panels }
+    Report { rows, panels: vec![losses, traffic] }
 }

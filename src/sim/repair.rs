@@ -4,12 +4,16 @@ use rand::SeedableRng;
 use serde_json::json;
 
 use super::churn::Population;
+use super::parallel::in_parallel;
 use super::plot::Panel;
-use super::watch::{Detector, Watch};
-use super::{DAY, HOUR, Random, Report, figure, in_parallel, mean};
+use super::random::Random;
+use super::report::{Report, figure};
+use super::statistics::mean;
+use super::units::{DAY, HOUR};
+use super::watch::{Census, Detector, Object, Watch};
 use crate::policy::estimate::approximate;
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{Verdict, assess};
+use crate::policy::repair::{Fate, Verdict, assess};
 
 const TIMEOUTS_H: [u32; 9] = [5, 12, 24, 36, 48, 60, 72, 96, 120];
 
@@ -17,7 +21,27 @@ const TIMEOUTS_H: [u32; 9] = [5, 12, 24, 36, 48, 60, 72, 96, 120];
 pub struct Policy {
     pub name: String,
     pub(super) detector: Detector,
-    pub(super) is_approximate: bool,
+    pub(super) estimator: Estimator,
+}
+
+/// How the holders' chances of being gone become a count of the fragments that remain.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Estimator {
+    Exact,
+    Approximate,
+}
+
+impl Estimator {
+    fn assess(self, code: Code, fates: &[Fate]) -> Verdict {
+        let total = usize::from(code.total);
+        match self {
+            Self::Exact => assess(code.needed, total, fates),
+            Self::Approximate => {
+                let estimate = approximate(fates.iter().map(|fate| fate.gone));
+                Verdict { estimate, shortfall: total.saturating_sub(estimate) }
+            }
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,64 +54,85 @@ pub struct Outcome {
 }
 
 pub fn policies(population: &Population) -> Vec<Policy> {
-    let policy = |name: &str, detector, is_approximate| Policy { name: name.into(), detector, is_approximate };
+    let policy = |name: &str, detector, estimator| Policy { name: name.into(), detector, estimator };
     let protector = if population.truth.is_some() { Detector::Told } else { Detector::Learning };
     let mut all = vec![
-        policy("oracle", Detector::Oracle, false),
-        policy("protector", protector, false),
-        policy("approximate", protector, true),
+        policy("oracle", Detector::Oracle, Estimator::Exact),
+        policy("protector", protector, Estimator::Exact),
+        policy("approximate", protector, Estimator::Approximate),
     ];
-    all.extend(population.truth.map(|_| policy("protector-learning", Detector::Learning, false)));
-    all.extend(
-        TIMEOUTS_H.map(|hours| policy(&format!("timeout-{hours}h"), Detector::Timeout(f64::from(hours) * HOUR), false)),
-    );
+    if population.truth.is_some() {
+        all.push(policy("protector-learning", Detector::Learning, Estimator::Exact));
+    }
+    for hours in TIMEOUTS_H {
+        let detector = Detector::Timeout(f64::from(hours) * HOUR);
+        all.push(policy(&format!("timeout-{hours}h"), detector, Estimator::Exact));
+    }
     all
 }
 
+/// Gives an object up to `wanted` more holders among those online. Returns how many it got.
+fn add_holders(watch: &Watch, holders: &mut Vec<u32>, wanted: usize, random: &mut Random) -> usize {
+    for added in 0..wanted {
+        let Some(host) = watch.draw(random, |host| !holders.contains(&host)) else { return added };
+        holders.push(host);
+    }
+    wanted
+}
+
+/// Each object is looked at once an hour, and these are counts of such looks.
+#[derive(Default)]
+struct Tally {
+    looks: u64,
+    readable: u64,
+    exactly_estimated: u64,
+    repairs: u64,
+}
+
 pub fn simulate(population: &Population, policy: &Policy, code: Code, objects: usize, seed: u64) -> Outcome {
-    let (mut watch, random) = (Watch::new(population, policy.detector), &mut Random::seed_from_u64(!seed));
-    let (needed, total) = (usize::from(code.needed), usize::from(code.total));
-    let mut add = |watch: &Watch, holders: &mut Vec<u32>, count: usize| {
-        (0..count)
-            .map_while(|_| watch.draw(random, |host| !holders.contains(&host)).map(|host| holders.push(host)))
-            .count()
-    };
-    // In a small circle, the first upload takes until each holder has been online once.
-    let mut all = vec![(Vec::new(), 0); objects];
-    let (mut fates, mut looks, mut readable, mut right, mut repairs) = (Vec::new(), 0u64, 0u64, 0u64, 0);
+    let mut watch = Watch::new(population, policy.detector);
+    let random = &mut Random::seed_from_u64(!seed);
+    let needed = usize::from(code.needed);
+    let total = usize::from(code.total);
+    let mut objects = vec![Object::default(); objects];
+    let mut fates = Vec::new();
+    let mut tally = Tally::default();
     let lost = loop {
         let mut lost = 0;
-        for (holders, placed) in &mut all {
-            if *placed < total {
-                *placed += add(&watch, holders, total - *placed);
+        for Object { holders, uploaded } in &mut objects {
+            // In a small circle, the first upload takes until each holder has been online once.
+            if *uploaded < total {
+                *uploaded += add_holders(&watch, holders, total - *uploaded, random);
                 continue;
             }
-            let (online, remaining) = watch.assess(holders, &mut fates);
-            let Verdict { estimate, shortfall } = if policy.is_approximate {
-                let estimate = approximate(fates.iter().map(|fate| fate.gone));
-                Verdict { estimate, shortfall: total.saturating_sub(estimate) }
-            } else {
-                assess(code.needed, total, &fates)
-            };
-            (looks, readable, right) =
-                (looks + 1, readable + u64::from(online >= needed), right + u64::from(estimate == remaining));
-            repairs += if online >= needed { add(&watch, holders, shortfall) } else { 0 };
-            lost += usize::from(remaining < needed);
+            let Census { online, remaining } = watch.assess(holders, &mut fates);
+            let Verdict { estimate, shortfall } = policy.estimator.assess(code, &fates);
+            tally.looks += 1;
+            if estimate == remaining {
+                tally.exactly_estimated += 1;
+            }
+            if online >= needed {
+                tally.readable += 1;
+                tally.repairs += add_holders(&watch, holders, shortfall, random) as u64;
+            }
+            if remaining < needed {
+                lost += 1;
+            }
         }
         if !watch.step() {
             break lost;
         }
     };
-    let share = |count: u64| count as f64 / looks.max(1) as f64;
+    let per_look = |count: u64| count as f64 / tally.looks.max(1) as f64;
     Outcome {
-        availability: share(readable),
-        repairs_per_object_day: share(repairs as u64) * DAY / HOUR,
-        accuracy: share(right),
+        availability: per_look(tally.readable),
+        repairs_per_object_day: per_look(tally.repairs) * DAY / HOUR,
+        accuracy: per_look(tally.exactly_estimated),
         lost,
     }
 }
 
-/// The mean over some populations.
+/// Returns each policy's mean outcome over the populations.
 pub fn compare(populations: &[Population], policies: &[Policy], code: Code, objects: usize, seed: u64) -> Vec<Outcome> {
     let jobs: Vec<_> =
         policies.iter().flat_map(|policy| populations.iter().map(move |population| (population, policy))).collect();
@@ -95,10 +140,10 @@ pub fn compare(populations: &[Population], policies: &[Policy], code: Code, obje
     let combine = |runs: &[Outcome]| {
         let average = |of: fn(&Outcome) -> f64| mean(&runs.iter().map(of).collect::<Vec<_>>());
         Outcome {
-            availability: average(|it| it.availability),
-            repairs_per_object_day: average(|it| it.repairs_per_object_day),
-            accuracy: average(|it| it.accuracy),
-            lost: runs.iter().map(|it| it.lost).sum(),
+            availability: average(|run| run.availability),
+            repairs_per_object_day: average(|run| run.repairs_per_object_day),
+            accuracy: average(|run| run.accuracy),
+            lost: runs.iter().map(|run| run.lost).sum(),
         }
     };
     outcomes.chunks(populations.len()).map(combine).collect()
@@ -106,13 +151,10 @@ pub fn compare(populations: &[Population], policies: &[Policy], code: Code, obje
 
 pub fn run(populations: &[Population], policies: &[Policy], code: Code, objects: usize, seed: u64) -> Report {
     let outcomes = compare(populations, policies, code, objects, seed);
-    let oracle =
-        policies.iter().position(|it| it.detector == Detector::Oracle).map(|at| outcomes[at].repairs_per_object_day);
-    let mut panel = Panel::new(
-        &format!("Reactive repair, {} of {}", code.needed, code.total),
-        "repairs per object and day",
-        "availability",
-    );
+    let oracle = policies.iter().position(|policy| policy.detector == Detector::Oracle);
+    let oracle_repairs = oracle.map(|at| outcomes[at].repairs_per_object_day);
+    let title = format!("Reactive repair, {} of {}", code.needed, code.total);
+    let mut panel = Panel::new(&title, "repairs per object and day", "availability");
     let mut rows = Vec::new();
     for (Policy { name, detector, .. }, outcome) in policies.iter().zip(outcomes) {
         let series = if matches!(detector, Detector::Timeout(_)) { "timeouts, 5 to 120 h" } else { name };
@@ -121,7 +163,7 @@ pub fn run(populations: &[Population], policies: &[Policy], code: Code, objects:
             "policy": name,
             "availability": figure(outcome.availability),
             "repairs_per_object_day": figure(outcome.repairs_per_object_day),
-            "cost_ratio": oracle.map(|oracle| figure(outcome.repairs_per_object_day / oracle)),
+            "cost_ratio": oracle_repairs.map(|oracle| figure(outcome.repairs_per_object_day / oracle)),
             "accuracy": figure(outcome.accuracy),
             "lost": outcome.lost,
         }));

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
-use super::churn::Population;
-use super::{HOUR, Random};
+use super::churn::{Population, Session};
+use super::random::Random;
+use super::units::HOUR;
 use crate::policy::Probability;
 use crate::policy::failure::{HORIZON, Model, gone_probability};
 use crate::policy::presence::Presence;
@@ -18,29 +19,44 @@ pub const TYPICAL_DOWNTIME: Duration = Duration::from_secs(12 * 3600);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Detector {
     Oracle,
-    /// Protector, given the model's parameters.
+    /// Protector is given the model's parameters.
     Told,
-    /// Protector as the daemon has it.
+    /// Protector learns them, as in the daemon.
     Learning,
-    /// In seconds.
+    /// A host counts as gone once it has been silent for this many seconds.
     Timeout(f64),
 }
 
 #[derive(Clone, Copy)]
 pub struct Seen {
     pub is_online: bool,
-    /// The truth, which only the oracle may use.
+    /// This is the truth, which only the oracle may use.
     pub is_gone: bool,
-    /// Gone, and silent for so long that no detector counts it.
+    /// The host is gone, and has been silent for so long that no detector counts it.
     pub is_forgotten: bool,
     pub fate: Fate,
+}
+
+/// Something that is stored on some hosts.
+#[derive(Clone, Default)]
+pub struct Object {
+    pub holders: Vec<u32>,
+    /// How many holders its first upload has reached so far.
+    pub uploaded: usize,
+}
+
+/// How many of an object's holders are online, and how many truly remain.
+#[derive(Default)]
+pub struct Census {
+    pub online: usize,
+    pub remaining: usize,
 }
 
 pub struct Watch<'a> {
     population: &'a Population,
     detector: Detector,
-    pub now: f64,
-    /// For each host: the first session that has not ended, and its record.
+    now: f64,
+    /// Each host has a cursor at its first session that has not ended.
     cursors: Vec<usize>,
     presences: Vec<Presence>,
     pub seen: Vec<Seen>,
@@ -49,7 +65,8 @@ pub struct Watch<'a> {
 
 impl<'a> Watch<'a> {
     pub fn new(population: &'a Population, detector: Detector) -> Self {
-        let (count, fate) = (population.hosts.len(), Fate { gone: Probability(0.0), availability: Probability(0.0) });
+        let count = population.hosts.len();
+        let fate = Fate { gone: Probability(0.0), availability: Probability(0.0) };
         let seen = vec![Seen { is_online: false, is_gone: false, is_forgotten: false, fate }; count];
         let presences = vec![Presence::default(); count];
         let mut watch =
@@ -58,62 +75,97 @@ impl<'a> Watch<'a> {
         watch
     }
 
-    /// Returns whether there is another hour.
+    /// Lets an hour pass. Returns whether there was one left.
     pub fn step(&mut self) -> bool {
-        (self.now + HOUR <= self.population.end).then(|| self.advance_to(self.now + HOUR)).is_some()
+        let next = self.now + HOUR;
+        if next > self.population.end {
+            return false;
+        }
+        self.advance_to(next);
+        true
     }
 
     fn advance_to(&mut self, now: f64) {
-        let before = std::mem::replace(&mut self.now, now);
-        for ((host, cursor), presence) in self.population.hosts.iter().zip(&mut self.cursors).zip(&mut self.presences) {
-            let mut time = before.max(host[0].0);
-            while time < now {
-                let (start, end) = host.get(*cursor).copied().unwrap_or((f64::INFINITY, f64::INFINITY));
-                let (is_online, until) = if start <= time { (true, end.min(now)) } else { (false, start.min(now)) };
-                presence.observe(is_online, Duration::from_secs_f64(until - time));
-                *cursor += usize::from(is_online && end <= now);
-                time = until;
-            }
+        for host in 0..self.population.hosts.len() {
+            self.observe(host, now);
         }
+        self.now = now;
         let model = (self.detector == Detector::Learning).then(|| Model::fit(&self.presences, TYPICAL_DOWNTIME));
         self.online.clear();
-        for (at, (presence, seen)) in
-            self.presences.iter().zip(&mut self.seen).enumerate().filter(|(_, it)| !it.1.is_forgotten)
-        {
-            let (session, silent) = (self.population.hosts[at].get(self.cursors[at]), presence.away.as_secs_f64());
-            let (is_online, is_gone) = (session.is_some_and(|session| session.0 < now), session.is_none());
-            let gone = match (self.detector, &model, self.population.truth) {
-                _ if is_online => Probability(0.0),
-                (Detector::Timeout(limit), ..) => Probability(f64::from(silent > limit)),
-                (Detector::Told, _, Some((share, down))) => gone_probability(share, down, silent),
-                (_, Some(model), _) => {
-                    Fate::new(presence.away, model.gone_probability(presence), Probability(0.0), TYPICAL_DOWNTIME).gone
-                }
-                _ => Probability(is_gone.into()),
-            };
-            let fate = Fate { gone, availability: presence.availability() };
-            *seen = Seen { is_online, is_gone, is_forgotten: is_gone && presence.away > HORIZON, fate };
-            self.online.extend(is_online.then_some(at as u32));
+        for host in 0..self.seen.len() {
+            if self.seen[host].is_forgotten {
+                continue;
+            }
+            self.seen[host] = self.judge(host, model.as_ref());
+            if self.seen[host].is_online {
+                self.online.push(host as u32);
+            }
         }
     }
 
-    /// An online host that `fits`, at random.
+    /// Adds what a host does from now until `until` to its record.
+    fn observe(&mut self, host: usize, until: f64) {
+        const NEVER: Session = Session { start: f64::INFINITY, end: f64::INFINITY };
+        let sessions = &self.population.hosts[host];
+        let mut time = self.now.max(sessions[0].start);
+        while time < until {
+            let session = sessions.get(self.cursors[host]).unwrap_or(&NEVER);
+            let is_online = session.start <= time;
+            let next_change = if is_online { session.end } else { session.start };
+            let stretch_end = next_change.min(until);
+            self.presences[host].observe(is_online, Duration::from_secs_f64(stretch_end - time));
+            if is_online && session.end <= until {
+                self.cursors[host] += 1;
+            }
+            time = stretch_end;
+        }
+    }
+
+    fn judge(&self, host: usize, model: Option<&Model>) -> Seen {
+        let presence = &self.presences[host];
+        let session = self.population.hosts[host].get(self.cursors[host]);
+        let is_online = session.is_some_and(|session| session.start < self.now);
+        let is_gone = session.is_none();
+        let silent = presence.away.as_secs_f64();
+        let gone = match (self.detector, model, self.population.truth) {
+            _ if is_online => Probability(0.0),
+            (Detector::Timeout(limit), ..) if silent > limit => Probability(1.0),
+            (Detector::Timeout(_), ..) => Probability(0.0),
+            (Detector::Told, _, Some((share, down))) => gone_probability(share, down, silent),
+            (_, Some(model), _) => {
+                Fate::new(presence.away, model.gone_probability(presence), Probability(0.0), TYPICAL_DOWNTIME).gone
+            }
+            _ if is_gone => Probability(1.0),
+            _ => Probability(0.0),
+        };
+        let fate = Fate { gone, availability: presence.availability() };
+        Seen { is_online, is_gone, is_forgotten: is_gone && presence.away > HORIZON, fate }
+    }
+
+    /// Draws an online host that `fits`. If chance finds none soon, the first few are searched in order.
     pub fn draw(&self, random: &mut Random, fits: impl Fn(u32) -> bool) -> Option<u32> {
         let tries = (2 * self.online.len()).min(64);
         let drawn = (0..tries).find_map(|_| self.online.choose(random).copied().filter(|&host| fits(host)));
         drawn.or_else(|| self.online.iter().take(64).copied().find(|&host| fits(host)))
     }
 
-    /// Returns how many of an object's holders are online and how many truly remain, and fills in their fates.
-    pub fn assess(&self, holders: &mut Vec<u32>, fates: &mut Vec<Fate>) -> (usize, usize) {
-        let (mut online, mut remaining) = (0, 0);
+    /// Counts an object's holders, fills in their fates, and drops those that are forgotten.
+    pub fn assess(&self, holders: &mut Vec<u32>, fates: &mut Vec<Fate>) -> Census {
+        let mut census = Census::default();
         fates.clear();
-        holders.retain(|&holder| {
+        for &holder in holders.iter() {
             let seen = &self.seen[holder as usize];
-            (online, remaining) = (online + usize::from(seen.is_online), remaining + usize::from(!seen.is_gone));
-            fates.extend((seen.fate.gone < CERTAIN).then_some(seen.fate));
-            !seen.is_forgotten
-        });
-        (online, remaining)
+            if seen.is_online {
+                census.online += 1;
+            }
+            if !seen.is_gone {
+                census.remaining += 1;
+            }
+            if seen.fate.gone < CERTAIN {
+                fates.push(seen.fate);
+            }
+        }
+        holders.retain(|&holder| !self.seen[holder as usize].is_forgotten);
+        census
     }
 }
