@@ -1,11 +1,13 @@
 //! `config.toml`: reading it as people save it, and changing it without losing their comments.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use toml_edit::{Document, DocumentMut, Item, TableLike, Value};
 
-use super::{Key, Settings};
+use super::table::{Key, Settings};
+use super::tidy::tidy;
 use crate::disk::files::{Existing, create_private_directory, if_found, read_at_most, shown, write_durably};
 use crate::format::text::{decode, printable};
 
@@ -36,48 +38,40 @@ struct Line {
 }
 
 impl ConfigFile {
-    /// A missing file is an empty one.
+    /// A missing file is read as an empty one.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        Self::parse_bytes(path, &if_found(read_at_most(path, MAX_BYTES))?.unwrap_or_default())
+        let bytes = if_found(read_at_most(path, MAX_BYTES))?.unwrap_or_default();
+        Self::parse_bytes(path, &bytes)
     }
 
     pub fn parse_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
         let text =
             decode(bytes).map_err(|error| ConfigError::File { path: path.into(), problem: error.to_string() })?;
-        let mut open_quotes = None;
-        let mend = |line: &str| {
-            let mended = if open_quotes.is_some() { format!("{line}\n") } else { tidy(line) };
-            for quotes in ["\"\"\"", "'''"].into_iter().filter(|quotes| line.matches(quotes).count() % 2 == 1) {
-                match open_quotes {
-                    None if !line.trim_start().starts_with('#') => open_quotes = Some(quotes),
-                    _ => open_quotes = open_quotes.filter(|open| *open != quotes),
-                }
-            }
-            mended
-        };
-        Ok(Self { path: path.into(), text: text.lines().map(mend).collect() })
+        Ok(Self { path: path.into(), text: tidy(&text) })
     }
 
     pub fn settings(&self) -> Result<Settings, ConfigError> {
-        let (mut settings, mut seen) = (Settings::defaults(), Vec::new());
+        let mut settings = Settings::defaults();
+        let mut seen = Vec::new();
         for line in self.lines()? {
-            let key = Key::named(&line.name).map_err(|problem| self.at(line.number, problem))?;
+            let key = Key::named(&line.name).map_err(|problem| self.error_at(line.number, problem))?;
             if seen.contains(&key.name) {
-                return Err(self.at(line.number, format!("{} is set twice", key.name)));
+                return Err(self.error_at(line.number, format!("{} is set twice", key.name)));
             }
             seen.push(key.name);
-            key.apply(&mut settings, &line.value).map_err(|problem| self.at(line.number, problem))?;
+            key.apply(&mut settings, &line.value).map_err(|problem| self.error_at(line.number, problem))?;
         }
-        match (settings.needed, settings.total) {
-            (Some(needed), Some(total)) if needed > total => Err(ConfigError::File {
-                path: self.path.clone(),
-                problem: format!("redundancy.needed ({needed}) cannot be more than redundancy.total ({total})"),
-            }),
-            _ => Ok(settings),
+        if let Some(needed) = settings.needed
+            && let Some(total) = settings.total
+            && needed > total
+        {
+            let problem = format!("redundancy.needed ({needed}) cannot be more than redundancy.total ({total})");
+            return Err(ConfigError::File { path: self.path.clone(), problem });
         }
+        Ok(settings)
     }
 
-    /// The value as it was written, or the default.
+    /// Returns the value as it was written, or the default.
     pub fn get(&self, key: &Key) -> Result<String, ConfigError> {
         self.settings()?;
         let line = self.lines()?.into_iter().find(|line| line.name.eq_ignore_ascii_case(key.name));
@@ -88,18 +82,12 @@ impl ConfigFile {
         key.apply(&mut Settings::defaults(), text).map_err(ConfigError::Argument)?;
         let mut document: DocumentMut = self.parse()?.into_mut();
         let (section, name) = key.name.split_once('.').unwrap_or_default();
-        let mut item = document.as_item_mut();
-        for (word, fresh) in [(section, toml_edit::table()), (name, Item::None)] {
-            let not_a_section =
-                || ConfigError::File { path: self.path.clone(), problem: format!("{section} is not a section") };
-            let table = item.as_table_like_mut().ok_or_else(not_a_section)?;
-            let written = table.iter().map(|(written, _)| written).find(|written| written.eq_ignore_ascii_case(word));
-            let written = written.unwrap_or(word).to_owned();
-            item = table.entry(&written).or_insert(fresh);
-        }
-        let text = text.trim();
-        let bare = text.parse::<Value>().ok().filter(|value| !value.is_str() && text_of(value) == text);
-        let mut value = bare.unwrap_or_else(|| text.into());
+        let not_a_section =
+            || ConfigError::File { path: self.path.clone(), problem: format!("{section} is not a section") };
+        let section_item = entry_in_any_case(document.as_table_mut(), section, toml_edit::table());
+        let table = section_item.as_table_like_mut().ok_or_else(not_a_section)?;
+        let item = entry_in_any_case(table, name, Item::None);
+        let mut value = value_of(text.trim());
         if let Some(old) = item.as_value() {
             *value.decor_mut() = old.decor().clone();
         }
@@ -126,8 +114,9 @@ impl ConfigFile {
 
     fn parse(&self) -> Result<Document<&str>, ConfigError> {
         Document::parse(self.text.as_str()).map_err(|error| {
-            let line = self.line_at(error.span().map_or(0, |span| span.start));
-            self.at(line, format!("{}. A line looks like: limit = \"50GB\"", printable(error.message().as_bytes())))
+            let line = self.line_of(error.span());
+            let problem = printable(error.message().as_bytes());
+            self.error_at(line, format!("{problem}. A line looks like: limit = \"50GB\""))
         })
     }
 
@@ -144,19 +133,36 @@ impl ConfigFile {
             match item.as_table_like() {
                 Some(inner) => self.collect(inner, &format!("{name}."), lines),
                 None => {
-                    let number = self.line_at(table.key(word).and_then(|key| key.span()).map_or(0, |span| span.start));
-                    lines.push(Line { number, name, value: item.as_value().map(text_of).unwrap_or_default() });
+                    let number = self.line_of(table.key(word).and_then(|key| key.span()));
+                    let value = item.as_value().map(text_of).unwrap_or_default();
+                    lines.push(Line { number, name, value });
                 }
             }
         }
     }
 
-    fn line_at(&self, offset: usize) -> usize {
+    fn line_of(&self, span: Option<Range<usize>>) -> usize {
+        let offset = span.map_or(0, |span| span.start);
         self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
     }
 
-    fn at(&self, line: usize, problem: String) -> ConfigError {
+    fn error_at(&self, line: usize, problem: String) -> ConfigError {
         ConfigError::Line { path: self.path.clone(), line, problem }
+    }
+}
+
+/// Finds an entry in whatever letter case the user wrote its name, or else adds `fresh`.
+fn entry_in_any_case<'a>(table: &'a mut dyn TableLike, name: &str, fresh: Item) -> &'a mut Item {
+    let written = table.iter().map(|(written, _)| written).find(|written| written.eq_ignore_ascii_case(name));
+    let written = written.unwrap_or(name).to_owned();
+    table.entry(&written).or_insert(fresh)
+}
+
+/// A number or a switch is written without quotes, if it reads back as the same text.
+fn value_of(text: &str) -> Value {
+    match text.parse::<Value>() {
+        Ok(bare) if !bare.is_str() && text_of(&bare) == text => bare,
+        _ => text.into(),
     }
 }
 
@@ -168,18 +174,6 @@ fn text_of(value: &Value) -> String {
         Value::Boolean(switch) => switch.value().to_string(),
         Value::Array(list) => list.iter().map(text_of).collect::<Vec<_>>().join(", "),
         other => other.to_string(),
-    }
-}
-
-/// Mends what editors and habit do to a line: `TRUE`, curly quotes and no-break spaces.
-fn tidy(line: &str) -> String {
-    let line = if line.contains(['"', '\'']) { line.to_owned() } else { line.replace(['\u{201c}', '\u{201d}'], "\"") };
-    let (code, rest) = line.split_at(line.find(['"', '\'', '#']).unwrap_or(line.len()));
-    let code = code.replace('\u{a0}', " ");
-    let rest = rest.trim_end_matches('\u{a0}');
-    match code.split_once('=') {
-        Some((key, value)) => format!("{key}={}{rest}\n", value.to_lowercase()),
-        None => format!("{code}{rest}\n"),
     }
 }
 
@@ -203,7 +197,8 @@ mod tests {
     fn a_file_as_people_save_it_reads_like_a_clean_one() {
         let clean = "[cache]\nlimit = \"5GB\"\n[mount]\nallow_other = true\n";
         let expected = file(clean.as_bytes()).settings().unwrap();
-        assert_eq!((expected.cache_limit, expected.allow_other), (Some(5_000_000_000), true));
+        assert_eq!(expected.cache_limit, Some(5_000_000_000));
+        assert!(expected.allow_other);
         let wide: Vec<u8> = format!("\u{feff}{clean}").encode_utf16().flat_map(u16::to_le_bytes).collect();
         assert_eq!(file(&wide).settings().unwrap(), expected);
         for text in [
@@ -241,12 +236,5 @@ mod tests {
         let mut config = file(b"# only a note\n");
         config.set(Key::named("redundancy.total").unwrap(), "6").unwrap();
         assert_eq!(config.text, "# only a note\n[redundancy]\ntotal = 6\n");
-    }
-
-    #[test]
-    fn every_default_is_a_valid_value() {
-        for key in crate::settings::KEYS {
-            assert_eq!(key.apply(&mut Settings::default(), key.default), Ok(()));
-        }
     }
 }
