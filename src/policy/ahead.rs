@@ -5,16 +5,19 @@ use std::time::Duration;
 const MOST_BYTES: u64 = 8 << 20;
 /// On a link that moves less within the horizon, fetching ahead would only hold up the block that is waited for.
 const LEAST_BYTES: u64 = 2 << 20;
-/// Well within the deadline of a read.
+/// The horizon is well within the deadline of a read.
 const HORIZON: Duration = Duration::from_secs(4);
 /// A shorter fetch measures the round trip, and not the rate.
 const TELLING_BYTES: u64 = 256 << 10;
 
-/// The bytes for all readers together, after a fetch took this long. None if that says nothing. It goes by the bytes
-/// that crossed the link, since what comes next may not be compressed.
+/// Returns the bytes for all readers together, after a fetch took this long, or `None` if that fetch says nothing.
+/// The window goes by the bytes that crossed the link, since what comes next may not be compressed.
 pub fn window(plain_bytes: u64, fetched_bytes: u64, took: Duration) -> Option<u64> {
-    let bytes = (fetched_bytes as f64 * HORIZON.div_duration_f64(took)) as u64;
-    (plain_bytes >= TELLING_BYTES).then_some(if bytes < LEAST_BYTES { 0 } else { bytes.min(MOST_BYTES) })
+    if plain_bytes < TELLING_BYTES {
+        return None;
+    }
+    let bytes_within_horizon = (fetched_bytes as f64 * HORIZON.div_duration_f64(took)) as u64;
+    if bytes_within_horizon < LEAST_BYTES { Some(0) } else { Some(bytes_within_horizon.min(MOST_BYTES)) }
 }
 
 #[cfg(test)]

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// It exists for as long as its cause does, and counts the time in which the daemon ran.
+/// An alarm exists for as long as its cause does, and counts the time in which the daemon ran.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Alarm {
     lasted: Duration,
-    /// It has gone out on the desktop.
+    /// The alarm has gone out on the desktop.
     pub is_shown: bool,
-    /// It has gone to the log and through the command.
+    /// The alarm has gone to the log and through the command.
     pub is_sent: bool,
 }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 const LONGEST_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(600);
 const SMALL_FILE_BYTES: u64 = 16 << 20;
+const MAX_DOUBLINGS: u32 = 20;
 
 /// The time left until a snapshot is due, given the ages of the first and the last change since the one before.
 pub fn snapshot_due_in(
@@ -31,10 +32,12 @@ pub enum Class {
 
 impl Class {
     pub fn of(pending_bytes: u64, is_recent: bool) -> Self {
-        match (pending_bytes <= SMALL_FILE_BYTES, is_recent) {
-            (true, true) => Self::SmallAndRecent,
-            (true, false) => Self::Small,
-            (false, _) => Self::Large,
+        if pending_bytes > SMALL_FILE_BYTES {
+            Self::Large
+        } else if is_recent {
+            Self::SmallAndRecent
+        } else {
+            Self::Small
         }
     }
 }
@@ -58,23 +61,29 @@ impl Budget {
 #[derive(Debug, Default)]
 pub struct Pace {
     doublings: u32,
-    /// The backlog at the start of the last round, and how much of it that round sealed, if it did not finish.
-    unfinished: Option<(u64, u64)>,
+    /// The last round, if it did not finish.
+    unfinished: Option<Round>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Round {
+    /// The backlog at the start of the round.
+    backlog_bytes: u64,
+    sealed_bytes: u64,
 }
 
 impl Pace {
     pub fn begin(&mut self, backlog_bytes: u64, max_delay: Duration) -> Budget {
-        self.doublings = match self.unfinished {
-            Some((before, sealed)) if before.saturating_sub(backlog_bytes) <= sealed / 2 => {
-                (self.doublings + 1).min(20)
-            }
-            _ => 0,
-        };
+        let is_outrun = self.unfinished.is_some_and(|last| {
+            let gained_bytes = last.backlog_bytes.saturating_sub(backlog_bytes);
+            gained_bytes <= last.sealed_bytes / 2
+        });
+        self.doublings = if is_outrun { (self.doublings + 1).min(MAX_DOUBLINGS) } else { 0 };
         Budget([checkpoint_interval(max_delay) * (1 << self.doublings); 3])
     }
 
     pub fn end(&mut self, backlog_bytes: u64, sealed_bytes: u64, is_finished: bool) {
-        self.unfinished = (!is_finished).then_some((backlog_bytes, sealed_bytes));
+        self.unfinished = if is_finished { None } else { Some(Round { backlog_bytes, sealed_bytes }) };
     }
 }
 
@@ -91,6 +100,15 @@ mod tests {
         assert_eq!(snapshot_due_in(s(20), s(4), s(10), s(300)), s(6));
         assert_eq!(snapshot_due_in(s(299), s(0), s(10), s(300)), s(1));
         assert_eq!(snapshot_due_in(s(11), s(11), s(10), s(300)), s(0));
+    }
+
+    #[test]
+    fn large_files_cannot_spend_the_time_of_small_ones() {
+        let mut budget = Pace::default().begin(0, s(300));
+        budget.spend(Class::of(SMALL_FILE_BYTES + 1, true), s(1000));
+        budget.spend(Class::of(SMALL_FILE_BYTES, false), s(30));
+        let left = [Class::SmallAndRecent, Class::Small, Class::Large].map(|class| budget.left(class));
+        assert_eq!(left, [s(100), s(70), s(0)]);
     }
 
     #[test]

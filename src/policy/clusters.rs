@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-/// The fragments of a pack when its owner has not said how many.
+/// A pack is taken to have this many fragments when its owner has not said how many.
 const USUAL_TOTAL: u8 = 6;
 
 #[derive(Clone, Default)]
@@ -23,15 +23,15 @@ impl<Id: Ord + Copy> Links<Id> {
     }
 }
 
-/// It only grows, so the order in which it is told things does not matter.
+/// The division only grows, so the order in which it is told things does not matter.
 #[derive(Clone, Default)]
 pub struct Clusters<Id> {
     residents: Links<Id>,
-    /// Residents and lenders.
+    /// A cluster's holders are its residents and its lenders.
     holders: Links<Id>,
-    /// An owner that two members admitted at once can have two.
+    /// An owner that two members admitted at once can have two homes.
     homes: Links<Id>,
-    /// Homes, and the clusters that an owner is lent to.
+    /// An owner's posts are its homes and the clusters that it is lent to.
     posts: Links<Id>,
 }
 
@@ -92,43 +92,68 @@ impl<Id: Ord + Copy> Clusters<Id> {
     /// The cluster for a newcomer: its inviter's, or else the fullest with room, or else a new one.
     pub fn seat(&self, newcomer: Id, inviter: Id, max_size: usize, devices_of: impl Fn(Id) -> usize) -> Id {
         let size = |cluster: Id| self.residents.of(cluster).map(&devices_of).sum::<usize>();
+        if let Some(home) = self.homes(newcomer).next() {
+            return home;
+        }
+        if let Some(home) = self.homes(inviter).find(|&home| size(home) < max_size) {
+            return home;
+        }
         let sizes = self.residents.0.keys().map(|&cluster| (size(cluster), cluster));
-        let fullest = || sizes.filter(|(size, _)| *size < max_size).max().map(|(_, cluster)| cluster);
-        let own = self.homes(newcomer).next().or_else(|| self.homes(inviter).find(|&home| size(home) < max_size));
-        own.or_else(fullest).unwrap_or(newcomer)
+        let fullest_with_room = sizes.filter(|&(size, _)| size < max_size).max();
+        fullest_with_room.map_or(newcomer, |(_, cluster)| cluster)
     }
 }
 
 /// How many holders a cluster needs: one for each fragment, the writer itself, and one to repair to.
 pub fn holders_wanted(totals: impl Iterator<Item = Option<u8>>) -> usize {
-    usize::from(totals.map(|total| total.unwrap_or(USUAL_TOTAL)).max().unwrap_or(USUAL_TOTAL)) + 2
+    let largest = totals.map(|total| total.unwrap_or(USUAL_TOTAL)).max();
+    usize::from(largest.unwrap_or(USUAL_TOTAL)) + 2
 }
 
 #[cfg(test)]
 mod tests {
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
 
-    #[test]
-    fn whoever_invites_clusters_fill_one_at_a_time() {
-        let (mut clusters, rng) = (Clusters::<u32>::default(), &mut StdRng::seed_from_u64(1));
-        clusters.settle(0, 0);
-        for newcomer in 1..1030 {
-            clusters.settle(newcomer, clusters.seat(newcomer, rng.random_range(0..newcomer), 100, |_| 1));
+    proptest! {
+        #![proptest_config(Config { cases: 8, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn whoever_invites_clusters_fill_one_at_a_time(inviters in vec(any::<Index>(), 1029)) {
+            let mut clusters = Clusters::<usize>::default();
+            clusters.settle(0, 0);
+            for (newcomer, inviter) in (1..).zip(inviters) {
+                let cluster = clusters.seat(newcomer, inviter.index(newcomer), 100, |_| 1);
+                clusters.settle(newcomer, cluster);
+            }
+            let sizes: Vec<_> = clusters.residents.0.values().map(BTreeSet::len).collect();
+            prop_assert_eq!(sizes, [&[100; 10][..], &[30]].concat());
+            prop_assert_eq!(clusters.seat(5, 1029, 100, |_| 1), 0, "an owner who is admitted again stays with its packs");
         }
-        let sizes: Vec<_> = clusters.residents.0.values().map(BTreeSet::len).collect();
-        assert_eq!(sizes, [&[100; 10][..], &[30]].concat());
-        assert_eq!(clusters.seat(5, 1029, 100, |_| 1), 0, "an owner who is admitted again stays with its packs");
+    }
+
+    #[test]
+    fn a_cluster_wants_two_holders_more_than_its_widest_code() {
+        assert_eq!(holders_wanted([].into_iter()), 8);
+        assert_eq!(holders_wanted([Some(3), None].into_iter()), 8);
+        assert_eq!(holders_wanted([Some(3), Some(10)].into_iter()), 12);
     }
 
     #[test]
     fn a_lender_holds_for_a_cluster_and_gets_no_holders_from_it() {
         let mut clusters = Clusters::<char>::default();
-        [('a', 'a'), ('b', 'a'), ('x', 'x'), ('y', 'x')].iter().for_each(|&(owner, home)| clusters.settle(owner, home));
+        for (owner, home) in [('a', 'a'), ('b', 'a'), ('x', 'x'), ('y', 'x')] {
+            clusters.settle(owner, home);
+        }
         clusters.lend('b', 'x');
-        assert!(clusters.holds_for('b', 'y') && !clusters.holds_for('y', 'b') && !clusters.holds_for('a', 'y'));
+        assert!(clusters.holds_for('b', 'y'));
+        assert!(!clusters.holds_for('y', 'b'));
+        assert!(!clusters.holds_for('a', 'y'));
+        assert!(!clusters.lives_in('b', 'x'));
         assert_eq!(String::from_iter(clusters.shared('b', 'y')), "xy");
         assert_eq!(String::from_iter(clusters.shared('b', 'a')), "ab");
         assert_eq!(clusters.common('a', 'y').count(), 0);

@@ -5,7 +5,7 @@ use super::Probability;
 /// The chance of each count, from none to all, of independent events (Poisson-binomial).
 pub struct Distribution {
     certain: usize,
-    /// Beyond the certain ones.
+    /// This has the chance of each count of events beyond the certain ones.
     counts: Vec<f64>,
 }
 
@@ -13,7 +13,9 @@ impl Distribution {
     pub fn of(chances: impl IntoIterator<Item = Probability>) -> Self {
         let mut distribution = Self { certain: 0, counts: Vec::with_capacity(32) };
         distribution.counts.push(1.0);
-        chances.into_iter().for_each(|chance| distribution.add(chance));
+        for chance in chances {
+            distribution.add(chance);
+        }
         distribution
     }
 
@@ -23,17 +25,21 @@ impl Distribution {
         } else if chance > 0.0 {
             let mut carried = 0.0;
             for count in &mut self.counts {
-                (*count, carried) = (*count * (1.0 - chance) + carried, *count * chance);
+                let before = *count;
+                *count = before * (1.0 - chance) + carried;
+                carried = before * chance;
             }
             self.counts.push(carried);
         }
     }
 
     pub fn at_least(&self, count: usize) -> Probability {
-        Probability(self.counts.iter().skip(count.saturating_sub(self.certain)).sum::<f64>().clamp(0.0, 1.0))
+        let beyond_certain = count.saturating_sub(self.certain);
+        let chance: f64 = self.counts.iter().skip(beyond_certain).sum();
+        Probability(chance.clamp(0.0, 1.0))
     }
 
-    /// The standard estimate. A tie goes to the lower count.
+    /// Returns the likeliest count, which is the standard estimate. A tie goes to the lower count.
     pub fn mode(&self) -> usize {
         let likeliest = (0..self.counts.len()).rev().max_by(|&a, &b| self.counts[a].total_cmp(&self.counts[b]));
         self.certain + likeliest.unwrap_or_default()
@@ -42,16 +48,28 @@ impl Distribution {
 
 /// The approximate estimate, from each holder's chance of being gone. It needs only their mean.
 pub fn approximate(gone: impl IntoIterator<Item = Probability>) -> usize {
-    let (mut all, mut silent, mut sum) = (0, 0, 0.0);
+    let mut present = 0;
+    let mut silent = 0_usize;
+    let mut sum = 0.0;
     for Probability(chance) in gone {
-        (all, silent, sum) = (all + 1, silent + usize::from(chance > 0.0), sum + chance);
+        if chance > 0.0 {
+            silent += 1;
+        } else {
+            present += 1;
+        }
+        sum += chance;
     }
-    all - silent + silent.min(((silent + 1) as f64 * (1.0 - sum / silent.max(1) as f64)) as usize)
+    let mean_survival = 1.0 - sum / silent.max(1) as f64;
+    // This is the mode of a binomial distribution.
+    let likeliest_survivors = ((silent + 1) as f64 * mean_survival) as usize;
+    present + likeliest_survivors.min(silent)
 }
 
 #[cfg(test)]
 mod tests {
-    use rand::{RngExt, SeedableRng};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
 
@@ -69,26 +87,38 @@ mod tests {
             "{:?}",
             remaining.counts
         );
-        assert_eq!((remaining.mode(), approximate(gone), approximate([Probability(0.0); 3])), (5, 5, 3));
+        assert_eq!(remaining.mode(), 5);
+        assert_eq!(approximate(gone), 5);
+        assert_eq!(approximate([Probability(0.0); 3]), 3);
     }
 
-    #[test]
-    fn the_exact_estimate_agrees_with_brute_force() {
-        for seed in 0..300 {
-            let mut random = rand::rngs::StdRng::seed_from_u64(seed);
-            let chances: Vec<f64> =
-                (0..random.random_range(0..12)).map(|_| random.random_range(-0.2..1.2f64).clamp(0.0, 1.0)).collect();
-            let mut sums = vec![0.0; chances.len() + 1];
-            for subset in 0..1u32 << chances.len() {
-                let each = chances
-                    .iter()
-                    .enumerate()
-                    .map(|(at, chance)| if subset >> at & 1 == 1 { *chance } else { 1.0 - chance });
-                sums[subset.count_ones() as usize] += each.product::<f64>();
+    /// Returns the chance of each count, by going through every subset of the events.
+    fn brute_force(chances: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; chances.len() + 1];
+        for subset in 0..1u32 << chances.len() {
+            let mut product = 1.0;
+            for (at, &chance) in chances.iter().enumerate() {
+                let has_happened = subset & (1 << at) != 0;
+                product *= if has_happened { chance } else { 1.0 - chance };
             }
+            sums[subset.count_ones() as usize] += product;
+        }
+        sums
+    }
+
+    fn chance() -> impl Strategy<Value = f64> {
+        prop_oneof![1 => Just(0.0), 1 => Just(1.0), 5 => 0.0..1.0]
+    }
+
+    proptest! {
+        #![proptest_config(Config { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn the_exact_estimate_agrees_with_brute_force(chances in vec(chance(), 0..12)) {
+            let sums = brute_force(&chances);
             let found = Distribution::of(chances.into_iter().map(Probability));
-            assert!(each(&found).zip(&sums).all(|(a, b)| (a - b).abs() < 1e-12), "seed {seed}");
-            assert!(sums.iter().all(|sum| *sum <= sums[found.mode()] + 1e-12), "seed {seed}");
+            prop_assert!(each(&found).zip(&sums).all(|(found, expected)| (found - expected).abs() < 1e-12));
+            prop_assert!(sums.iter().all(|sum| *sum <= sums[found.mode()] + 1e-12));
         }
     }
 }

@@ -22,7 +22,7 @@ const REASONS: [Reason; 3] = [Reason::Asked, Reason::Unasked, Reason::TightDisk]
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Machine {
     On,
-    /// For so many days. After two weeks, it may as well be dead.
+    /// It has been off for so many days. After two weeks, it may as well be dead.
     Off(u32),
     /// The owner has given up on it.
     Gone,
@@ -46,7 +46,7 @@ struct Stored {
 
 #[derive(Clone, Debug)]
 struct World {
-    /// All but this device.
+    /// These are all the machines but this device.
     machines: Vec<Machine>,
     has_head: Vec<bool>,
     packs: Vec<Stored>,
@@ -78,8 +78,11 @@ fn aged() -> impl Strategy<Value = Stored> {
     let belief = (0..=THIS_DEVICE, 0..7_u8, any::<bool>(), prop::bool::weighted(0.2))
         .prop_map(|(machine, index, is_core, is_rotten)| Belief { machine, index, is_core, is_rotten });
     (written(), vec(0..20_u8, 6), vec(belief, 0..3)).prop_map(|(mut pack, fates, added)| {
-        pack.fragments.iter_mut().for_each(|it| it.is_rotten = fates[it.machine] < 3);
-        pack.fragments.retain(|it| fates[it.machine] != 19);
+        // Of twenty fragments, three rot and one is lost.
+        for belief in &mut pack.fragments {
+            belief.is_rotten = fates[belief.machine] < 3;
+        }
+        pack.fragments.retain(|belief| fates[belief.machine] != 19);
         for new in added {
             if pack.fragments.iter().all(|old| (old.machine, old.index) != (new.machine, new.index)) {
                 pack.fragments.push(new);
@@ -96,12 +99,14 @@ fn world(pack: impl Strategy<Value = Stored>) -> impl Strategy<Value = World> {
 
 impl Stored {
     fn is_rebuilt_from(&self, is_there: impl Fn(&Belief) -> bool) -> bool {
-        let indexes: BTreeSet<_> = self.fragments.iter().filter(|it| is_there(it)).map(|it| it.index).collect();
+        let indexes: BTreeSet<_> =
+            self.fragments.iter().filter(|belief| is_there(belief)).map(|belief| belief.index).collect();
         indexes.len() >= self.code.needed.into()
     }
 
     fn as_known(&self) -> Pack<usize> {
-        let fragment = |it: &Belief| Fragment { holder: it.machine, index: it.index, is_core: it.is_core };
+        let fragment =
+            |belief: &Belief| Fragment { holder: belief.machine, index: belief.index, is_core: belief.is_core };
         let fragments = self.fragments.iter().map(fragment).collect();
         Pack { code: self.code, target: self.code.total.into(), is_own: true, fragments }
     }
@@ -113,28 +118,28 @@ impl World {
     }
 
     fn heard_within(&self, limit: Duration) -> Machines {
-        self.machines(|it| it == Machine::On || matches!(it, Machine::Off(days) if days * DAY <= limit))
+        self.machines(|machine| machine == Machine::On || matches!(machine, Machine::Off(days) if days * DAY <= limit))
     }
 
-    /// In the worst case: all who have been silent for more than two weeks are dead.
+    /// Assumes the worst case, in which all who have been silent for more than two weeks are dead.
     fn alive(&self) -> Machines {
         self.heard_within(14 * DAY)
     }
 
     fn has_every_pack(&self, machines: &Machines) -> bool {
-        self.packs.iter().all(|pack| pack.is_rebuilt_from(|it| machines.contains(&it.machine)))
+        self.packs.iter().all(|pack| pack.is_rebuilt_from(|belief| machines.contains(&belief.machine)))
     }
 
     /// Whether all comes back after this device and any `losses` others have died, and spare fragments are evicted.
     fn survives(&self, losses: usize) -> bool {
-        let sets = (0_u32..1 << THIS_DEVICE).filter(|set| set.count_ones() as usize == losses);
-        sets.map(|lost| self.alive().into_iter().filter(|machine| lost & 1 << machine == 0).collect()).all(
-            |left: Machines| {
-                let is_there = |it: &Belief| left.contains(&it.machine) && (it.is_core || losses == 0);
-                left.iter().any(|&machine| self.has_head[machine])
-                    && self.packs.iter().all(|pack| pack.is_rebuilt_from(is_there))
-            },
-        )
+        let mut lost_sets = (0_u32..1 << THIS_DEVICE).filter(|set| set.count_ones() as usize == losses);
+        lost_sets.all(|lost| {
+            let mut left = self.alive();
+            left.retain(|machine| lost & (1 << machine) == 0);
+            let is_there = |belief: &Belief| left.contains(&belief.machine) && (belief.is_core || losses == 0);
+            let has_head = left.iter().any(|&machine| self.has_head[machine]);
+            has_head && self.packs.iter().all(|pack| pack.is_rebuilt_from(is_there))
+        })
     }
 
     fn holders(&self) -> Holders<usize> {
@@ -150,7 +155,9 @@ impl World {
     fn facts(&self) -> Facts<usize> {
         let holders = self.holders();
         let mut health = Health::default();
-        self.packs.iter().for_each(|pack| health.add(&holders, &pack.as_known()));
+        for pack in &self.packs {
+            health.add(&holders, &pack.as_known());
+        }
         let keepers = (0..THIS_DEVICE).filter(|&at| self.has_head[at] && holders.is_recent(at));
         health.head_copies = Some((keepers.count(), 1));
         Facts { health, has_holders: true, ..Facts::default() }
@@ -162,11 +169,11 @@ impl World {
 
     /// What comes of challenging every holder of a pack.
     fn proofs(&self, pack: &Stored) -> Vec<(usize, u8)> {
-        let answers = |machine| self.machines.get(machine).is_none_or(|it| *it == Machine::On);
+        let answers = |machine| self.machines.get(machine).is_none_or(|&state| state == Machine::On);
         pack.fragments
             .iter()
-            .filter(|it| answers(it.machine) && !it.is_rotten)
-            .map(|it| (it.machine, it.index))
+            .filter(|belief| answers(belief.machine) && !belief.is_rotten)
+            .map(|belief| (belief.machine, belief.index))
             .collect()
     }
 }
@@ -190,13 +197,14 @@ proptest! {
     fn the_losses_that_it_survives_are_not_understated(world in world(written())) {
         let verdict = world.verdict();
         prop_assert!(!world.survives(verdict.survives + 1), "{verdict:?}");
-        let is_in_place = |pack: &Stored| pack.fragments.iter().all(|it| world.alive().contains(&it.machine));
+        let alive = world.alive();
+        let is_in_place = |pack: &Stored| pack.fragments.iter().all(|belief| alive.contains(&belief.machine));
         prop_assert_eq!(verdict.state == State::Safe, world.packs.iter().all(is_in_place) && world.survives(0));
     }
 
     #[test]
     fn it_is_readable_now_just_when_the_machines_that_are_on_have_every_pack(world in world(aged())) {
-        let mut on = world.machines(|it| it == Machine::On);
+        let mut on = world.machines(|machine| machine == Machine::On);
         on.insert(THIS_DEVICE);
         let facts = world.facts();
         prop_assert_eq!(judge(&facts).is_readable_now, world.has_every_pack(&on));
@@ -235,18 +243,18 @@ proptest! {
     #[test]
     fn content_whose_local_copy_is_dropped_is_really_on_other_machines(world in world(aged())) {
         let holders = world.holders();
-        let on = world.machines(|it| it == Machine::On);
+        let on = world.machines(|machine| machine == Machine::On);
         for (pack, reason) in world.packs.iter().flat_map(|pack| REASONS.map(|reason| (pack, reason))) {
             if !may_drop(reason, &holders, &pack.as_known(), &world.proofs(pack)) {
                 continue;
             }
             prop_assert!(is_worth_asking(reason, &holders, &pack.as_known()));
-            let is_there = |it: &Belief| on.contains(&it.machine) && it.is_core && !it.is_rotten;
+            let is_there = |belief: &Belief| on.contains(&belief.machine) && belief.is_core && !belief.is_rotten;
             prop_assert!(pack.is_rebuilt_from(is_there), "{reason:?}");
             // With room on the disk, it is also there after one more loss, unless the user asked and no circle can do that.
             if reason == Reason::Unasked || (reason == Reason::Asked && pack.code.total > pack.code.needed) {
                 for lost in 0..THIS_DEVICE {
-                    prop_assert!(pack.is_rebuilt_from(|it| is_there(it) && it.machine != lost), "{reason:?}");
+                    prop_assert!(pack.is_rebuilt_from(|belief| is_there(belief) && belief.machine != lost), "{reason:?}");
                 }
             }
         }

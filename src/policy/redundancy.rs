@@ -29,7 +29,7 @@ impl Wish {
     pub fn is_valid(&self) -> bool {
         let is_ordered = self.needed.zip(self.total).is_none_or(|(needed, total)| needed <= total);
         is_ordered
-            && self.needed.is_none_or(|it| (1..=32).contains(&it))
+            && self.needed.is_none_or(|needed| (1..=32).contains(&needed))
             && self.total != Some(0)
             && (0.0..1.0).contains(&self.availability.0)
     }
@@ -44,43 +44,80 @@ pub struct Plan {
     holders: Option<u8>,
 }
 
+/// Chooses codes for holders that are all equally available.
+struct Chooser {
+    holder_availability: f64,
+    wanted: Probability,
+}
+
+/// Returns the code with the most fragments that fit on so many holders and within the largest expansion.
+fn widest(needed: u8, holders: u8) -> Code {
+    Code { needed, total: holders.min(needed.saturating_mul(MAX_EXPANSION)) }
+}
+
+impl Chooser {
+    fn availability(&self, code: Code) -> Probability {
+        Probability(at_least(code.needed, code.total, self.holder_availability))
+    }
+
+    fn suffices(&self, code: Code) -> bool {
+        self.availability(code) >= self.wanted
+    }
+
+    /// Returns the code with the fewest fragments that survives two losses and is available enough.
+    fn narrowest(&self, needed: u8, holders: u8) -> Option<Code> {
+        let totals = needed + LOSSES..=widest(needed, holders).total;
+        totals.map(|total| Code { needed, total }).find(|&code| self.suffices(code))
+    }
+
+    /// Returns the cheapest code that suffices, or else the most available one that survives two losses.
+    fn best_on(&self, holders: u8) -> Option<Code> {
+        if let Some(code) = (1..=MAX_AUTO_NEEDED).rev().find_map(|needed| self.narrowest(needed, holders)) {
+            return Some(code);
+        }
+        let codes = (1..=MAX_AUTO_NEEDED).map(|needed| widest(needed, holders));
+        let sturdy = codes.filter(|code| code.total >= code.needed + LOSSES);
+        sturdy.max_by(|&a, &b| self.availability(a).0.total_cmp(&self.availability(b).0))
+    }
+
+    fn with_needed(&self, needed: u8, holders: u8) -> Code {
+        let fallback = Code { needed, total: widest(needed, holders).total.max(needed) };
+        self.narrowest(needed, holders).unwrap_or(fallback)
+    }
+
+    fn with_total(&self, total: u8) -> Code {
+        let most_needed = MAX_AUTO_NEEDED.min(total.saturating_sub(LOSSES));
+        let mut codes = (1..=most_needed).rev().map(|needed| Code { needed, total });
+        let found = codes.find(|&code| self.suffices(code) || code.needed <= total.div_ceil(MAX_EXPANSION));
+        found.unwrap_or(Code { needed: 1, total })
+    }
+
+    fn automatic(&self, holders: u8) -> Code {
+        // A holder is kept free for repair, unless that would cost whole copies or the availability.
+        if let Some(code) = self.best_on(holders.saturating_sub(1))
+            && code.needed > 1
+            && (self.suffices(code) || holders > code.total + 1)
+        {
+            return code;
+        }
+        self.best_on(holders).unwrap_or(Code { needed: 1, total: holders.max(1) })
+    }
+}
+
 impl Plan {
     /// `holders` has the availability of each holder that is not gone, online or not.
     pub fn new(wish: Wish, holders: &[Probability]) -> Self {
         let count = holders.len().min(255) as u8;
         // Placement spreads over all holders, so a pack's are as available as the average.
-        let mean = holders.iter().map(|p| p.0).sum::<f64>() / holders.len().max(1) as f64;
-        let available = |code: Code| Probability(at_least(code.needed, code.total, mean));
-        let suffices = |code: &Code| available(*code) >= wish.availability;
-        let most = |needed: u8, room: u8| room.min(needed.saturating_mul(MAX_EXPANSION));
-        let fewest = |needed: u8, room: u8| {
-            (needed + LOSSES..=most(needed, room)).map(|total| Code { needed, total }).find(suffices)
-        };
-        let automatic = |room: u8| {
-            let best_effort = || {
-                let codes = (1..=MAX_AUTO_NEEDED).map(|needed| Code { needed, total: most(needed, room) });
-                let sturdy = codes.filter(|code| code.total >= code.needed + LOSSES);
-                sturdy.max_by(|a, b| available(*a).0.total_cmp(&available(*b).0))
-            };
-            (1..=MAX_AUTO_NEEDED).rev().find_map(|needed| fewest(needed, room)).or_else(best_effort)
-        };
+        let mean = holders.iter().map(|availability| availability.0).sum::<f64>() / holders.len().max(1) as f64;
+        let chooser = Chooser { holder_availability: mean, wanted: wish.availability };
         let data = match (wish.needed, wish.total) {
             (Some(needed), Some(total)) => Code { needed, total },
-            (Some(needed), None) => {
-                fewest(needed, count).unwrap_or(Code { needed, total: most(needed, count).max(needed) })
-            }
-            (None, Some(total)) => {
-                let mut codes = (1..=MAX_AUTO_NEEDED.min(total.saturating_sub(LOSSES))).rev();
-                let needed = codes.find(|&needed| suffices(&Code { needed, total }) || needed <= total.div_ceil(3));
-                Code { needed: needed.unwrap_or(1), total }
-            }
-            (None, None) => automatic(count.saturating_sub(1))
-                // A holder is kept free for repair, unless that would cost whole copies or the availability.
-                .filter(|code| code.needed > 1 && (suffices(code) || count > code.total + 1))
-                .or_else(|| automatic(count))
-                .unwrap_or(Code { needed: 1, total: count.max(1) }),
+            (Some(needed), None) => chooser.with_needed(needed, count),
+            (None, Some(total)) => chooser.with_total(total),
+            (None, None) => chooser.automatic(count),
         };
-        Self { data, availability: available(data), holders: wish.total.is_none().then_some(count) }
+        Self { data, availability: chooser.availability(data), holders: wish.total.is_none().then_some(count) }
     }
 
     /// Trees and index take half as many fragments to rebuild: they must outlast the data, to name what was lost.
@@ -88,17 +125,19 @@ impl Plan {
         Code { needed: (self.data.needed / 2).max(1), ..self.data }
     }
 
-    /// About the size of a fragment of a full pack of data.
+    /// Returns about the size of a fragment of a full pack of data.
     pub fn full_fragment_bytes(&self) -> u32 {
         FULL_PACK_BYTES / u32::from(self.data.needed)
     }
 
     /// How many fragments a pack should have now, given the code it was written with.
     pub fn target(&self, written: Code) -> u8 {
-        let wanted = written.total.max(written.needed.saturating_add(self.data.total - self.data.needed));
+        let losses = self.data.total - self.data.needed;
+        let wanted = written.total.max(written.needed.saturating_add(losses));
         // A circle that shrinks lowers the target, but never below what makes a coded pack survive two losses.
         let floor = if written.needed == 1 { 1 } else { written.total.min(written.needed + LOSSES) };
-        wanted.min(self.holders.map_or(self.data.total, |holders| holders).max(floor))
+        let ceiling = self.holders.unwrap_or(self.data.total);
+        wanted.min(ceiling.max(floor))
     }
 }
 
@@ -138,7 +177,8 @@ mod tests {
                 let Code { needed, total } = plan.data;
                 assert!(usize::from(total) <= holders && total <= 3 * needed, "{holders} at {each}");
                 assert!(usize::from(total - needed) >= (holders - 1).min(2), "{holders} at {each}");
-                assert_eq!((plan.target(plan.data), plan.target(plan.trees())), (total, total), "{holders} at {each}");
+                assert_eq!(plan.target(plan.data), total, "{holders} at {each}");
+                assert_eq!(plan.target(plan.trees()), total, "{holders} at {each}");
             }
         }
     }
@@ -153,7 +193,34 @@ mod tests {
     #[test]
     fn explicit_settings_are_kept_however_few_the_holders() {
         let plan = plan(Wish { needed: Some(4), total: Some(6), ..AUTO }, 2, 0.9);
-        assert_eq!((plan.data, plan.trees()), (Code { needed: 4, total: 6 }, Code { needed: 2, total: 6 }));
-        assert_eq!((plan.target(plan.data), plan.target(plan.trees())), (6, 6));
+        assert_eq!(plan.data, Code { needed: 4, total: 6 });
+        assert_eq!(plan.trees(), Code { needed: 2, total: 6 });
+        assert_eq!(plan.target(plan.data), 6);
+        assert_eq!(plan.target(plan.trees()), 6);
+    }
+
+    #[test]
+    fn one_explicit_setting_is_kept_and_the_other_follows_the_availability() {
+        assert_eq!(plan(Wish { needed: Some(4), ..AUTO }, 20, 0.9).data, Code { needed: 4, total: 7 });
+        assert_eq!(plan(Wish { needed: Some(4), ..AUTO }, 2, 0.9).data, Code { needed: 4, total: 4 });
+        assert_eq!(plan(Wish { total: Some(9), ..AUTO }, 20, 0.9).data, Code { needed: 6, total: 9 });
+        assert_eq!(plan(Wish { total: Some(9), ..AUTO }, 20, 0.1).data, Code { needed: 3, total: 9 });
+        assert_eq!(plan(Wish { total: Some(2), ..AUTO }, 20, 0.9).data, Code { needed: 1, total: 2 });
+    }
+
+    #[test]
+    fn a_wish_that_no_code_could_meet_is_not_valid() {
+        assert!(AUTO.is_valid());
+        assert!(Wish { needed: Some(32), total: Some(32), ..AUTO }.is_valid());
+        for wish in [
+            Wish { needed: Some(3), total: Some(2), ..AUTO },
+            Wish { needed: Some(0), ..AUTO },
+            Wish { needed: Some(33), ..AUTO },
+            Wish { total: Some(0), ..AUTO },
+            Wish { availability: Probability(1.0), ..AUTO },
+            Wish { availability: Probability(f64::NAN), ..AUTO },
+        ] {
+            assert!(!wish.is_valid(), "{wish:?}");
+        }
     }
 }

@@ -23,7 +23,13 @@ pub struct Candidate {
 
 impl Candidate {
     fn is_small(&self) -> bool {
-        self.live_bytes < if self.has_trees { 256 << 10 } else { 4 << 20 }
+        let small_bytes = if self.has_trees { 256 << 10 } else { 4 << 20 };
+        self.live_bytes < small_bytes
+    }
+
+    /// Returns the live share of the pack, in 65,536ths.
+    fn density(&self) -> u64 {
+        (self.live_bytes << 16) / self.bytes.max(1)
     }
 
     fn waste(&self) -> u64 {
@@ -41,27 +47,34 @@ impl Candidate {
 /// The positions of the packs to write again, the sparsest first.
 pub fn choose(packs: &[Candidate]) -> Vec<usize> {
     let live: u64 = packs.iter().map(|pack| pack.live_bytes).sum();
-    let (mut waste, mut moved) = (packs.iter().map(Candidate::waste).sum::<u64>(), 0);
-    let small = [false, true].map(|trees| packs.iter().filter(|it| it.has_trees == trees && it.is_small()).count());
-    let mut order: Vec<_> = (0..packs.len()).collect();
-    order.sort_by_key(|&at| (packs[at].live_bytes << 16) / packs[at].bytes.max(1));
-    order.retain(|&at| {
-        let pack = &packs[at];
-        let is_sparse = waste as f64 > TOLERATED_WASTE * live as f64 && pack.waste() > 0;
-        let has_company = pack.is_small() && small[usize::from(pack.has_trees)] >= 2;
-        let is_chosen = moved < MAX_MOVED_BYTES && (is_sparse || has_company || pack.is_costly());
-        if is_chosen {
-            (waste, moved) = (waste - pack.waste(), moved + pack.live_bytes);
+    let mut waste: u64 = packs.iter().map(Candidate::waste).sum();
+    let small_tree_packs = packs.iter().filter(|pack| pack.is_small() && pack.has_trees).count();
+    let small_data_packs = packs.iter().filter(|pack| pack.is_small() && !pack.has_trees).count();
+    let mut sparsest_first: Vec<_> = packs.iter().enumerate().collect();
+    sparsest_first.sort_by_key(|(_, pack)| pack.density());
+    let mut moved = 0;
+    let mut chosen = Vec::new();
+    for (at, pack) in sparsest_first {
+        if moved >= MAX_MOVED_BYTES {
+            break;
         }
-        is_chosen
-    });
-    order
+        let is_sparse = waste as f64 > TOLERATED_WASTE * live as f64 && pack.waste() > 0;
+        let small_of_its_kind = if pack.has_trees { small_tree_packs } else { small_data_packs };
+        let can_be_merged = pack.is_small() && small_of_its_kind >= 2;
+        if is_sparse || can_be_merged || pack.is_costly() {
+            waste -= pack.waste();
+            moved += pack.live_bytes;
+            chosen.push(at);
+        }
+    }
+    chosen
 }
 
-/// Of some chosen packs, each with its bytes and its live bytes: those that a full circle can write again in its reserve.
+/// Takes chosen packs, each as its bytes and live bytes, and returns those that a full circle can rewrite in its
+/// reserve.
 /// Only packs that free a good part of their space are worth that.
 pub fn within_reserve(packs: &[(u64, u64)], needed: u8) -> Vec<usize> {
-    // The rest is for the trees and the index.
+    // A quarter of the reserve is left for the trees and the index.
     let mut left = DELETION_RESERVE_BYTES * 3 / 4 * u64::from(needed);
     let mut fitting = Vec::new();
     for (at, &(bytes, live_bytes)) in packs.iter().enumerate() {
@@ -97,7 +110,20 @@ mod tests {
     #[test]
     fn the_reserve_is_spent_only_on_sparse_packs_and_only_as_far_as_it_goes() {
         let packs = [(16, 15), (16, 8), (16, 8), (16, 4)].map(|(bytes, live): (u64, u64)| (bytes << 20, live << 20));
-        assert_eq!((within_reserve(&packs, 1), within_reserve(&packs, 2)), (vec![1, 3], vec![1, 2, 3]));
+        assert_eq!(within_reserve(&packs, 1), [1, 3]);
+        assert_eq!(within_reserve(&packs, 2), [1, 2, 3]);
+    }
+
+    #[test]
+    fn one_prune_moves_a_bounded_amount() {
+        assert_eq!(choose(&[pack(16, 8); 2000]).len() as u64, MAX_MOVED_BYTES / (8 << 20));
+    }
+
+    #[test]
+    fn the_index_is_due_when_it_has_many_files_or_much_that_is_dead() {
+        assert!(!is_index_due(10, 12_000, 3000));
+        assert!(is_index_due(11, 12_000, 0));
+        assert!(is_index_due(1, 12_000, 3001));
     }
 
     #[test]

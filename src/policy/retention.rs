@@ -24,7 +24,10 @@ pub struct Retention {
 fn periods(seconds: i64) -> [i64; 4] {
     let date = Offset::UTC.to_datetime(Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX));
     let day = seconds.div_euclid(DAY);
-    [seconds.div_euclid(HOUR), day, (day + 3).div_euclid(7), i64::from(date.year()) * 12 + i64::from(date.month())]
+    // The first day of 1970 was a Thursday.
+    let week = (day + 3).div_euclid(7);
+    let month = i64::from(date.year()) * 12 + i64::from(date.month());
+    [seconds.div_euclid(HOUR), day, week, month]
 }
 
 impl Retention {
@@ -33,22 +36,33 @@ impl Retention {
     /// Only periods that have a snapshot count, so a machine that was off for a year loses nothing by it.
     pub fn keeps(&self, times: &[i64], now: i64) -> Vec<bool> {
         let counts = [self.hourly, self.daily, self.weekly, self.monthly];
-        let (mut earliest, mut age, mut seen) = (now, 0u64, <[HashSet<i64>; 4]>::default());
-        let judge = |(at, &time): (usize, &i64)| {
+        let mut kept_periods = <[HashSet<i64>; 4]>::default();
+        let mut earliest = now;
+        let mut age_s = 0u64;
+        let mut keeps = vec![false; times.len()];
+        for (at, &time) in times.iter().enumerate().rev() {
             let gap = earliest.abs_diff(time);
-            if gap > LONGEST_GAP || time < earliest {
-                (earliest, age) = (time, age + if gap > LONGEST_GAP { 0 } else { gap });
+            if gap > LONGEST_GAP {
+                earliest = time;
+            } else if time < earliest {
+                earliest = time;
+                age_s += gap;
             }
-            if age < self.all.as_secs() {
-                return true;
+            if age_s < self.all.as_secs() {
+                keeps[at] = true;
+                continue;
             }
-            let stands_for = |((seen, count), period): ((&mut HashSet<i64>, u32), i64)| {
-                seen.len() < count as usize && seen.insert(period)
-            };
-            seen.iter_mut().zip(counts).zip(periods(time)).map(stands_for).fold(at == 0, |any, this| any | this)
-        };
-        let mut keeps: Vec<_> = times.iter().rev().enumerate().map(judge).collect();
-        keeps.reverse();
+            // The last snapshot of a period stands for it, and may stand for an hour, a day, a week and a month at once.
+            for (kind, period) in periods(time).into_iter().enumerate() {
+                let kept = &mut kept_periods[kind];
+                if kept.len() < counts[kind] as usize && kept.insert(period) {
+                    keeps[at] = true;
+                }
+            }
+        }
+        if let Some(last_made) = keeps.last_mut() {
+            *last_made = true;
+        }
         keeps
     }
 }
@@ -78,7 +92,8 @@ mod tests {
             [(DAY, 300), (2 * DAY, HOUR), (29 * DAY, DAY), (170 * DAY, 7 * DAY), (690 * DAY, 31 * DAY)]
         {
             let recent: Vec<_> = kept.iter().filter(|&&time| time > now - back).collect();
-            assert!(*recent[0] - (now - back) <= widest && recent.windows(2).all(|pair| pair[1] - pair[0] <= widest));
+            assert!(*recent[0] - (now - back) <= widest);
+            assert!(recent.windows(2).all(|pair| pair[1] - pair[0] <= widest));
         }
     }
 

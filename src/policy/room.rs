@@ -38,7 +38,8 @@ impl Space {
     pub fn excess(&self, cache_bytes: u64, limit: Option<u64>) -> u64 {
         // Once below the floor, go well above it, so as not to evict at every write.
         let short = if self.is_tight() { self.floor() * 3 / 2 - self.free_bytes } else { 0 };
-        short.max(cache_bytes.saturating_sub(limit.unwrap_or(u64::MAX))).min(cache_bytes)
+        let over_limit = limit.map_or(0, |limit| cache_bytes.saturating_sub(limit));
+        short.max(over_limit).min(cache_bytes)
     }
 
     /// Whether to fetch content that nobody is waiting for. It must never push other content out.
@@ -60,7 +61,22 @@ mod tests {
         assert_eq!(roomy.excess(100 * MIB, None), 0);
         assert_eq!(roomy.excess(100 * MIB, Some(30 * MIB)), 70 * MIB);
         let tight = Space { free_bytes: 100 * MIB, ..roomy };
-        assert_eq!((tight.excess(400 * MIB, None), tight.excess(MIB, None)), (92 * MIB, MIB));
+        assert_eq!(tight.excess(400 * MIB, None), 92 * MIB);
+        assert_eq!(tight.excess(MIB, None), MIB);
+    }
+
+    #[test]
+    fn the_floor_is_a_twentieth_of_the_disk_within_bounds() {
+        let floor = |total_bytes| Space { free_bytes: 0, total_bytes }.floor();
+        assert_eq!([512 * MIB, 20_000 * MIB, 1 << 40].map(floor), [128 * MIB, 1000 * MIB, 2048 * MIB]);
+    }
+
+    #[test]
+    fn no_write_is_admitted_into_the_reserve() {
+        let space = Space { free_bytes: RESERVE_BYTES + 10, total_bytes: 512 * MIB };
+        assert!(space.admits(10));
+        assert!(!space.admits(11));
+        assert!(!space.admits(u64::MAX));
     }
 
     #[test]

@@ -41,7 +41,7 @@ pub struct SourceFacts {
     pub has_problem: bool,
     /// The present reading has found something new.
     pub is_copying: bool,
-    /// Since the start of its last reading without a problem. None if there has been none.
+    /// The time since the start of its last reading without a problem, if there has been one.
     pub age: Option<Duration>,
 }
 
@@ -54,11 +54,16 @@ pub enum SourceTrouble {
 
 impl SourceFacts {
     pub fn trouble(&self, interval: Duration) -> Option<SourceTrouble> {
+        if self.has_problem {
+            return Some(SourceTrouble::Problem);
+        }
+        if self.is_copying {
+            return Some(SourceTrouble::Unfinished);
+        }
+        let longest_age = interval.saturating_mul(2).saturating_add(SOURCE_SLACK);
         match self.age {
-            _ if self.has_problem => Some(SourceTrouble::Problem),
-            _ if self.is_copying => Some(SourceTrouble::Unfinished),
             None => Some(SourceTrouble::Unfinished),
-            Some(age) if age > interval.saturating_mul(2).saturating_add(SOURCE_SLACK) => Some(SourceTrouble::Overdue),
+            Some(age) if age > longest_age => Some(SourceTrouble::Overdue),
             Some(_) => None,
         }
     }
@@ -101,10 +106,10 @@ pub enum Cause {
     Changes,
     NoHolders,
     UnsavedPaths,
-    /// With its position in the facts.
+    /// An import has a trouble. The number is its position in the facts.
     Source(usize, SourceTrouble),
     Short,
-    /// With the losses that it survives now.
+    /// The backup once survived more losses than the number that it survives now.
     Weakened(usize),
     SetAside,
     PruneBlocked,
@@ -127,9 +132,9 @@ impl Cause {
 #[derive(Clone, Debug)]
 pub struct Verdict {
     pub state: State,
-    /// The same, whatever the sources' troubles.
+    /// This is the state that there would be without the sources' troubles.
     pub folder_state: State,
-    /// The first one gives the state.
+    /// The first cause gives the state.
     pub causes: Vec<Cause>,
     /// How many holders, whichever they are, can be lost together with this machine.
     pub survives: usize,
@@ -137,7 +142,8 @@ pub struct Verdict {
     pub confirmed_age: Option<Duration>,
 }
 
-pub fn judge<Id: Copy + Ord>(facts: &Facts<Id>) -> Verdict {
+/// Returns the causes that apply, the gravest first.
+fn causes<Id: Copy + Ord>(facts: &Facts<Id>) -> Vec<Cause> {
     let health = &facts.health;
     // A head that only long-silent holders have is no change of the user's, and their silence is a cause of its own.
     let has_changes = facts.has_changes || (!health.is_head_stored() && health.unheard_packs == 0);
@@ -152,7 +158,7 @@ pub fn judge<Id: Copy + Ord>(facts: &Facts<Id>) -> Verdict {
         (Cause::NoHolders, !facts.has_holders && health.head_copies.is_none() && !has_changes),
         (Cause::UnsavedPaths, facts.unsaved_paths > 0),
     ];
-    let of_sources = facts.sources.iter().enumerate().filter_map(|(at, trouble)| Some(Cause::Source(at, (*trouble)?)));
+
     let spare = health.least_spare.unwrap_or(facts.best_spare);
     let milder = [
         (Cause::Short, health.is_short()),
@@ -162,19 +168,34 @@ pub fn judge<Id: Copy + Ord>(facts: &Facts<Id>) -> Verdict {
         (Cause::LaterRecords, facts.has_later_records),
     ];
     let applying = |(cause, applies): (Cause, bool)| applies.then_some(cause);
-    let causes: Vec<_> = of_folder
-        .into_iter()
-        .filter_map(applying)
-        .chain(of_sources)
-        .chain(milder.into_iter().filter_map(applying))
-        .collect();
-    let folder_cause = causes.iter().find(|cause| !matches!(cause, Cause::Source(..)));
-    let is_at_risk = health.is_at_risk() || facts.is_excluded;
+    let mut causes: Vec<_> = of_folder.into_iter().filter_map(applying).collect();
+    for (at, trouble) in facts.sources.iter().enumerate() {
+        if let Some(trouble) = *trouble {
+            causes.push(Cause::Source(at, trouble));
+        }
+    }
+    causes.extend(milder.into_iter().filter_map(applying));
+    causes
+}
+
+/// Returns how many holders can be lost. Both the packs and the newest head must outlast them.
+fn survives<Id: Copy + Ord>(facts: &Facts<Id>) -> usize {
+    let health = &facts.health;
+    if health.is_at_risk() || facts.is_excluded {
+        return 0;
+    }
     let spare_heads = health.head_copies.map_or(facts.planned_spare, |(copies, _)| copies.saturating_sub(1));
+    health.least_spare.map_or(spare_heads, |spare_fragments| spare_fragments.min(spare_heads))
+}
+
+pub fn judge<Id: Copy + Ord>(facts: &Facts<Id>) -> Verdict {
+    let health = &facts.health;
+    let causes = causes(facts);
+    let folder_cause = causes.iter().find(|cause| !matches!(cause, Cause::Source(..)));
     Verdict {
         state: causes.first().map_or(State::Safe, |cause| cause.state()),
         folder_state: folder_cause.map_or(State::Safe, |cause| cause.state()),
-        survives: if is_at_risk { 0 } else { health.least_spare.unwrap_or(usize::MAX).min(spare_heads) },
+        survives: survives(facts),
         is_readable_now: health.is_readable_now(),
         confirmed_age: health.confirmed_age(),
         causes,
@@ -196,7 +217,9 @@ impl TrackRecord {
     /// Forgets a best that the user has given up: by changing the settings, or by living with less.
     pub fn age(&mut self, wish: Wish, now_s: i64) {
         let is_accepted = self.told_s.is_some_and(|told| now_s.abs_diff(told) > WEAKENING_MEMORY_S);
-        if self.wish.replace(wish) != Some(wish) || is_accepted {
+        let has_new_wish = self.wish != Some(wish);
+        self.wish = Some(wish);
+        if has_new_wish || is_accepted {
             self.best_spare = 0;
             self.told_s = None;
         }
@@ -261,7 +284,47 @@ mod tests {
     fn a_blocked_prune_is_remarked_on_after_three_days_and_is_no_danger() {
         let verdict =
             |hours| judge(&Facts { prune_blocked_for: Some(hours * HOUR), ..surviving(1, &TrackRecord::default()) });
-        assert_eq!((verdict(71).causes, verdict(72).causes), (vec![], vec![Cause::PruneBlocked]));
+        assert_eq!(verdict(71).causes, []);
+        assert_eq!(verdict(72).causes, [Cause::PruneBlocked]);
         assert_eq!(verdict(72).state, State::Safe);
+    }
+
+    #[test]
+    fn the_track_record_notes_only_a_safe_backup_and_takes_no_best_from_one_at_risk() {
+        let mut record = TrackRecord::default();
+        let mut observe = |facts: Facts<u8>, now_s| {
+            record.observe(&facts.health, &judge(&facts), now_s);
+            (record.last_safe_s, record.best_spare)
+        };
+        let fresh = TrackRecord::default();
+        assert_eq!(observe(Facts { has_holders: true, ..Facts::default() }, 1), (None, 0), "there is no pack yet");
+        assert_eq!(observe(surviving(1, &fresh), 2), (Some(2), 1));
+        assert_eq!(observe(Facts { has_changes: true, ..surviving(2, &fresh) }, 3), (Some(2), 2));
+        assert_eq!(observe(Facts { is_excluded: true, ..surviving(5, &fresh) }, 4), (Some(2), 2));
+    }
+
+    #[test]
+    fn regaining_the_best_forgets_that_the_user_was_told() {
+        let mut record = TrackRecord::default();
+        causes(2, &mut record, WISH, 0);
+        record.told_s = Some(0);
+        assert_eq!(causes(2, &mut record, WISH, 1), []);
+        assert_eq!(record.told_s, None);
+    }
+
+    #[test]
+    fn a_troubled_source_leaves_the_state_of_the_folder_alone() {
+        let sources = vec![None, Some(SourceTrouble::Problem)];
+        let verdict = judge(&Facts { sources, ..surviving(1, &TrackRecord::default()) });
+        assert_eq!(verdict.causes, [Cause::Source(1, SourceTrouble::Problem)]);
+        assert_eq!(verdict.state, State::Pending);
+        assert_eq!(verdict.folder_state, State::Safe);
+    }
+
+    #[test]
+    fn a_state_has_the_same_name_in_text_and_in_json() {
+        for state in [State::Safe, State::Pending, State::Degraded, State::AtRisk] {
+            assert_eq!(serde_json::to_value(state).unwrap(), state.name());
+        }
     }
 }
