@@ -12,10 +12,10 @@ static TARGET: LazyLock<Target> = LazyLock::new(|| {
     Target::named(&name).expect("KITHFS_FUZZ must be records, packs or text")
 });
 
-fn sow() {
+fn write_seeds() {
     for (number, seed) in TARGET.seeds().iter().enumerate() {
         std::fs::write(format!("seed-{number}"), seed).expect("the current directory can be written to");
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: sow(), |input: &[u8]| TARGET.run(input));
+libfuzzer_sys::fuzz_target!(init: write_seeds(), |input: &[u8]| TARGET.run(input));
