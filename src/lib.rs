@@ -28,4 +28,7 @@ mod store;
 mod volume;
 mod web;
 
-pub use cli::main;
+/// Runs the command that the process's arguments name. The page is handed in, so that `cli` and `web` stay apart.
+pub fn main() -> std::process::ExitCode {
+    cli::main(web::open)
+}

@@ -4,11 +4,10 @@ use std::io::{ErrorKind, IsTerminal};
 
 use anyhow::{Error, Result};
 
-use super::Exit;
-use super::client::Client;
+use super::asking::ask_with_bar;
+use super::exit::Exit;
 use super::output::{note, say, say_table};
-use crate::daemon::protocol::Request;
-use crate::daemon::status::Status;
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 use crate::format::text::size;
 use crate::settings::file::ConfigFile;
@@ -41,16 +40,8 @@ impl Config {
                 let key = Key::named(&key).map_err(Error::msg)?;
                 file.set(key, &value.join(" "))?;
                 file.save()?;
-                match (key.effect, Client::try_connect(home)?) {
-                    (Effect::AtRestart, Some(_)) => note("note: this takes effect when the daemon is restarted"),
-                    (Effect::AtOnce, Some(client)) => match client.ask::<()>(&Request::Reload) {
-                        // The setting is saved, and that daemon reads the file by itself within seconds.
-                        Err(error) if error.kind() == ErrorKind::Unsupported => note(format_args!("note: {error}")),
-                        Err(error) => return Err(error.into()),
-                        Ok(()) if key.name.starts_with("store.") => follow_moves(&client)?,
-                        Ok(()) => {}
-                    },
-                    (_, None) => {}
+                if let Some(client) = Client::try_connect(home)? {
+                    tell_daemon(&client, key)?;
                 }
             }
         }
@@ -58,12 +49,26 @@ impl Config {
     }
 }
 
+fn tell_daemon(client: &Client, key: &Key) -> Result<()> {
+    match key.effect {
+        Effect::AtRestart => note("note: this takes effect when the daemon is restarted"),
+        Effect::AtOnce => match client.ask(requests::Reload {}) {
+            // The setting is saved, and a daemon of another release reads the file by itself within seconds.
+            Err(error) if error.kind() == ErrorKind::Unsupported => note(format_args!("note: {error}")),
+            Err(error) => return Err(error.into()),
+            Ok(()) if key.name.starts_with("store.") => follow_moves(client)?,
+            Ok(()) => {}
+        },
+    }
+    Ok(())
+}
+
 /// A lower offer moves fragments away. Only a person is kept waiting for that.
 fn follow_moves(client: &Client) -> Result<()> {
-    let mut left = client.ask::<Status>(&Request::Status)?.leaving_bytes;
+    let mut left = client.ask(requests::Status {})?.leaving_bytes;
     if left > 0 && std::io::stderr().is_terminal() {
         note("Moving fragments to other holders. Ctrl-C stops the waiting, not the moving.");
-        left = client.ask(&Request::Shed)?;
+        left = ask_with_bar(client, requests::Shed {})?;
     }
     if left > 0 {
         note(format_args!(

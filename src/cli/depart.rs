@@ -2,15 +2,14 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::Exit;
-use super::client::Client;
+use super::asking::ask_with_bar;
+use super::exit::Exit;
 use super::output::{note, say};
 use super::phrase::Kit;
 use crate::cluster::depart::{IfNeeded, Revoked};
-use crate::daemon::protocol::Request;
-use crate::daemon::status::Peer;
+use crate::control::Client;
+use crate::control::requests::{self, Expulsion, IfFragmentsStay};
 use crate::disk::home::Home;
-use crate::format::ids::SnapshotId;
 use crate::format::text::{count, size};
 use crate::settings::file::ConfigFile;
 
@@ -65,15 +64,15 @@ impl Leave {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let client = Client::connect(home)?;
         ensure!(
-            self.force || !client.ask::<bool>(&Request::LacksContent)?,
+            self.force || !client.ask(requests::LacksContent {})?,
             "some of this folder's content is only on the circle's machines, and could not be read after leaving. Run `kithfs pin /` first"
         );
         let mut config = ConfigFile::read(&home.config)?;
         super::setup::set(&mut config, "store.offer", "0")?;
         config.save()?;
-        client.ask::<()>(&Request::Reload)?;
-        let left: u64 = client
-            .ask(&Request::Leave { insists: self.force })
+        client.ask(requests::Reload {})?;
+        let if_fragments_stay = if self.force { IfFragmentsStay::LeaveAnyway } else { IfFragmentsStay::Refuse };
+        let left = ask_with_bar(&client, requests::Leave { if_fragments_stay })
             .map_err(|error| anyhow::anyhow!("{error}. store.offer is now 0"))?;
         say("This machine has left the circle. Its folder still works, but is no longer backed up.")?;
         if left > 0 {
@@ -85,8 +84,8 @@ impl Leave {
 
 impl Remove {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let request = Request::Remove { name: self.name, if_needed: self.force.if_needed() };
-        let (name, lost_bytes): (String, u64) = Client::connect(home)?.ask(&request)?;
+        let request = requests::Remove { name: self.name, if_needed: self.force.if_needed() };
+        let (name, lost_bytes) = ask_with_bar(&Client::connect(home)?, request)?;
         let repair = if lost_bytes == 0 { ", and what it held is being replaced" } else { "" };
         say(format_args!("{name} is out of the circle{repair}. Its owner's backup stays."))?;
         if lost_bytes > 0 {
@@ -102,9 +101,9 @@ impl Remove {
 
 impl Expel {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let request = Request::Expel { name: self.name, undoes: self.undo, if_needed: self.force.if_needed() };
-        let names: Vec<String> = Client::connect(home)?.ask(&request)?;
-        let names = names.join(", ");
+        let expulsion = if self.undo { Expulsion::Undo } else { Expulsion::Impose };
+        let request = requests::Expel { name: self.name, expulsion, if_needed: self.force.if_needed() };
+        let names = ask_with_bar(&Client::connect(home)?, request)?.join(", ");
         say(if self.undo {
             format!("The owner of {names} is a member again.")
         } else {
@@ -121,17 +120,17 @@ impl Revoke {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let client = Client::connect(home)?;
         let words = self.kit.phrase()?.words().collect::<Vec<_>>().join(" ");
-        let Revoked { device, name, witnesses, keyless } = client.ask(&Request::Revoke { name: self.name, words })?;
+        let Revoked { device, name, witnesses, keyless } = client.ask(requests::Revoke { name: self.name, words })?;
         say(format_args!("{name} is out of the circle, and cannot read what is backed up from now on."))?;
         for other in keyless {
             note(format_args!("warning: {other} could not be given the new key; run this command there too"));
         }
         ensure!(witnesses > 0, "no other member is online to hear of it yet. Run this again when one is");
-        let remembered: Vec<SnapshotId> = client.ask(&Request::Overrule(device)).context(
+        let remembered = client.ask(requests::Overrule { device }).context(
             "its deletions are void, but the snapshots that it forgot are not listed again yet; run this again",
         )?;
         say(format_args!("Its deletions are void: {} that it forgot came back.", count(remembered.len(), "snapshot")))?;
-        if client.ask::<Vec<Peer>>(&Request::Peers)?.iter().any(|peer| !peer.online && peer.offer_bytes > 0) {
+        if client.ask(requests::Peers {})?.iter().any(|peer| !peer.online && peer.offer_bytes > 0) {
             note("warning: some holders are offline and may have more of them; run this again when they are back");
         }
         Ok(Exit::Done)

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Error, Result};
 
-use super::Exit;
-use super::client::Client;
+use super::asking::{self, connect_or_stand_in};
+use super::exit::Exit;
 use super::output::{Json, say, say_json};
 use super::paths::in_volume;
 use crate::backup::diff::{Difference, compare};
@@ -30,13 +30,14 @@ pub struct Diff {
 impl Diff {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let path = self.path.map(|path| in_volume(home, &path)).transpose()?.unwrap_or_default();
-        let client = Client::connect_or_stand_in(home)?;
-        let snapshots = client.history()?.reaching(&client, &[self.old.clone(), self.new.clone()])?.all();
-        let ((_, old), (_, new)) =
-            (by_id(&snapshots, &self.old).map_err(Error::msg)?, by_id(&snapshots, &self.new).map_err(Error::msg)?);
+        let client = connect_or_stand_in(home)?;
+        let snapshots = asking::history_with(&client, &[self.old.clone(), self.new.clone()])?.all();
+        let (_, old) = by_id(&snapshots, &self.old).map_err(Error::msg)?;
+        let (_, new) = by_id(&snapshots, &self.new).map_err(Error::msg)?;
         let is_absent = |snapshot| matches!(node_at(&client, snapshot, &path), Ok(None));
         anyhow::ensure!(!(is_absent(old) && is_absent(new)), "{path} is in neither snapshot");
-        let (mut changes, mut written) = (Vec::new(), Ok(()));
+        let mut changes = Vec::new();
+        let mut written = Ok(());
         compare(&client, Some(old), new, &path, &mut |difference, path, node| {
             let is_directory = node.directory().is_some();
             let sign = match difference {
@@ -55,7 +56,10 @@ impl Diff {
             if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })
         .context("the snapshots cannot be read")?;
-        if self.format.json { say_json(&changes) } else { written }?;
+        written?;
+        if self.format.json {
+            say_json(&changes)?;
+        }
         Ok(Exit::Done)
     }
 }

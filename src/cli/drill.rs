@@ -1,24 +1,24 @@
 //! `drill`: goes through a recovery without changing anything.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use rand::seq::IndexedRandom;
+use rand::rngs::StdRng;
+use rand::seq::{IndexedRandom, SliceRandom};
 
-use super::Exit;
-use super::client::Client;
+use super::asking::connect_or_stand_in;
+use super::exit::Exit;
 use super::output::{Bar, note, say};
 use super::phrase::Kit;
 use super::setup::expect;
+use super::threads::run_async;
+use crate::backup::ReadError;
 use crate::backup::history::local;
-use crate::backup::reader::Kind;
-use crate::backup::remote::Remote;
+use crate::backup::restore::Supplier;
 use crate::backup::tree::{Source, VolumePath, entries, resolve, slices};
-use crate::backup::{Progress, ReadError};
 use crate::cluster::enrol;
-use crate::daemon::node::Node;
-use crate::daemon::protocol::Request;
+use crate::control::{Client, requests};
+use crate::daemon::node::{Node, Role};
 use crate::disk::files::create_private_directory;
 use crate::disk::home::Home;
 use crate::format::index::Snapshot;
@@ -26,9 +26,12 @@ use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::text::{count, size};
 use crate::format::tree::{Content, Entry, MAX_DEPTH, Span, Target};
 use crate::net::address::PeerAddress;
+use crate::runtime::{Progress, Random};
 use crate::settings::Settings;
 
 const BYTES_PER_FILE: u64 = 16 << 20;
+/// A draw may hit a file that was tried already, or something that is no file.
+const DRAWS_PER_FILE: u32 = 8;
 
 #[derive(clap::Args)]
 pub struct Drill {
@@ -44,7 +47,7 @@ pub struct Drill {
 
 impl Drill {
     pub fn run(mut self, home: &Home) -> Result<Exit> {
-        let own = (home.has_identity() || self.peer.is_empty()).then(|| home.read_keys()).transpose()?;
+        let own = if home.has_identity() || self.peer.is_empty() { Some(home.read_keys()?) } else { None };
         let phrase = self.kit.phrase()?;
         let owner = OwnerKeys::new(&phrase);
         ensure!(
@@ -52,49 +55,38 @@ impl Drill {
             "the phrase is valid, but it is not the one for this machine's backup"
         );
         if self.peer.is_empty() {
-            let known: Vec<String> = Client::connect_or_stand_in(home)?.ask(&Request::Addresses)?;
+            let known = connect_or_stand_in(home)?.ask(requests::Addresses {})?;
             self.peer = known.iter().filter_map(|address| PeerAddress::parse(address).ok()).collect();
             ensure!(!self.peer.is_empty(), "the phrase is right, but this circle has no other machine to recover from");
         }
         let directory = tempfile::Builder::new().prefix("kithfs-drill-").tempdir()?;
-        let (scratch, keys) = (Home::new(Some(directory.path()))?, Keys::new(Identity::new(&phrase, "drill"))?);
+        let scratch = Home::new(Some(directory.path()))?;
+        let keys = Keys::new(Identity::new(&phrase, "drill"))?;
         create_private_directory(&scratch.state)?;
         let mut bar = Bar::new();
         bar.show(Progress { doing: "asking the circle".into(), ..Progress::default() });
         let approach = enrol::Approach { peers: &self.peer, replaces: None, has_store: false };
-        let (remote, recovery) = super::runtime()?.block_on(async {
-            let remote = Node::start(&scratch, keys, Settings::defaults(), false)?.remote.clone();
-            own.inspect(|keys| _ = remote.net.avoided.set(keys.device));
-            let recovery = enrol::rehearse(&remote, &owner, &approach).await?.0;
-            anyhow::Ok((remote, recovery))
+        let (client, recovery) = run_async(async |runtime| {
+            let node = Node::start(&scratch, keys, Settings::defaults(), Role::Reader, runtime)?;
+            // The drill shows what is left when this machine is lost, so this machine's daemon must not help.
+            if let Some(own) = &own {
+                node.remote.net.avoided.set(own.device);
+            }
+            let (recovery, ..) = enrol::rehearse(&node.remote, &owner, &approach).await?;
+            Ok((Client::standing_in(node.parts(None), None)?, recovery))
         })?;
         if let Some(shortfall) = &recovery.shortfall {
             bail!("the phrase is right, but {shortfall}");
         }
         let (_, snapshot) = recovery.snapshot.context("the phrase is right, but the holders have no snapshot yet")?;
         bar.show(Progress { doing: "restoring a sample".into(), ..Progress::default() });
-        let (mut tried, mut bytes, mut lost) = (BTreeSet::new(), 0, 0u64);
-        for _ in 0..self.files * 8 {
-            let mut path = VolumePath::default();
-            let drawn = draw(&remote, &snapshot, &mut path).transpose();
-            if let Some(spans) = drawn.filter(|_| tried.insert(path.to_bytes())) {
-                match spans.and_then(|spans| read(&remote, &spans)) {
-                    Ok(more) => bytes += more,
-                    Err(error) => {
-                        bar.note(format_args!("not restored: {path}: {error}"));
-                        lost += 1;
-                    }
-                }
-            }
-            if tried.len() >= self.files as usize {
-                break;
-            }
-        }
+        let Sample { tried, bytes, lost } = restore_sample(&client, &snapshot, self.files, &bar);
         drop(bar);
         if !recovery.silent.is_empty() {
             note(format_args!("note: no answer from {}", recovery.silent.join(", ")));
         }
-        let (files, time) = (count(tried.len(), "file"), local(snapshot.time).strftime("%Y-%m-%d %H:%M").to_string());
+        let files = count(tried.len(), "file");
+        let time = local(snapshot.time).strftime("%Y-%m-%d %H:%M").to_string();
         ensure!(
             lost == 0,
             "the phrase is right, but {lost} of {files} cannot be restored now; `kithfs verify` says more"
@@ -107,26 +99,70 @@ impl Drill {
     }
 }
 
-/// A file at random, each about as likely as any other. `path` says where the search ended.
-fn draw(source: &dyn Source, snapshot: &Snapshot, path: &mut VolumePath) -> Result<Option<Vec<Span>>, ReadError> {
+#[derive(Default)]
+struct Sample {
+    tried: BTreeSet<Vec<u8>>,
+    bytes: u64,
+    lost: u64,
+}
+
+fn restore_sample(client: &Client, snapshot: &Snapshot, files: u32, bar: &Bar) -> Sample {
+    let mut random = Random::system().generator();
+    let mut sample = Sample::default();
+    for _ in 0..files * DRAWS_PER_FILE {
+        let mut path = VolumePath::default();
+        let Some(spans) = draw(client, snapshot, &mut path, &mut random).transpose() else { continue };
+        if !sample.tried.insert(path.to_bytes()) {
+            continue;
+        }
+        match spans.and_then(|spans| read(client, &spans, &mut random)) {
+            Ok(bytes) => sample.bytes += bytes,
+            Err(error) => {
+                bar.note(format_args!("not restored: {path}: {error}"));
+                sample.lost += 1;
+            }
+        }
+        if sample.tried.len() >= files as usize {
+            break;
+        }
+    }
+    sample
+}
+
+/// Draws a file, each about as likely as any other. `path` says where the search ended.
+fn draw(
+    source: &dyn Source,
+    snapshot: &Snapshot,
+    path: &mut VolumePath,
+    random: &mut StdRng,
+) -> Result<Option<Vec<Span>>, ReadError> {
     let mut node = snapshot.root.clone();
     // A directory's count leaves out files with hard links.
     let weight = |entry: &Entry| if let Target::Node(node) = &entry.target { node.files() as f64 + 0.01 } else { 1.0 };
     while let Some(directory) = node.directory().filter(|_| path.0.len() < MAX_DEPTH) {
         let all = entries(source, directory).collect::<Result<Vec<_>, _>>()?;
-        let Ok(entry) = all.choose_weighted(&mut rand::rng(), weight) else { return Ok(None) };
+        let Ok(entry) = all.choose_weighted(random, weight) else { return Ok(None) };
         *path = path.join(&entry.name);
         node = resolve(source, &snapshot.links, entry.target.clone())?;
     }
     Ok(if let Content::File { spans, .. } = node.content { Some(spans) } else { None })
 }
 
-/// Of a large file, parts at random. Each chunk is checked against its id.
-fn read(remote: &Arc<Remote>, spans: &[Span]) -> Result<u64, ReadError> {
-    let mut all = slices(remote, spans).collect::<Result<Vec<_>, _>>()?;
-    rand::seq::SliceRandom::shuffle(&mut all[..], &mut rand::rng());
-    all.iter().try_fold(0, |bytes, (_, slice)| match bytes {
-        BYTES_PER_FILE.. => Ok(bytes),
-        _ => remote.chunk(slice.chunk, Kind::Data).map(|_| bytes + u64::from(slice.length)),
-    })
+/// Reads a file, or random parts of a large one, and returns their size. Each chunk is checked against its id.
+fn read(client: &Client, spans: &[Span], random: &mut StdRng) -> Result<u64, ReadError> {
+    let mut all = slices(client, spans).collect::<Result<Vec<_>, _>>()?;
+    all.shuffle(random);
+    let mut ids = Vec::new();
+    let mut bytes = 0;
+    for (_, slice) in all {
+        if bytes >= BYTES_PER_FILE {
+            break;
+        }
+        ids.push(slice.chunk);
+        bytes += u64::from(slice.length);
+    }
+    for chunk in client.stream(ids) {
+        chunk??;
+    }
+    Ok(bytes)
 }

@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde_bytes::ByteBuf;
 
-use super::Exit;
-use super::client::Client;
+use super::asking::ask_with_bar;
+use super::exit::Exit;
 use super::output::{note, say};
 use super::paths::{in_volume, tidy};
-use crate::backup::import::{self, Imported};
+use crate::backup::import;
 use crate::backup::tree::VolumePath;
-use crate::daemon::protocol::Request;
+use crate::control::Client;
+use crate::control::requests::{self, Repetition};
 use crate::disk::files::shown;
 use crate::disk::home::Home;
 use crate::format::text::{count, size};
@@ -40,7 +41,8 @@ pub struct Import {
 }
 
 fn glob(text: &str) -> Result<String, ignore::Error> {
-    ignore::gitignore::GitignoreBuilder::new("").add_line(None, text).map(|_| text.to_owned())
+    ignore::gitignore::GitignoreBuilder::new("").add_line(None, text)?;
+    Ok(text.to_owned())
 }
 
 fn bytes_of(path: &Path) -> ByteBuf {
@@ -48,7 +50,7 @@ fn bytes_of(path: &Path) -> ByteBuf {
 }
 
 fn forget(client: &Client, given: &Path) -> Result<Exit> {
-    let forget = |path: &Path| client.ask::<usize>(&Request::ForgetImport(bytes_of(path)));
+    let forget = |path: &Path| client.ask(requests::ForgetImport { source: bytes_of(path) });
     // The path is resolved only if it has to be: the source may be a share that hangs.
     let mut forgotten = forget(given)?;
     if forgotten == 0
@@ -63,14 +65,15 @@ fn forget(client: &Client, given: &Path) -> Result<Exit> {
 
 impl Import {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let (given, client) = (tidy(&std::path::absolute(&self.source)?), Client::connect(home)?);
+        let given = tidy(&std::path::absolute(&self.source)?);
+        let client = Client::connect(home)?;
         if self.forget {
             return forget(&client, &given);
         }
         let resolved = self.source.canonicalize().with_context(|| format!("{} cannot be read", shown(&self.source)))?;
         // A kept path is stored as it was given, so that a link in it can be changed. `..` after a link leads elsewhere.
         let is_lasting =
-            self.keep && !given.starts_with("/proc") && given.canonicalize().is_ok_and(|it| it == resolved);
+            self.keep && !given.starts_with("/proc") && given.canonicalize().is_ok_and(|target| target == resolved);
         let source = bytes_of(if is_lasting { &given } else { &resolved });
         let destination = match &self.destination {
             Some(path) => in_volume(home, path)?,
@@ -79,8 +82,11 @@ impl Import {
         };
         let import =
             import::Import { source, destination: destination.clone(), deletes: self.delete, excludes: self.exclude };
-        let done: Imported = client.ask(&Request::Import { import, keeps: self.keep })?;
-        done.problems.iter().for_each(note);
+        let repetition = if self.keep { Repetition::Kept } else { Repetition::Once };
+        let done = ask_with_bar(&client, requests::Import { import, repetition })?;
+        for problem in &done.problems {
+            note(problem);
+        }
         for path in &done.replaced {
             note(format_args!("replaced or deleted: {path}: it came from elsewhere"));
         }

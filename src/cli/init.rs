@@ -5,9 +5,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Exit;
+use super::exit::Exit;
 use super::output::{ask, is_attended, say};
 use super::setup::{Setup, SetupLock};
+use crate::backup::history::local;
 use crate::daemon::node::STATE_FILE;
 use crate::disk::files::{Existing, if_found, shown, write_durably};
 use crate::disk::home::Home;
@@ -16,6 +17,7 @@ use crate::format::keys::{Identity, Keys};
 use crate::format::kit;
 use crate::format::phrase::{Phrase, WORDS};
 use crate::format::text::size;
+use crate::runtime::{Clock, Random};
 
 const CONFIRMED_WORDS: usize = 3;
 
@@ -32,22 +34,28 @@ impl Init {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let (config, settings) = self.setup.configure(home, None)?;
         let _lock = SetupLock::new(home)?;
-        let (phrase, name) = (Phrase::generate(), &self.setup.name);
+        let phrase = Phrase::generate();
+        let name = &self.setup.name;
         if let Some(path) = &self.kit {
             ensure!(
                 !path.exists(),
                 "{} exists, and may be the only copy of another phrase; give --kit a new name",
                 shown(path)
             );
-            let is_in_folder =
-                settings.mount_path.iter().any(|mount| std::path::absolute(path).is_ok_and(|it| it.starts_with(mount)));
+            let is_in_folder = settings
+                .mount_path
+                .iter()
+                .any(|mount| std::path::absolute(path).is_ok_and(|kit| kit.starts_with(mount)));
             ensure!(!is_in_folder, "the kit cannot go in the folder that it is the key to");
         }
-        // Before anything is written: whoever stops here has no backup without a key.
+        // This comes before anything is written, so that whoever stops here has no backup without a key.
         let is_guided = is_attended() && std::io::stdout().is_terminal();
-        is_guided.then(|| confirm(&phrase)).transpose()?;
+        if is_guided {
+            confirm(&phrase)?;
+        }
         if let Some(path) = &self.kit {
-            let page = kit::render(&phrase, name, &jiff::ZonedDateTime::now().date().to_string());
+            let today = local(Clock::System.time()).date();
+            let page = kit::render(&phrase, name, &today.to_string());
             write_durably(path, &[page.as_bytes()], Existing::Refuse).context("the recovery kit cannot be written")?;
         }
         // An interrupted `recover` can leave this behind.
@@ -59,10 +67,12 @@ impl Init {
         home.write_keys(&*Keys::new(Identity::new(&phrase, name))?)?;
 
         say(format_args!("{name} is set up, and offers {} to its circle.", size(settings.offer_bytes)))?;
-        (!is_guided).then(|| show(&phrase)).transpose()?;
-        self.kit.iter().try_for_each(|path| {
-            say(format_args!("The phrase is also in {}: print that, then delete it.", shown(path)))
-        })?;
+        if !is_guided {
+            show(&phrase)?;
+        }
+        if let Some(path) = &self.kit {
+            say(format_args!("The phrase is also in {}: print that, then delete it.", shown(path)))?;
+        }
         say(format_args!("\nNext:\n  1. {} starts kithfs, now and at every login.", home.command("service install")))?;
         say("  2. `kithfs invite` makes a token for a friend. If a friend sent you one, run `kithfs join TOKEN`.")?;
         if let Some(folder) = &settings.mount_path {
@@ -86,7 +96,7 @@ fn confirm(phrase: &Phrase) -> Result<()> {
         show(phrase)?;
         ask("\nPress Enter when it is on paper.")?;
         say("\x1b[H\x1b[2J\x1b[3JNow from the paper:")?;
-        let mut places = rand::seq::index::sample(&mut rand::rng(), WORDS, CONFIRMED_WORDS).into_vec();
+        let mut places = rand::seq::index::sample(&mut Random::system().generator(), WORDS, CONFIRMED_WORDS).into_vec();
         places.sort_unstable();
         for place in places {
             let answer = ask(format_args!("What is word {}?", place + 1))?;

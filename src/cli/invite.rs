@@ -5,13 +5,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Exit;
-use super::client::Client;
 use super::doctor::UNREACHABLE;
+use super::exit::Exit;
 use super::output::{note, say};
 use super::setup::expect;
-use crate::daemon::protocol::Request;
-use crate::daemon::status::Status;
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 use crate::format::invitation::Invitation;
 use crate::format::text::count;
@@ -35,8 +33,9 @@ pub struct Join {
 impl Invite {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let client = Client::connect(home)?;
-        say(client.ask::<String>(&Request::Invite(self.expires))?)?;
-        if !client.ask::<Status>(&Request::Status)?.network.reachable {
+        let token = client.ask(requests::Invite { lifetime: self.expires })?;
+        say(token)?;
+        if !client.ask(requests::Status {})?.network.reachable {
             note(format_args!("note: {UNREACHABLE}"));
         }
         if std::io::stderr().is_terminal() {
@@ -53,7 +52,7 @@ impl Join {
     pub fn run(self, home: &Home) -> Result<Exit> {
         // Mail breaks a long token into lines, and the shell makes words of them.
         let token = Invitation::from_token(&self.token.concat())?.to_token();
-        let (inviter, members): (String, usize) = Client::connect(home)?.ask(&Request::Join(token))?;
+        let (inviter, members) = Client::connect(home)?.ask(requests::Join { token })?;
         say(format_args!("Joined the circle of {inviter}, which now has {}.", count(members, "machine")))?;
         Ok(Exit::Done)
     }

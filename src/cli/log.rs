@@ -26,7 +26,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
 
 /// A terminal that a service started inherits the variable, so it must name this very stream.
 fn is_journal() -> bool {
-    let stream = rustix::fs::fstat(stderr()).ok().map(|it| format!("{}:{}", it.st_dev, it.st_ino));
+    let stream = rustix::fs::fstat(stderr()).ok().map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
     stream.is_some() && std::env::var("JOURNAL_STREAM").ok() == stream
 }
 

@@ -1,21 +1,22 @@
 //! The commands. Results go to stdout; progress and errors go to stderr.
 
+mod asking;
 mod cache;
-pub mod client;
 mod config;
 mod demo;
 mod depart;
 mod diff;
 mod doctor;
 mod drill;
+mod exit;
 mod import;
 mod init;
 mod invite;
 mod log;
-pub mod output;
+mod output;
 mod paths;
 mod pause;
-pub mod peers;
+mod peers;
 mod phrase;
 mod prune;
 mod recover;
@@ -26,6 +27,7 @@ mod sim;
 mod snapshots;
 mod status;
 mod sync;
+mod threads;
 mod ui;
 mod verify;
 
@@ -38,11 +40,12 @@ use clap::{CommandFactory, Parser, Subcommand};
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 
+use self::exit::{Exit, Misuse};
 use self::output::{note, say};
+use self::threads::{STACK_BYTES, run_async};
+use crate::control::OpenPage;
+use crate::daemon;
 use crate::disk::home::Home;
-
-/// Trees are walked by recursion, down to `MAX_DEPTH`. Only the part of a stack that is used costs memory.
-const STACK_BYTES: usize = 64 << 20;
 
 /// A folder that backs itself up to the machines of people you know.
 #[derive(Parser)]
@@ -136,41 +139,36 @@ enum Command {
     Manual { directory: PathBuf },
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Exit {
-    Done = 0,
-    Failed = 1,
-    Misused = 2,
-    /// Done, but with less redundancy than the target or with damage found.
-    Flawed = 3,
-}
-
-/// Wrong usage that clap cannot see.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Misuse(String);
-
 /// Runs the command that the process's arguments name.
-pub fn main() -> ExitCode {
+pub fn main(open_page: OpenPage) -> ExitCode {
     let arguments = Arguments::parse();
     tune_process();
-    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| run(arguments));
-    let outcome = thread
-        .map_err(Into::into)
-        .and_then(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-    ExitCode::from(outcome.unwrap_or_else(|error| {
-        note(format_args!("kithfs: {error:#}"));
-        if error.is::<Misuse>() { Exit::Misused } else { Exit::Failed }
-    }) as u8)
+    let exit = match run_on_large_stack(arguments, open_page) {
+        Ok(exit) => exit,
+        Err(error) => {
+            note(format_args!("kithfs: {error:#}"));
+            if error.is::<Misuse>() { Exit::Misused } else { Exit::Failed }
+        }
+    };
+    ExitCode::from(exit as u8)
 }
 
-fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
+#[expect(clippy::disallowed_methods, reason = "this is the command's main thread")]
+fn run_on_large_stack(arguments: Arguments, open_page: OpenPage) -> Result<Exit> {
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || run(arguments, open_page))?;
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn run(Arguments { home, command }: Arguments, open_page: OpenPage) -> Result<Exit> {
     log::start(if matches!(command, Command::Daemon) { "kithfs=info" } else { "off" });
     let home = || Home::new(home.as_deref().filter(|path| !path.as_os_str().is_empty()));
     match command {
         Command::Demo(command) => command.run(),
         Command::Init(command) => command.run(&home()?),
-        Command::Daemon => runtime()?.block_on(crate::daemon::run(home()?, crate::web::open)).map(|()| Exit::Done),
+        Command::Daemon => {
+            run_async(async |runtime| daemon::run(home()?, runtime, open_page).await)?;
+            Ok(Exit::Done)
+        }
         Command::Invite(command) => command.run(&home()?),
         Command::Join(command) => command.run(&home()?),
         Command::Recover(command) => command.run(&home()?),
@@ -202,26 +200,24 @@ fn run(Arguments { home, command }: Arguments) -> Result<Exit> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "kithfs", &mut script);
-            Ok(say(String::from_utf8_lossy(&script)).map(|()| Exit::Done)?)
+            say(String::from_utf8_lossy(&script))?;
+            Ok(Exit::Done)
         }
         Command::Manual { directory } => {
-            Ok(clap_mangen::generate_to(Arguments::command(), directory).map(|()| Exit::Done)?)
+            clap_mangen::generate_to(Arguments::command(), directory)?;
+            Ok(Exit::Done)
         }
         Command::Sim(command) => command.run(),
         Command::Config(command) => command.run(&home()?),
     }
 }
 
-/// Never dropped: that would wait for uploads, which resume by themselves at the next start.
-fn runtime() -> Result<&'static tokio::runtime::Runtime> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
-    Ok(Box::leak(Box::new(runtime)))
-}
-
 fn tune_process() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    // A higher limit only makes bulk work faster, so a refusal does no harm.
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     // A umask may keep others out, but not this user out of the directories that it makes.
-    umask(umask(Mode::RWXG | Mode::RWXO) - Mode::RWXU);
-    crate::daemon::memory::tune();
+    let inherited = umask(Mode::RWXG | Mode::RWXO);
+    umask(inherited - Mode::RWXU);
+    daemon::memory::tune();
 }

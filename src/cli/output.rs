@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::backup::Progress;
+use crate::runtime::Progress;
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Json {
@@ -15,14 +15,17 @@ pub struct Json {
     pub json: bool,
 }
 
-/// A result. A reader that has gone away, as `head` does, is no error.
+/// Prints a result. A reader that has gone away, as `head` does, is no error.
 pub fn say(line: impl Display) -> io::Result<()> {
-    writeln!(io::stdout(), "{line}")
-        .or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
+    match writeln!(io::stdout(), "{line}") {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written,
+    }
 }
 
-/// Anything that is not a result.
+/// Prints anything that is not a result.
 pub fn note(line: impl Display) {
+    // If stderr cannot be written, there is nowhere to say so.
     _ = writeln!(io::stderr(), "{line}");
 }
 
@@ -46,20 +49,23 @@ pub fn say_json(value: &impl serde::Serialize) -> io::Result<()> {
 }
 
 pub fn say_table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
-    say_rows(&[heading.map(String::from)].into_iter().chain(rows).map(Vec::from).collect::<Vec<_>>())
+    let mut table = vec![heading.map(String::from).to_vec()];
+    table.extend(rows.into_iter().map(Vec::from));
+    say_rows(&table)
 }
 
-/// All of one length.
+/// The rows must all have the same length.
 pub fn say_rows(rows: &[Vec<String>]) -> io::Result<()> {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let line = |row: &[String]| {
-        row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}")).collect::<Vec<_>>().join("  ")
-    };
-    rows.iter().try_for_each(|row| say(line(row).trim_end()))
+    for row in rows {
+        let cells: Vec<_> = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}")).collect();
+        say(cells.join("  ").trim_end())?;
+    }
+    Ok(())
 }
 
-/// Drawn only on a terminal. Elsewhere it prints what it is waiting for, once.
+/// A bar is drawn only on a terminal. Elsewhere it prints what it is waiting for, once.
 pub struct Bar {
     bar: ProgressBar,
     shown: Progress,
@@ -75,7 +81,7 @@ impl Bar {
             if progress.doing.starts_with("waiting") && progress.doing != self.shown.doing {
                 note(&progress.doing);
             }
-        } else if (&progress.doing, progress.total_bytes) != (&self.shown.doing, self.shown.total_bytes) {
+        } else if progress.doing != self.shown.doing || progress.total_bytes != self.shown.total_bytes {
             let template = match (progress.done_bytes, progress.total_bytes) {
                 _ if progress.doing.starts_with("waiting") => "{spinner} {wide_msg}",
                 (0, 0) => "{spinner} {wide_msg}",

@@ -11,11 +11,13 @@ use crate::disk::home::Home;
 use crate::format::tree::is_valid_name;
 use crate::settings::file::ConfigFile;
 
-/// A path under the mount point, or else one relative to the volume's root.
+/// Takes a path under the mount point, or else one relative to the volume's root.
 pub fn in_volume(home: &Home, given: &Path) -> Result<VolumePath> {
-    let mount = ConfigFile::read(&home.config)?.settings()?.mount_path;
-    let mounts: Vec<_> =
-        mount.iter().flat_map(|mount| [Some(mount.clone()), mount.canonicalize().ok()]).flatten().collect();
+    let mut mounts = Vec::new();
+    if let Some(mount) = ConfigFile::read(&home.config)?.settings()?.mount_path {
+        mounts.push(mount.clone());
+        mounts.extend(mount.canonicalize().ok());
+    }
     // From a directory outside the folder, `Kith/photos` is the folder's `photos` too.
     let absolute = tidy(&std::env::current_dir().unwrap_or_default().join(given));
     let relative = match mounts.iter().find_map(|mount| absolute.strip_prefix(mount).ok()) {
@@ -40,7 +42,9 @@ pub fn tidy(path: &Path) -> PathBuf {
     let mut tidied = PathBuf::new();
     for component in path.components() {
         match (component, tidied.components().next_back()) {
-            (Component::ParentDir, Some(Component::Normal(_))) => _ = tidied.pop(),
+            (Component::ParentDir, Some(Component::Normal(_))) => {
+                tidied.pop();
+            }
             (Component::CurDir, _) | (Component::ParentDir, Some(Component::RootDir)) => {}
             _ => tidied.push(component),
         }

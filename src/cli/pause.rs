@@ -4,12 +4,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::client::Client;
+use super::exit::{Exit, Misuse};
 use super::output::say;
 use super::setup::expect;
-use super::{Exit, Misuse};
-use crate::daemon::protocol::Request;
-use crate::daemon::status::Status;
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 use crate::format::text::duration;
 use crate::net::lanes::Hold;
@@ -25,10 +23,14 @@ pub struct Pause {
 impl Pause {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let text = self.words.join(" ");
-        let length = (!text.is_empty()).then(|| expect(value::positive_duration(&text))).transpose();
-        let length = length.map_err(|error| Misuse(format!("{text:?} will not do: {error}")))?;
-        Client::connect(home)?.ask::<()>(&Request::Pause(length.unwrap_or(Duration::MAX)))?;
-        let end = length.map_or_else(|| "until `kithfs resume`".into(), |it| format!("for {}", duration(it.as_secs())));
+        let mut length = Duration::MAX;
+        let mut end = "until `kithfs resume`".to_owned();
+        if !text.is_empty() {
+            length = expect(value::positive_duration(&text))
+                .map_err(|error| Misuse(format!("{text:?} will not do: {error}")))?;
+            end = format!("for {}", duration(length.as_secs()));
+        }
+        Client::connect(home)?.ask(requests::Pause { length })?;
         say(format_args!("Backup and repair are paused {end}. The folder works as before."))?;
         Ok(Exit::Done)
     }
@@ -36,10 +38,11 @@ impl Pause {
 
 pub fn resume(home: &Home) -> Result<Exit> {
     let client = Client::connect(home)?;
-    client.ask::<()>(&Request::Pause(Duration::ZERO))?;
-    match client.ask::<Status>(&Request::Status)?.network.paused {
-        true => say(format_args!("The pause is over, but {}.", Hold::Metered)),
-        false => say("Backup and repair go on."),
-    }?;
+    client.ask(requests::Pause { length: Duration::ZERO })?;
+    if client.ask(requests::Status {})?.network.paused {
+        say(format_args!("The pause is over, but {}.", Hold::Metered))?;
+    } else {
+        say("Backup and repair go on.")?;
+    }
     Ok(Exit::Done)
 }

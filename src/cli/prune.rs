@@ -2,12 +2,11 @@
 
 use anyhow::{Context, Error, Result, ensure};
 
-use super::Exit;
-use super::client::Client;
+use super::asking::{self, ask_with_bar};
+use super::exit::Exit;
 use super::output::{note, say};
 use crate::backup::history::{Listed, by_id, local};
-use crate::backup::prune::Pruned;
-use crate::daemon::protocol::Request;
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 use crate::format::ids::SnapshotId;
 use crate::format::text::{count, size};
@@ -30,29 +29,28 @@ pub struct Forget {
 
 impl Prune {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let done: Pruned =
-            Client::connect(home)?.ask(&Request::Prune { is_dry: self.dry_run }).context("nothing was pruned")?;
-        let (forgotten, released) = (count(done.forgotten.len(), "snapshot"), count(done.released_packs, "pack"));
-        let (repacked, freed) = (done.repacked_packs, size(done.freed_bytes));
-        for (id, snapshot) in done.forgotten.iter().filter(|_| self.dry_run) {
-            say(format_args!(
-                "{id}  {}  {}",
-                local(snapshot.time).strftime("%Y-%m-%d %H:%M:%S"),
-                snapshot.device_name
-            ))?;
-        }
-        say(match () {
-            () if done.forgotten.is_empty() && done.released_packs == 0 => "There is nothing to prune.".into(),
-            () if self.dry_run => {
-                format!(
-                    "Would forget {forgotten} and release {released}, {repacked} of them after repacking: {freed} less."
-                )
+        let client = Client::connect(home)?;
+        let done = ask_with_bar(&client, requests::Prune { is_dry: self.dry_run }).context("nothing was pruned")?;
+        let forgotten = count(done.forgotten.len(), "snapshot");
+        let released = count(done.released_packs, "pack");
+        let repacked = done.repacked_packs;
+        let freed = size(done.freed_bytes);
+        if done.forgotten.is_empty() && done.released_packs == 0 {
+            say("There is nothing to prune.")?;
+        } else if self.dry_run {
+            for (id, snapshot) in &done.forgotten {
+                let time = local(snapshot.time).strftime("%Y-%m-%d %H:%M:%S").to_string();
+                say(format_args!("{id}  {time}  {}", snapshot.device_name))?;
             }
-            () => format!(
+            say(format_args!(
+                "Would forget {forgotten} and release {released}, {repacked} of them after repacking: {freed} less."
+            ))?;
+        } else {
+            say(format_args!(
                 "Forgot {forgotten} and released {released}, {repacked} of them after repacking: {freed} less. \
                  Each holder frees the space after its grace."
-            ),
-        })?;
+            ))?;
+        }
         if !done.incomplete.is_empty() {
             let older = count(done.incomplete.len(), "snapshot");
             note(format_args!(
@@ -72,7 +70,7 @@ impl Prune {
 }
 
 impl Forget {
-    /// Those of the named ones that are among `wanted`, which are some of `all`.
+    /// Returns those of the named snapshots that are among `wanted`, which are some of `all`.
     fn chosen(&self, all: &[Listed], wanted: &[Listed], otherwise: &str) -> Result<Vec<SnapshotId>> {
         let mut ids = Vec::new();
         for text in &self.ids {
@@ -88,9 +86,9 @@ impl Forget {
 
     pub fn forget(self, home: &Home) -> Result<Exit> {
         let client = Client::connect(home)?;
-        let history = client.history()?.reaching(&client, &self.ids)?;
+        let history = asking::history_with(&client, &self.ids)?;
         let ids = self.chosen(&history.all(), &history.snapshots, "is forgotten already")?;
-        let done: Vec<SnapshotId> = client.ask(&Request::Forget { ids: ids.clone(), is_dry: self.mode.dry_run })?;
+        let done = client.ask(requests::Forget { ids: ids.clone(), is_dry: self.mode.dry_run })?;
         for id in ids.iter().filter(|id| !done.contains(id)) {
             ensure!(!done.is_empty(), "snapshot {id} is the newest, which cannot be forgotten");
             note(format_args!("note: snapshot {id} is the newest, and stays"));
@@ -106,11 +104,12 @@ impl Forget {
 
     pub fn unforget(self, home: &Home) -> Result<Exit> {
         let client = Client::connect(home)?;
-        let history = client.history()?.with_released(&client)?;
+        let mut history = asking::history(&client)?;
+        history.released = client.ask(requests::Released {})?;
         let ids = self.chosen(&history.all(), &history.released, "is not forgotten")?;
-        let done: Vec<SnapshotId> = client.ask(&Request::Unforget { ids: ids.clone(), is_dry: self.mode.dry_run })?;
-        let (verb, snapshots) =
-            (if self.mode.dry_run { "Would bring" } else { "Brought" }, count(done.len(), "snapshot"));
+        let done = client.ask(requests::Unforget { ids: ids.clone(), is_dry: self.mode.dry_run })?;
+        let verb = if self.mode.dry_run { "Would bring" } else { "Brought" };
+        let snapshots = count(done.len(), "snapshot");
         say(format_args!("{verb} back {snapshots}, to stay until `kithfs forget` drops it again."))?;
         ensure!(
             done.len() == ids.len(),

@@ -7,20 +7,21 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use serde::Serialize;
 
-use super::Exit;
+use super::exit::Exit;
 use super::output::{Bar, Json, note, say, say_json};
 use super::phrase::Kit;
 use super::setup::{Setup, SetupLock, expect};
-use crate::backup::Progress;
+use super::threads::run_async;
 use crate::backup::history::local;
 use crate::cluster::enrol::{self, Approach, Recovery};
-use crate::daemon::node::{Node, STATE_FILE};
+use crate::daemon::node::{Node, Role, STATE_FILE};
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, shown, sync_directory};
 use crate::disk::home::Home;
 use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::phrase::Phrase;
 use crate::format::text::{count, names, size};
 use crate::net::address::PeerAddress;
+use crate::runtime::Progress;
 use crate::settings::Settings;
 use crate::store::site::is_store;
 
@@ -88,9 +89,11 @@ impl Recover {
         let settings = Settings { store_path: settings.store_path.filter(|store| is_store(store)), ..settings };
         let approach =
             Approach { peers: &self.peer, replaces: self.replaces.as_deref(), has_store: self.store.is_some() };
-        let runtime = super::runtime()?;
-        let node = runtime.block_on(async { Node::start(&scratch, keys.clone(), settings, false) })?;
-        let recovered = runtime.block_on(enrol::recover(&node.remote, &OwnerKeys::new(&phrase), &approach));
+        let (node, recovered) = run_async(async |runtime| {
+            let node = Node::start(&scratch, keys.clone(), settings, Role::Reader, runtime)?;
+            let recovered = enrol::recover(&node.remote, &OwnerKeys::new(&phrase), &approach).await;
+            Ok((node, recovered))
+        })?;
         drop(bar);
         let db = &node.remote.ledger.db;
         // A member that asks what this machine holds must not bring the scratch home back once it is deleted.

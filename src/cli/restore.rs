@@ -5,23 +5,24 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Error, Result, bail, ensure};
-use jiff::{Timestamp, ZonedDateTime};
+use jiff::Timestamp;
 
-use super::Exit;
-use super::client::Client;
+use super::asking::{self, connect_or_stand_in};
+use super::exit::Exit;
 use super::output::{Bar, note, say};
 use super::paths::in_volume;
 use super::setup::expect;
-use crate::backup::Progress;
 use crate::backup::history::{by_id, by_time, local, parse_time};
 use crate::backup::restore::older::restore_older;
 use crate::backup::restore::{self, Setback, Witness};
 use crate::backup::tree::{VolumePath, node_at};
-use crate::daemon::protocol::{History, Newest, Request};
+use crate::control::answers::Newest;
+use crate::control::{Client, requests};
 use crate::disk::files::shown;
 use crate::disk::home::Home;
 use crate::format::index::Snapshot;
 use crate::format::text::{count, names, size};
+use crate::runtime::{Clock, Progress};
 use crate::volume::names::HISTORY_NAME;
 
 /// An older version is sought for this many of the paths that could not be restored. All of them are named.
@@ -49,22 +50,29 @@ pub struct Restore {
     #[arg(long, value_name = "ID")]
     snapshot: Option<String>,
     /// As it was at a time, such as "2 days ago" or "2026-03-01 14:30"
-    #[arg(long, value_name = "TIME", conflicts_with = "snapshot", value_parser = |text: &str| expect(parse_time(text, &ZonedDateTime::now())))]
+    #[arg(long, value_name = "TIME", conflicts_with = "snapshot", value_parser = |text: &str| expect(parse_time(text, &local(Clock::System.time()))))]
     at: Option<Timestamp>,
     /// Replace files that differ
     #[arg(long)]
     overwrite: bool,
 }
 
-struct Tally {
-    bar: Bar,
+#[derive(Default)]
+struct Counts {
     files: u64,
     bytes: u64,
+    /// The files that were there already.
     present: u64,
-    /// By kind of setback.
-    setbacks: [u64; 3],
+    lost: u64,
+    in_the_way: u64,
+    inexact: u64,
     /// The paths that were not restored, up to a limit.
-    lost: Vec<VolumePath>,
+    lost_paths: Vec<VolumePath>,
+}
+
+struct Tally {
+    bar: Bar,
+    counts: Counts,
 }
 
 impl Witness for Tally {
@@ -73,9 +81,13 @@ impl Witness for Tally {
     }
 
     fn setback(&mut self, kind: Setback, path: &VolumePath, cause: &dyn Display) {
-        self.setbacks[kind as usize] += 1;
-        if kind == Setback::Lost && self.lost.len() < MAX_OLDER_VERSIONS {
-            self.lost.push(path.clone());
+        match kind {
+            Setback::Lost => self.counts.lost += 1,
+            Setback::InTheWay => self.counts.in_the_way += 1,
+            Setback::Inexact => self.counts.inexact += 1,
+        }
+        if kind == Setback::Lost && self.counts.lost_paths.len() < MAX_OLDER_VERSIONS {
+            self.counts.lost_paths.push(path.clone());
         }
         let label = match kind {
             Setback::Lost => "not restored",
@@ -86,13 +98,19 @@ impl Witness for Tally {
     }
 
     fn restored(&mut self, bytes: u64, was_there: bool) {
-        if was_there { self.present += 1 } else { (self.files, self.bytes) = (self.files + 1, self.bytes + bytes) }
+        if was_there {
+            self.counts.present += 1;
+        } else {
+            self.counts.files += 1;
+            self.counts.bytes += bytes;
+        }
     }
 }
 
 /// Root may restore from a user's home. That user's files, and their set-id bits, must not become root's.
 fn own_account(home: &Home) -> Result<(u32, u32)> {
-    let (user, identity) = (rustix::process::geteuid(), std::fs::metadata(home.identity())?);
+    let user = rustix::process::geteuid();
+    let identity = std::fs::metadata(home.identity())?;
     let is_anothers = user.is_root() && identity.uid() != 0;
     Ok(if is_anothers {
         (identity.uid(), identity.gid())
@@ -102,7 +120,7 @@ fn own_account(home: &Home) -> Result<(u32, u32)> {
 }
 
 fn choose_newest(client: &mut Client) -> Result<Choice> {
-    let Newest { snapshot, merged, shortfall, offline, .. } = client.newest()?;
+    let Newest { snapshot, merged, shortfall, offline, .. } = asking::newest(client)?;
     let (title, snapshot) = match (merged, snapshot, &shortfall) {
         (Some(merged), ..) => ("the merged snapshots".into(), merged.snapshot),
         (None, Some((id, snapshot)), _) => (format!("snapshot {id}"), snapshot),
@@ -128,7 +146,7 @@ fn bring_older_versions(
     to: &Path,
     lost: &[VolumePath],
 ) -> Result<u64> {
-    let history: History = client.ask(&Request::History)?;
+    let history = client.ask(requests::History {})?;
     let restored = restore_older(restore, top, to, lost, &history.snapshots)?;
     for (path, (id, snapshot)) in &restored {
         let time = local(snapshot.time).strftime("%Y-%m-%d %H:%M").to_string();
@@ -142,11 +160,11 @@ impl Restore {
         let named = self.snapshot.as_ref().filter(|id| !id.trim().eq_ignore_ascii_case("latest"));
         let (id, snapshot) = match (named, self.at) {
             (Some(id), _) => {
-                let history = client.history()?.reaching(client, std::slice::from_ref(id))?;
+                let history = asking::history_with(client, std::slice::from_ref(id))?;
                 by_id(&history.all(), id).map_err(Error::msg)?.clone()
             }
             (None, Some(moment)) => {
-                let history = client.history()?;
+                let history = asking::history(client)?;
                 let found = by_time(&history.snapshots, moment).map_err(Error::msg)?;
                 // The snapshots that cannot be read come after the last that is listed, and their times are not known.
                 if history.lacks_newest && Some(found) == history.snapshots.last() {
@@ -158,6 +176,7 @@ impl Restore {
         };
         Ok(Choice { title: format!("snapshot {id}"), snapshot, is_older: false, offline: None })
     }
+
     pub fn run(self, home: &Home) -> Result<Exit> {
         let path = self.path.as_ref().map(|path| in_volume(home, path)).transpose()?.unwrap_or_default();
         ensure!(self.to.is_dir() || !self.to.exists(), "--to takes a directory, and {} is not one", shown(&self.to));
@@ -165,35 +184,35 @@ impl Restore {
             path.0.first().is_none_or(|name| name != HISTORY_NAME),
             "copy it from .snapshots like any file, or give its usual path with --snapshot ID"
         );
-        let (mut client, keys) = (Client::connect_or_stand_in(home)?, home.read_keys()?);
-        let Choice { title: id, snapshot, is_older, offline } = &self.choose(&mut client)?;
+        let mut client = connect_or_stand_in(home)?;
+        let keys = home.read_keys()?;
+        let Choice { title, snapshot, is_older, offline } = &self.choose(&mut client)?;
         let node = node_at(&client, snapshot, &path).with_context(|| format!("{path} cannot be looked up"))?;
         let node =
-            node.with_context(|| format!("{path} is not in {id}; `kithfs snapshots PATH` shows when it was there"))?;
+            node.with_context(|| format!("{path} is not in {title}; `kithfs snapshots PATH` shows when it was there"))?;
         if snapshot.is_checkpoint {
             note(
                 "warning: this snapshot was made during a long upload; the files that were not finished are missing, or older",
             );
         }
 
-        let mut tally = Tally { bar: Bar::new(), files: 0, bytes: 0, present: 0, setbacks: [0; 3], lost: Vec::new() };
+        let mut tally = Tally { bar: Bar::new(), counts: Counts::default() };
         let total_bytes = if path.0.is_empty() { snapshot.bytes() } else { node.size() };
         tally.bar.show(Progress { doing: "restoring".into(), done_bytes: 0, total_bytes });
-        let (overwrites, own) = (self.overwrite, own_account(home)?);
-        let restore = restore::Restore { supplier: &client, keys: &keys, snapshot, overwrites, own };
+        let own = own_account(home)?;
+        let restore = restore::Restore { supplier: &client, keys: &keys, snapshot, overwrites: self.overwrite, own };
         restore.run(&node, &path, &self.to, &mut tally).context("the restore stopped; run it again to go on")?;
-        let Tally { bar, files, bytes, present, setbacks: [lost, in_the_way, inexact], lost: lost_paths } = tally;
-        drop(bar);
+        drop(tally.bar);
+        let Counts { files, bytes, present, lost, in_the_way, inexact, lost_paths } = tally.counts;
         let older = match offline {
             Some(_) if lost > 0 => bring_older_versions(&client, &restore, &path, &self.to, &lost_paths)?,
             _ => 0,
         };
 
-        let (time, there) =
-            (local(snapshot.time), if present > 0 { format!(" {present} were there already.") } else { String::new() });
-        let time = time.strftime("%Y-%m-%d %H:%M");
+        let time = local(snapshot.time).strftime("%Y-%m-%d %H:%M").to_string();
+        let there = if present > 0 { format!(" {present} were there already.") } else { String::new() };
         say(format_args!(
-            "Restored {}, {}, from {id} of {time} into {}.{there}",
+            "Restored {}, {}, from {title} of {time} into {}.{there}",
             count(files, "file"),
             size(bytes),
             shown(&self.to)

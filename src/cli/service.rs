@@ -7,9 +7,9 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
-use super::Exit;
-use super::client::Client;
+use super::exit::Exit;
 use super::output::say;
+use crate::control::Client;
 use crate::disk::files::{Existing, if_found, shown, write_durably};
 use crate::disk::home::Home;
 use crate::format::text::printable;
@@ -39,7 +39,7 @@ pub fn is_lingering() -> bool {
     user.is_some_and(|user| Path::new("/var/lib/systemd/linger").join(user).exists())
 }
 
-/// One word of a unit file, in which no byte means anything else.
+/// Makes one word of a unit file, in which no byte means anything else.
 fn quoted(word: &OsStr) -> String {
     let escaped = word.as_encoded_bytes().iter().map(|&byte| match byte {
         b'%' => "%%".into(),
@@ -49,7 +49,7 @@ fn quoted(word: &OsStr) -> String {
     format!("\"{}\"", escaped.collect::<String>())
 }
 
-/// What follows the program's name in the unit: its arguments, and the variables that say where its files are.
+/// Returns what follows the program's name in the unit: its arguments, and the variables that say where its files are.
 fn invocation(home: &Home) -> String {
     let variable = |name: &str| {
         let mut assignment = std::ffi::OsString::from(format!("{name}="));
@@ -93,12 +93,13 @@ impl Service {
 
 fn install(home: &Home, path: &Path) -> Result<()> {
     home.require_identity()?;
-    let (binary, invocation) = (env::current_exe()?, invocation(home));
+    let binary = env::current_exe()?;
+    let invocation = invocation(home);
     let is_same = |unit: &str| {
         let rest = unit.split_once("ExecStart=\"").and_then(|(_, start)| start.find('"').map(|end| &start[end..]));
         rest.is_some_and(|rest| rest.starts_with(&format!("{invocation}Restart=")))
     };
-    let is_plain = |text: &str| !text.contains(|it: char| it.is_control() || "\"'\\".contains(it));
+    let is_plain = |text: &str| !text.contains(|letter: char| letter.is_control() || "\"'\\".contains(letter));
     ensure!(binary.to_str().is_some_and(is_plain), "systemd cannot run {}; move it to a plainer path", shown(&binary));
     ensure!(
         if_found(fs::read_to_string(path))?.is_none_or(|old| is_same(&old)),
@@ -112,13 +113,17 @@ fn install(home: &Home, path: &Path) -> Result<()> {
     let start = format!("ExecStart={}{invocation}", quoted(binary.as_os_str()).trim_end_matches('"'));
     fs::create_dir_all(path.parent().unwrap_or(path))?;
     write_durably(path, &[TEMPLATE.replace(PACKAGED_START, &start).as_bytes()], Existing::Replace)?;
-    systemctl(&["daemon-reload"]).and_then(|()| systemctl(&["enable", NAME]))?;
+    systemctl(&["daemon-reload"])?;
+    systemctl(&["enable", NAME])?;
     systemctl(&["restart", NAME]).context("the daemon did not start; `journalctl --user -u kithfs` says why")?;
     say(format_args!(
         "kithfs is running, and starts by itself from now on. {} says how it is.",
         home.command("status")
     ))?;
-    Ok(if is_lingering() { Ok(()) } else { say(format_args!("Lingering is off, so {LINGERING}.")) }?)
+    if !is_lingering() {
+        say(format_args!("Lingering is off, so {LINGERING}."))?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -56,7 +56,7 @@ fn set_path(config: &mut ConfigFile, name: &str, path: &Path) -> Result<()> {
 }
 
 impl Setup {
-    /// The settings that the options come to, checked and not yet saved.
+    /// Returns the settings that the options come to, checked and not yet saved.
     pub fn configure(&self, home: &Home, store: Option<&Path>) -> Result<(ConfigFile, Settings)> {
         let taken = [home.identity(), home.state.join(crate::volume::DATABASE)].into_iter().find(|path| path.exists());
         if let Some(taken) = taken {
@@ -67,9 +67,15 @@ impl Setup {
         }
         let mut config = ConfigFile::read(&home.config)?;
         config.settings()?;
-        store.map(|store| set_path(&mut config, "store.path", store)).transpose()?;
-        self.mount.as_deref().map(|mount| set_path(&mut config, "mount.path", mount)).transpose()?;
-        self.no_mount.then(|| set(&mut config, "mount.path", "none")).transpose()?;
+        if let Some(store) = store {
+            set_path(&mut config, "store.path", store)?;
+        }
+        if let Some(mount) = &self.mount {
+            set_path(&mut config, "mount.path", mount)?;
+        }
+        if self.no_mount {
+            set(&mut config, "mount.path", "none")?;
+        }
         if let Some(usual) = config.settings()?.mount_path.filter(|_| self.mount.is_none() && is_attended()) {
             set_path(&mut config, "mount.path", &ask_folder(&usual)?)?;
         }
@@ -117,7 +123,8 @@ impl Setup {
                 probed.map(|free| free.to_string()).with_context(|| format!("this machine cannot listen on {address}"))
             }
         };
-        if given.is_empty() { &settings.listen } else { &given }.iter().map(settle).collect()
+        let addresses = if given.is_empty() { &settings.listen } else { &given };
+        addresses.iter().map(settle).collect()
     }
 }
 
@@ -168,6 +175,9 @@ impl SetupLock {
 
 impl Drop for SetupLock {
     fn drop(&mut self) {
-        self.made.iter().for_each(|directory| _ = fs::remove_dir(directory));
+        for directory in &self.made {
+            // This fails for a directory that has something in it, which is just the one that should stay.
+            _ = fs::remove_dir(directory);
+        }
     }
 }

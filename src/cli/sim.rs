@@ -6,9 +6,9 @@ use anyhow::{Context, Error, Result};
 use clap::value_parser;
 use serde_json::Value;
 
+use super::exit::{Exit, Misuse};
 use super::output::{say_json, say_rows};
 use super::setup::expect;
-use super::{Exit, Misuse};
 use crate::disk::files::{naming, read_at_most, shown};
 use crate::policy::keepalive::Weibull;
 use crate::policy::redundancy::Code;
@@ -137,8 +137,9 @@ impl Peers {
                 .with_context(|| shown(path));
         }
         let model = self.model.unwrap_or(default);
-        let (peers, days) = if model == Model::Circle { (8, 3650) } else { (1000, 90) };
-        let (peers, days) = (self.peers.unwrap_or(peers), self.days.unwrap_or(days));
+        let is_circle = model == Model::Circle;
+        let peers = self.peers.unwrap_or(if is_circle { 8 } else { 1000 });
+        let days = self.days.unwrap_or(if is_circle { 3650 } else { 90 });
         require!(
             u64::from(peers) * u64::from(days) <= MAX_PEER_DAYS,
             "--peers times --days can be {MAX_PEER_DAYS} at most"
@@ -152,27 +153,23 @@ impl Experiment {
         Ok(match self {
             Self::Repair { peers, needed, total, objects, runs, policy } => {
                 require!(needed <= total, "--needed is {needed}, which is more than --total, {total}");
-                let seeds = (0..if peers.trace.is_some() { 1 } else { runs }).map(|run| seed.wrapping_add(run.into()));
+                let runs = if peers.trace.is_some() { 1 } else { runs };
+                let seeds = (0..runs).map(|run| seed.wrapping_add(run.into()));
                 let populations = seeds.map(|seed| peers.population(Model::Maze, seed)).collect::<Result<Vec<_>>>()?;
-                let (most, mut policies) = (populations[0].most_at_once(), repair::policies(&populations[0]));
+                let most = populations[0].most_at_once();
+                let mut policies = repair::policies(&populations[0]);
                 require!(usize::from(total) <= most, "--total is {total}, and there are never more than {most} peers");
-                let names: Vec<_> = policies.iter().map(|it| it.name.clone()).collect();
-                let unknown = policy.iter().find(|name| !names.contains(name));
-                require!(
-                    unknown.is_none(),
-                    "{:?} is not one of the policies: {}",
-                    unknown.unwrap_or(&String::new()),
-                    names.join(", ")
-                );
-                policies.retain(|it| policy.is_empty() || policy.contains(&it.name));
+                let names: Vec<_> = policies.iter().map(|known| known.name.clone()).collect();
+                for name in &policy {
+                    require!(names.contains(name), "{name:?} is not one of the policies: {}", names.join(", "));
+                }
+                policies.retain(|known| policy.is_empty() || policy.contains(&known.name));
                 let objects = objects.unwrap_or(if peers.model == Some(Model::Circle) { 100 } else { 2000 });
                 repair::run(&populations, &policies, Code { needed, total }, objects as usize, seed)
             }
             Self::Proactive { peers, objects, budget, offer } => {
-                let (population, setup) = (
-                    peers.population(Model::Daily, seed)?,
-                    proactive::Setup { objects: objects as usize, offer_bytes: offer, seed },
-                );
+                let population = peers.population(Model::Daily, seed)?;
+                let setup = proactive::Setup { objects: objects as usize, offer_bytes: offer, seed };
                 require!(setup.fits(&population), "three copies of {objects} objects do not fit in the peers' offers");
                 proactive::run(&population, &budget, setup)
             }
@@ -197,8 +194,12 @@ impl Sim {
         if self.json {
             say_json(&rows)?;
         } else {
-            let heading = objects().take(1).map(|row| row.keys().map(|key| key.to_uppercase()).collect());
-            say_rows(&heading.chain(objects().map(|row| row.values().map(cell).collect())).collect::<Vec<Vec<_>>>())?;
+            let mut table: Vec<Vec<String>> = Vec::new();
+            if let Some(first) = objects().next() {
+                table.push(first.keys().map(|key| key.to_uppercase()).collect());
+            }
+            table.extend(objects().map(|row| row.values().map(cell).collect()));
+            say_rows(&table)?;
         }
         if let Some(path) = &self.plot {
             std::fs::write(path, plot::svg(&panels)?).map_err(naming(path))?;

@@ -1,18 +1,20 @@
 //! `snapshots`: the history, oldest first.
 
+use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-use super::Exit;
-use super::client::Client;
+use super::asking::{self, connect_or_stand_in};
+use super::exit::Exit;
 use super::output::{Json, note, say, say_json, say_table};
 use super::paths::in_volume;
 use crate::backup::diff::compare;
-use crate::backup::history::{Listed, local};
+use crate::backup::history::local;
 use crate::backup::tree::node_at;
+use crate::control::requests;
 use crate::disk::home::Home;
 use crate::format::text::size;
 
@@ -40,58 +42,69 @@ struct Row<'a> {
     released: bool,
 }
 
+impl Row<'_> {
+    fn into_cells(self) -> [String; 6] {
+        let remarks = [(self.deleted, "deleted"), (self.checkpoint, "checkpoint"), (self.released, "released")];
+        let remarks: Vec<_> = remarks.iter().filter(|(applies, _)| *applies).map(|(_, word)| *word).collect();
+        [self.id, self.time, self.device.into(), self.files.to_string(), size(self.bytes), remarks.join(", ")]
+    }
+}
+
 impl Snapshots {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let path = self.path.map(|path| in_volume(home, &path)).transpose()?;
-        let client = Client::connect_or_stand_in(home)?;
-        let history = client.history()?;
+        let client = connect_or_stand_in(home)?;
+        let mut history = asking::history(&client)?;
         ensure!(
             !(history.lacks_newest && history.snapshots.is_empty()),
             "there are snapshots, but their list cannot be read now"
         );
-        let history = if self.released { history.with_released(&client)? } else { history };
-        let (all, mut listed) = (history.all(), Vec::<(&Listed, bool)>::new());
-        let by_id: std::collections::HashMap<_, _> = all.iter().map(|(id, snapshot)| (id, snapshot)).collect();
-        let mut exit = Exit::Done;
-        for (at, entry @ (id, snapshot)) in all.iter().enumerate() {
-            // If its parent is forgotten, the one before it stands in.
-            let before = || all[..at].last().map(|(_, snapshot)| snapshot);
-            let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied().or_else(before));
-            let has_changed = |path| compare(&client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(()));
-            let is_listed = path.as_ref().map_or(Ok(true), has_changed).unwrap_or_else(|error| {
-                note(format_args!("warning: snapshot {id} cannot be compared with the one before: {error}"));
-                exit = Exit::Flawed;
-                path.as_ref().is_some_and(|path| matches!(node_at(&client, snapshot, path), Ok(Some(_))))
-            });
-            if is_listed {
-                listed.push((
-                    entry,
-                    path.as_ref().is_some_and(|path| matches!(node_at(&client, snapshot, path), Ok(None))),
-                ));
-            }
+        if self.released {
+            history.released = client.ask(requests::Released {})?;
         }
-        let rows = listed.iter().map(|&((id, it), deleted)| Row {
-            deleted,
-            released: history.released.iter().any(|(other, _)| other == id),
-            id: id.to_string(),
-            time: local(it.time)
-                .strftime(if self.format.json { "%Y-%m-%dT%H:%M:%S%:z" } else { "%Y-%m-%d %H:%M:%S" })
-                .to_string(),
-            device: &it.device_name,
-            files: it.files(),
-            bytes: it.bytes(),
-            checkpoint: it.is_checkpoint,
-        });
-        let cells = |row: Row| {
-            let remarks = [(row.deleted, "deleted"), (row.checkpoint, "checkpoint"), (row.released, "released")];
-            let remarks: Vec<_> = remarks.iter().filter(|(applies, _)| *applies).map(|(_, word)| *word).collect();
-            [row.id, row.time, row.device.into(), row.files.to_string(), size(row.bytes), remarks.join(", ")]
-        };
-        match path {
-            _ if self.format.json => say_json(&rows.collect::<Vec<_>>())?,
-            Some(path) if listed.is_empty() => say(format_args!("No snapshot has {path}."))?,
-            None if listed.is_empty() => say("There is no snapshot yet.")?,
-            _ => say_table(["ID", "TIME", "DEVICE", "FILES", "SIZE", ""], rows.map(cells))?,
+        let all = history.all();
+        let by_id: HashMap<_, _> = all.iter().map(|(id, snapshot)| (id, snapshot)).collect();
+        let time_pattern = if self.format.json { "%Y-%m-%dT%H:%M:%S%:z" } else { "%Y-%m-%d %H:%M:%S" };
+        let mut exit = Exit::Done;
+        let mut rows = Vec::new();
+        for (position, (id, snapshot)) in all.iter().enumerate() {
+            let mut deleted = false;
+            if let Some(path) = &path {
+                // If its parent is forgotten, the one before it stands in.
+                let before = all[..position].last().map(|(_, snapshot)| snapshot);
+                let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied().or(before));
+                let is_listed = match compare(&client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(())) {
+                    Ok(has_changed) => has_changed,
+                    Err(error) => {
+                        note(format_args!("warning: snapshot {id} cannot be compared with the one before: {error}"));
+                        exit = Exit::Flawed;
+                        matches!(node_at(&client, snapshot, path), Ok(Some(_)))
+                    }
+                };
+                if !is_listed {
+                    continue;
+                }
+                deleted = matches!(node_at(&client, snapshot, path), Ok(None));
+            }
+            rows.push(Row {
+                deleted,
+                released: history.released.iter().any(|(other, _)| other == id),
+                id: id.to_string(),
+                time: local(snapshot.time).strftime(time_pattern).to_string(),
+                device: &snapshot.device_name,
+                files: snapshot.files(),
+                bytes: snapshot.bytes(),
+                checkpoint: snapshot.is_checkpoint,
+            });
+        }
+        if self.format.json {
+            say_json(&rows)?;
+        } else if !rows.is_empty() {
+            say_table(["ID", "TIME", "DEVICE", "FILES", "SIZE", ""], rows.into_iter().map(Row::into_cells))?;
+        } else if let Some(path) = path {
+            say(format_args!("No snapshot has {path}."))?;
+        } else {
+            say("There is no snapshot yet.")?;
         }
         Ok(exit)
     }

@@ -2,12 +2,10 @@
 
 use anyhow::Result;
 
-use super::Exit;
-use super::client::Client;
+use super::exit::Exit;
 use super::output::{Json, say, say_json};
-use super::peers::absence;
-use crate::daemon::protocol::Request;
-use crate::daemon::status::{Peer, Status};
+use crate::control::status::{Peer, Status};
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 use crate::format::text::{count, duration, size};
 use crate::policy::verdict::State;
@@ -16,17 +14,30 @@ const NAMED_ABSENCES: usize = 3;
 
 pub fn run(home: &Home, format: Json) -> Result<Exit> {
     let client = Client::connect(home)?;
-    let status: Status = client.ask(&Request::Status)?;
+    let status = client.ask(requests::Status {})?;
     if format.json {
         say_json(&status)?;
         return Ok(Exit::Done);
     }
-    let peers: Vec<Peer> = client.ask(&Request::Peers)?;
+    let peers = client.ask(requests::Peers {})?;
+    say(&status.summary)?;
+    if let Some(step) = &status.next_step {
+        say(step)?;
+    }
+    say("")?;
+    for (label, text) in details(&status, &peers) {
+        say(format_args!("{label:<10}{text}"))?;
+    }
+    Ok(Exit::Done)
+}
+
+/// Returns each line with its label.
+fn details(status: &Status, peers: &[Peer]) -> Vec<(&'static str, String)> {
     let away = peers
         .iter()
         .filter(|peer| !peer.online)
         .take(NAMED_ABSENCES)
-        .map(|peer| format!("; {} {}", peer.name, absence(peer)));
+        .map(|peer| format!("; {} {}", peer.name, peer.absence()));
     let folder = status.folder.as_deref().filter(|_| status.mounted).unwrap_or("not mounted");
     let leaving = if status.leaving_bytes > 0 {
         format!("; {} is moving to other holders", size(status.leaving_bytes))
@@ -53,11 +64,15 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
         ("Repair", status.repair.clone()),
         ("Hosting", format!("{} of {}{leaving}", size(status.stored_bytes), size(status.offer_bytes))),
     ];
-    lines.extend(status.confirmed_s.map(|age| ("Checked", format!("holders last confirmed it {} ago", duration(age)))));
+    if let Some(age) = status.confirmed_s {
+        lines.push(("Checked", format!("holders last confirmed it {} ago", duration(age))));
+    }
     if let Some(time) = status.last_safe.as_ref().filter(|_| status.state != State::Safe) {
         lines.push(("Last safe", time.replacen('T', " ", 1).chars().take("2026-03-01 14:30".len()).collect()));
     }
-    lines.extend(status.yearly_loss.map(|chance| ("Risk", risk(chance))));
+    if let Some(chance) = status.yearly_loss {
+        lines.push(("Risk", risk(chance)));
+    }
     for source in &status.sources {
         let age = source
             .age_s
@@ -68,14 +83,10 @@ pub fn run(home: &Home, format: Json) -> Result<Exit> {
     lines.extend(status.addresses.iter().map(|address| ("Address", address.clone())));
     lines.extend(status.upgrades.iter().map(|upgrade| ("Upgrade", upgrade.to_string())));
     lines.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
-    say(&status.summary)?;
-    status.next_step.iter().try_for_each(say)?;
-    say("")?;
-    lines.iter().try_for_each(|(label, text)| say(format_args!("{label:<10}{text}")))?;
-    Ok(Exit::Done)
+    lines
 }
 
-/// To one significant digit: the estimate is no better.
+/// The odds have one significant digit, because the estimate is no better.
 fn risk(chance: f64) -> String {
     let odds = format!("{:.0e}", 1.0 / chance).parse::<f64>().unwrap_or_default();
     match odds {

@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
-use super::Exit;
-use super::client::Client;
+use super::asking::ask_with_bar;
+use super::exit::Exit;
 use super::output::{note, say};
 use super::setup::expect;
-use crate::daemon::protocol::Request;
-use crate::daemon::status::Status;
-use crate::daemon::sync::Synced;
+use crate::control::answers::Synced;
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 use crate::policy::verdict::State;
 use crate::settings::value;
@@ -24,7 +23,7 @@ pub struct Sync {
 
 impl Sync {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let (synced, status): (Synced, Status) = Client::connect(home)?.ask(&Request::Sync(self.timeout))?;
+        let (synced, status) = ask_with_bar(&Client::connect(home)?, requests::Sync { limit: self.timeout })?;
         let (exit, state, plain) = match synced {
             Synced::NotBackedUp(cause) => bail!("not backed up: {cause}"),
             Synced::Safe => {
@@ -39,8 +38,12 @@ impl Sync {
         // The status is already about later writes, if there were any.
         say(if status.state == state { &status.summary } else { plain })?;
         if exit == Exit::Flawed {
-            status.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-            status.next_step.iter().for_each(note);
+            for warning in &status.warnings {
+                note(format_args!("warning: {warning}"));
+            }
+            if let Some(step) = &status.next_step {
+                note(step);
+            }
             note(format_args!(
                 "{} of {} machines are online. The daemon adds the rest as soon as holders can take it.",
                 status.online, status.cluster_size

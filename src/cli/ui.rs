@@ -4,10 +4,9 @@ use std::io::IsTerminal;
 
 use anyhow::Result;
 
-use super::Exit;
-use super::client::Client;
+use super::exit::Exit;
 use super::output::{note, say};
-use crate::daemon::protocol::Request;
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 
 #[derive(clap::Args)]
@@ -24,10 +23,11 @@ impl Ui {
     pub fn run(self, home: &Home) -> Result<Exit> {
         let client = Client::connect(home)?;
         if self.off {
-            client.ask::<()>(&Request::ClosePage)?;
+            client.ask(requests::ClosePage {})?;
             return Ok(Exit::Done);
         }
-        say(client.ask::<String>(&Request::OpenPage(self.port))?)?;
+        let address = client.ask(requests::OpenPage { port: self.port })?;
+        say(address)?;
         if std::io::stderr().is_terminal() {
             note("Open that in a browser. Keep it to yourself: until the daemon stops, it opens every backed-up file.");
         }
@@ -36,6 +36,7 @@ impl Ui {
 }
 
 pub fn metrics(home: &Home) -> Result<Exit> {
-    say(crate::web::metrics::render(&Client::connect(home)?)?.trim_end())?;
+    let text = crate::control::metrics::render(&Client::connect(home)?)?;
+    say(text.trim_end())?;
     Ok(Exit::Done)
 }

@@ -1,33 +1,27 @@
-//! The snapshots, their directories, and downloads of their files.
-
-use std::io;
+//! The snapshots and their directories.
 
 use anyhow::Result;
-use axum::body::Body;
-use axum::http::{StatusCode, header};
+use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
-use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use maud::html;
 use serde::Deserialize;
 
-use super::{Site, frame};
+use super::download::download;
+use super::site::{Refresh, Site};
 use crate::backup::history::{by_id, local};
-use crate::backup::reader::Kind;
-use crate::backup::tree::{Source, VolumePath, entries, node_at, resolve, slices};
-use crate::cli::client::Client;
-use crate::daemon::protocol::{History, Request};
+use crate::backup::tree::{VolumePath, entries, node_at, resolve};
+use crate::control::{Client, requests};
 use crate::format::ids::SnapshotId;
 use crate::format::text::{count, printable, size};
-use crate::format::tree::{Content, Node, Span, Time};
+use crate::format::tree::{Content, Time};
 
 const ENTRIES_PER_PAGE: usize = 1000;
-static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
 #[derive(Deserialize)]
 pub struct Place {
     snapshot: String,
-    /// In hex, since names are bytes.
+    /// This is in hex, since names are bytes.
     #[serde(default)]
     path: String,
     #[serde(default)]
@@ -43,7 +37,7 @@ fn when(time: Time) -> String {
 }
 
 pub fn snapshots(site: &Site, client: Client) -> Result<Html<String>> {
-    let history: History = client.ask(&Request::History)?;
+    let history = client.ask(requests::History {})?;
     let content = html! {
         section {
             h1 { "Old versions" }
@@ -58,23 +52,21 @@ pub fn snapshots(site: &Site, client: Client) -> Result<Html<String>> {
             }
         }
     };
-    Ok(frame::page(site, "Old versions", false, content))
+    Ok(site.page("Old versions", Refresh::Never, content))
 }
 
 /// Lists a directory, or downloads a file.
 pub fn show(site: &Site, client: Client, place: Place) -> Result<Response> {
-    let missing = || Ok(frame::failure(site, StatusCode::NOT_FOUND, "No snapshot has that, or not any more."));
-    let history: History = client.ask(&Request::History)?;
-    let (Ok((id, snapshot)), Ok(path)) =
-        (by_id(&history.snapshots, &place.snapshot), HEXLOWER.decode(place.path.as_bytes()))
-    else {
-        return missing();
-    };
-    let path = VolumePath(
-        path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).map(|it| it.to_vec().into()).collect(),
-    );
+    let missing = || Ok(site.failure(StatusCode::NOT_FOUND, "No snapshot has that, or not any more."));
+    let history = client.ask(requests::History {})?;
+    let Ok((id, snapshot)) = by_id(&history.snapshots, &place.snapshot) else { return missing() };
+    let Ok(path) = HEXLOWER.decode(place.path.as_bytes()) else { return missing() };
+    let names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+    let path = VolumePath(names.map(|name| name.to_vec().into()).collect());
     let Some(node) = node_at(&client, snapshot, &path)? else { return missing() };
-    let Some(directory) = node.directory() else { return download(client, &path, node).map_or_else(missing, Ok) };
+    let Some(directory) = node.directory() else {
+        return download(&site.tasks, client, &path, node).map_or_else(missing, Ok);
+    };
     let mut rows = Vec::new();
     for entry in entries(&client, directory).skip(place.skip).take(ENTRIES_PER_PAGE) {
         let entry = entry?;
@@ -110,48 +102,5 @@ pub fn show(site: &Site, client: Client, place: Place) -> Result<Response> {
             }
         }
     };
-    Ok(frame::page(site, &path.to_string(), false, content).into_response())
-}
-
-/// None for what is not a file. A part that cannot be read breaks the download off, so it never looks whole.
-fn download(client: Client, path: &VolumePath, node: Node) -> Option<Response> {
-    let (length, Content::File { spans, .. }) = (node.size(), node.content) else { return None };
-    let name: String = String::from_utf8_lossy(path.0.last()?).bytes().map(|byte| format!("%{byte:02X}")).collect();
-    let (parts, mut received) = tokio::sync::mpsc::channel(4);
-    tokio::task::spawn_blocking(move || {
-        let mut send = |part| parts.blocking_send(Ok(part)).map_err(io::Error::other);
-        pour(&client, &spans, length, &mut send).or_else(|error| parts.blocking_send(Err(error))).ok()
-    });
-    let headers = [
-        (header::CONTENT_TYPE, "application/octet-stream".into()),
-        (header::CONTENT_LENGTH, length.to_string()),
-        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{name}")),
-    ];
-    Some(
-        (headers, Body::from_stream(futures::stream::poll_fn(move |context| received.poll_recv(context))))
-            .into_response(),
-    )
-}
-
-fn pour(
-    client: &Client,
-    spans: &[Span],
-    length: u64,
-    send: &mut impl FnMut(Bytes) -> io::Result<()>,
-) -> io::Result<()> {
-    let data = slices(client, spans).map(|found| {
-        let (offset, slice) = found.map_err(io::Error::other)?;
-        let chunk = client.chunk(slice.chunk, Kind::Data).map_err(io::Error::other)?;
-        io::Result::Ok((offset, chunk.slice_ref(slice.of(&chunk).ok_or(io::ErrorKind::InvalidData)?)))
-    });
-    let mut end = 0;
-    for part in data.chain([Ok((length, Bytes::new()))]) {
-        let (offset, bytes) = part?;
-        for start in (end..offset).step_by(ZEROS.len()) {
-            send(Bytes::from_static(&ZEROS[..(offset - start).min(ZEROS.len() as u64) as usize]))?;
-        }
-        end = offset + bytes.len() as u64;
-        send(bytes)?;
-    }
-    Ok(())
+    Ok(site.page(&path.to_string(), Refresh::Never, content).into_response())
 }

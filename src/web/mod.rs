@@ -3,9 +3,9 @@
 //! It has no script, and every name on it passes through `maud`'s escaping.
 
 mod browser;
-mod frame;
-pub mod metrics;
+mod download;
 mod overview;
+mod site;
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -19,10 +19,10 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use serde::Deserialize;
 
-use crate::backup::blocking;
-use crate::cli::client::Client;
-use crate::daemon::Page;
+use self::site::Site;
+use crate::control::{Client, Page, metrics};
 use crate::disk::home::Home;
+use crate::runtime::Tasks;
 
 const HEADERS: [(header::HeaderName, &str); 4] = [
     (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'self'; img-src data:; frame-ancestors 'none'"),
@@ -31,24 +31,24 @@ const HEADERS: [(header::HeaderName, &str); 4] = [
     (header::CACHE_CONTROL, "no-store"),
 ];
 
-struct Site {
-    home: Home,
-    port: u16,
-    token: String,
-}
-
 #[derive(Deserialize)]
 struct Key {
     token: String,
 }
 
-pub fn open(home: &Home, port: u16) -> io::Result<Page> {
+#[expect(clippy::disallowed_methods, reason = "the token is a secret, so it comes from the system")]
+fn new_token() -> String {
+    data_encoding::HEXLOWER.encode(&rand::random::<[u8; 16]>())
+}
+
+pub fn open(home: &Home, tasks: &Tasks, port: u16) -> io::Result<Page> {
     let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port))?;
     listener.set_nonblocking(true)?;
-    let (port, listener) = (listener.local_addr()?.port(), tokio::net::TcpListener::from_std(listener)?);
-    let token = data_encoding::HEXLOWER.encode(&rand::random::<[u8; 16]>());
+    let port = listener.local_addr()?.port();
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    let token = new_token();
     let address = format!("http://127.0.0.1:{port}/?token={token}");
-    let site = Arc::new(Site { home: home.clone(), port, token });
+    let site = Arc::new(Site { home: home.clone(), tasks: tasks.clone(), port, token });
     let metrics = |_: &Site, client| Ok(([(header::CONTENT_TYPE, metrics::TYPE)], metrics::render(&client)?));
     let router = Router::new()
         .route("/", get(async |State(site)| answer(site, overview::page).await))
@@ -56,13 +56,15 @@ pub fn open(home: &Home, port: u16) -> io::Result<Page> {
         .route("/snapshots", get(async |State(site)| answer(site, browser::snapshots).await))
         .route(
             "/browse",
-            get(async |State(site), Query(at)| answer(site, |site, it| browser::show(site, it, at)).await),
+            get(async |State(site), Query(at)| answer(site, |site, client| browser::show(site, client, at)).await),
         )
         .route("/style.css", get(([(header::CONTENT_TYPE, "text/css")], include_str!("style.css"))))
         .layer(from_fn_with_state(site.clone(), guard))
         .with_state(site);
     let (_open, closed) = tokio::sync::oneshot::channel();
-    tokio::spawn(axum::serve(listener, router).with_graceful_shutdown(async { _ = closed.await }).into_future());
+    // Nothing is ever sent. The receiver wakes when the page, and with it the sender, is dropped.
+    let until_closed = async { _ = closed.await };
+    tasks.spawn(axum::serve(listener, router).with_graceful_shutdown(until_closed).into_future());
     Ok(Page { port, address, _open })
 }
 
@@ -73,7 +75,7 @@ fn is_welcome(site: &Site, request: &Request) -> bool {
     let given = Query::<Key>::try_from_uri(request.uri()).ok().map(|key| key.0.token);
     let given = given.as_deref().or_else(|| text(header::AUTHORIZATION)?.strip_prefix("Bearer "));
     // Hashes are compared in constant time.
-    let is_right = given.is_some_and(|it| blake3::hash(it.as_bytes()) == blake3::hash(site.token.as_bytes()));
+    let is_right = given.is_some_and(|token| blake3::hash(token.as_bytes()) == blake3::hash(site.token.as_bytes()));
     text(header::HOST).is_some_and(is_own) && is_right
 }
 
@@ -91,9 +93,10 @@ async fn answer<R: IntoResponse>(
     site: Arc<Site>,
     make: impl FnOnce(&Site, Client) -> anyhow::Result<R> + Send + 'static,
 ) -> Response {
-    blocking(move || match Client::connect(&site.home).and_then(|client| make(&site, client)) {
+    let tasks = site.tasks.clone();
+    let respond = move || match Client::connect(&site.home).and_then(|client| make(&site, client)) {
         Ok(made) => made.into_response(),
-        Err(error) => frame::failure(&site, StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}")),
-    })
-    .await
+        Err(error) => site.failure(StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}")),
+    };
+    tasks.blocking(respond).await
 }

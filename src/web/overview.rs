@@ -4,18 +4,16 @@ use anyhow::Result;
 use axum::response::Html;
 use maud::{Markup, html};
 
-use super::{Site, frame};
-use crate::cli::client::Client;
-
-use crate::cli::peers::absence;
-use crate::daemon::protocol::Request;
-use crate::daemon::status::{Peer, Status};
+use super::site::{Refresh, Site};
+use crate::control::status::{Peer, Status};
+use crate::control::{Client, requests};
 use crate::format::text::{count, duration, size};
 
 const WEEK_S: f64 = 7.0 * 86_400.0;
 
 pub fn page(site: &Site, client: Client) -> Result<Html<String>> {
-    let (status, peers): (Status, Vec<Peer>) = (client.ask(&Request::Status)?, client.ask(&Request::Peers)?);
+    let status = client.ask(requests::Status {})?;
+    let peers = client.ask(requests::Peers {})?;
     let (verdict, detail) = status.summary.split_once(['.', ':']).unwrap_or((&status.summary, ""));
     let content = html! {
         section class={ "verdict " (status.state.name()) } {
@@ -32,7 +30,7 @@ pub fn page(site: &Site, client: Client) -> Result<Html<String>> {
         div.columns { (redundancy(&status)) (traffic(&status)) }
         (exchange(&status, &peers))
     };
-    Ok(frame::page(site, verdict, true, content))
+    Ok(site.page(verdict, Refresh::Periodically, content))
 }
 
 fn bar(class: &str, value: u64, whole: u64) -> Markup {
@@ -69,7 +67,7 @@ fn machines(status: &Status, peers: &[Peer]) -> Markup {
             }
             @if peers.is_empty() { p { "There is no other machine yet. " code { "kithfs invite" } " adds a friend." } }
             @for peer in peers {
-                div.row { bdi { (peer.name) } (timeline(peer)) span { @if peer.online { "online" } @else { (absence(peer)) } } }
+                div.row { bdi { (peer.name) } (timeline(peer)) span { @if peer.online { "online" } @else { (peer.absence()) } } }
             }
         }
     }

@@ -4,18 +4,19 @@ mod files;
 mod stage;
 
 use std::path::{Path, PathBuf};
-use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::Instant;
 
 use self::stage::Stage;
-use super::Exit;
+use super::exit::Exit;
 use super::output::say;
-use crate::backup::blocking;
+use super::threads::run_async;
 use crate::disk::files::shown;
 use crate::format::text::{count, size};
 use crate::mount::point;
+use crate::runtime::Tasks;
 
 const HOLDERS: [&str; 6] = ["holder-1", "holder-2", "holder-3", "holder-4", "holder-5", "holder-6"];
 const OWNER: &str = "laptop";
@@ -35,10 +36,10 @@ impl Demo {
             .map(|path| path.canonicalize().with_context(|| format!("{} cannot be read", shown(&path))))
             .transpose()?;
         ensure!(source.as_ref().is_none_or(|source| source.is_dir()), "the data for the demo must be a directory");
-        super::runtime()?.block_on(async {
-            let [interrupt, terminate, hangup] =
-                [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
-            let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
+        run_async(async |runtime| {
+            let mut interrupt = signal(SignalKind::interrupt())?;
+            let mut terminate = signal(SignalKind::terminate())?;
+            let mut hangup = signal(SignalKind::hangup())?;
             let mut stage = Stage::new()?;
             ensure!(
                 !source.as_ref().is_some_and(|source| stage.root().starts_with(source)),
@@ -49,7 +50,7 @@ impl Demo {
                 _ = interrupt.recv() => None,
                 _ = terminate.recv() => None,
                 _ = hangup.recv() => None,
-                told = tell(&mut stage, source) => Some(told),
+                told = tell(&mut stage, &runtime.tasks, source) => Some(told),
             };
             stage.clear().await?;
             let Some(told) = told else { bail!("the demo was interrupted; its daemons and files are gone") };
@@ -60,11 +61,16 @@ impl Demo {
     }
 }
 
-async fn tell(stage: &mut Stage, source: Option<PathBuf>) -> Result<()> {
-    let (root, started) = (stage.root().to_owned(), Instant::now());
-    let (kit, folder, is_sample) = (root.join("kit.txt"), root.join("Kith"), source.is_none());
+async fn tell(stage: &mut Stage, tasks: &Tasks, source: Option<PathBuf>) -> Result<()> {
+    let started = Instant::now();
+    let root = stage.root().to_owned();
+    let kit = root.join("kit.txt");
+    let folder = root.join("Kith");
+    let is_sample = source.is_none();
     let source = source.unwrap_or_else(|| root.join("sample"));
-    is_sample.then(|| files::write_sample(&source)).transpose()?;
+    if is_sample {
+        files::write_sample(&source)?;
+    }
 
     stage.set_up(OWNER, &[&"init", &"--mount", &folder, &"--kit", &kit]).await?;
     stage.run(OWNER, &[&"config", &"set", &"redundancy.needed", &"4"]).await?;
@@ -109,17 +115,18 @@ async fn tell(stage: &mut Stage, source: Option<PathBuf>) -> Result<()> {
     stage.set_up(HEIR, &[&"recover", &"--no-mount", &"--kit", &kit, &"--peer", &address]).await?;
     say("5. A new laptop runs `kithfs recover` with the 24 words and one friend's address.")?;
     stage.run(HEIR, &[&"restore", &"--to", &root.join("restored")]).await?;
-    compare(&source, &root.join("restored/data"), "6. `kithfs restore` brings back").await?;
+    compare(tasks, &source, &root.join("restored/data"), "6. `kithfs restore` brings back").await?;
     if obstacle.is_none() {
         stage.run(HEIR, &[&"config", &"set", &"mount.path", &folder]).await?;
         stage.start(HEIR).await?;
-        compare(&source, &folder.join("data"), "7. Its mounted folder shows the same").await?;
+        compare(tasks, &source, &folder.join("data"), "7. Its mounted folder shows the same").await?;
     }
     Ok(say(format_args!("   All of that took {:.0} s.", started.elapsed().as_secs_f64()))?)
 }
 
-async fn compare(original: &Path, copy: &Path, story: &str) -> Result<()> {
-    let (original, copy) = (original.to_owned(), copy.to_owned());
-    let (files, bytes) = blocking(move || files::compare(&original, &copy)).await?;
+async fn compare(tasks: &Tasks, original: &Path, copy: &Path, story: &str) -> Result<()> {
+    let original = original.to_owned();
+    let copy = copy.to_owned();
+    let (files, bytes) = tasks.blocking(move || files::compare(&original, &copy)).await?;
     Ok(say(format_args!("{story} {}, {}. Every byte is identical.", count(files, "file"), size(bytes)))?)
 }

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use crate::daemon::control;
+use crate::control::socket;
 use crate::disk::files::shown;
 use crate::disk::home::Home;
 use crate::mount::point;
@@ -26,7 +26,7 @@ pub struct Stage {
     daemons: HashMap<&'static str, Child>,
 }
 
-/// In a group of its own, so that Ctrl-C reaches only the demo, which then ends things in order.
+/// The command gets a process group of its own, so that Ctrl-C reaches only the demo, which then ends things in order.
 pub async fn output(command: &mut Command) -> Result<String> {
     let output = command.stdin(Stdio::null()).process_group(0).kill_on_drop(true).output().await?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).trim());
@@ -52,7 +52,7 @@ impl Stage {
         output(&mut self.command(machine, words)?).await.with_context(|| format!("on {machine}"))
     }
 
-    /// `init` or `recover`.
+    /// Runs `init` or `recover`.
     pub async fn set_up(&self, machine: &str, words: &Words<'_>) -> Result<String> {
         self.run(
             machine,
@@ -62,7 +62,8 @@ impl Stage {
     }
 
     pub async fn start(&mut self, machine: &'static str) -> Result<()> {
-        let (log, mut command) = (self.root().join(format!("{machine}.log")), self.command(machine, &[&"daemon"])?);
+        let log = self.root().join(format!("{machine}.log"));
+        let mut command = self.command(machine, &[&"daemon"])?;
         command
             .stdin(Stdio::null())
             .stdout(Stdio::null())
@@ -79,7 +80,7 @@ impl Stage {
         for _ in 0..START_ATTEMPTS {
             if self.daemons.get_mut(machine).map(Child::try_wait).transpose()?.flatten().is_some() {
                 bail!("{}", fs::read_to_string(&log)?.trim());
-            } else if control::connect(&home).is_ok() && self.run(machine, &[&"status"]).await.is_ok() {
+            } else if socket::connect(&home).is_ok() && self.run(machine, &[&"status"]).await.is_ok() {
                 return Ok(());
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
@@ -89,6 +90,7 @@ impl Stage {
 
     async fn kill(&mut self, machine: &str) -> Result<()> {
         if let Some(mut daemon) = self.daemons.remove(machine) {
+            // This fails only for a daemon that has ended already.
             _ = daemon.kill().await;
         }
         point::clear_stale(&self.root().join("Kith"))
@@ -106,7 +108,7 @@ impl Stage {
         // A command that was killed a moment ago may still add a last file.
         let mut removed = Ok(());
         for _ in 0..50 {
-            unlock(self.root());
+            make_writable(self.root());
             removed = fs::remove_dir_all(self.root());
             if removed.is_ok() {
                 break;
@@ -118,8 +120,13 @@ impl Stage {
 }
 
 /// Restored directories may be read-only.
-fn unlock(directory: &Path) {
+fn make_writable(directory: &Path) {
+    // If this fails, so does the removal, which reports it.
     _ = fs::set_permissions(directory, fs::Permissions::from_mode(0o700));
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())).for_each(|entry| unlock(&entry.path()));
+    for entry in entries {
+        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+            make_writable(&entry.path());
+        }
+    }
 }

@@ -1,16 +1,7 @@
 //! The verdict in words: what is the matter, and what to do next.
 
-use std::collections::BTreeSet;
-use std::path::Path;
-use std::time::SystemTime;
-
-use super::assessment::Assessment;
-use crate::backup::history::local;
-use crate::backup::records::{Obstacle, UnsavedPath};
-use crate::backup::remote::Remote;
-use crate::backup::sources::SourceReport;
-use crate::disk::files::{path_in, shown};
-use crate::format::ids::DeviceId;
+use super::assessment::{Assessment, SourceState, UnsavedPath, UnsavedReason};
+use crate::cluster::Activity;
 use crate::format::text::{count, duration, names, size};
 use crate::format::tree::MAX_DEPTH;
 use crate::policy::verdict::{Cause, SourceTrouble, State};
@@ -18,12 +9,7 @@ use crate::policy::verdict::{Cause, SourceTrouble, State};
 /// A path that is past a limit would fill the screen.
 const LONGEST_PATH_CHARS: usize = 300;
 
-pub struct Wording<'a> {
-    pub remote: &'a Remote,
-    pub assessment: &'a Assessment,
-    /// Why the upload does not go on, if it does not.
-    pub waiting: Option<String>,
-}
+pub struct Wording<'a>(pub &'a Assessment);
 
 /// Begins with a capital and ends with a full stop. A machine's name keeps its case, so no clause begins with one.
 pub fn sentence(clause: &str) -> String {
@@ -40,29 +26,87 @@ fn heading(state: State) -> &'static str {
     }
 }
 
-fn import_of(source: &SourceReport) -> String {
+fn import_of(source: &SourceState) -> String {
     let kind = if source.is_kept { "the kept import" } else { "the import" };
-    format!("{kind} of {}", shown(path_in(&source.import.source)))
+    format!("{kind} of {}", source.path)
+}
+
+fn switch_on(machines: &[String]) -> String {
+    let machines = names(machines);
+    format!("ask for {machines} to be switched on; if a machine is gone for good, run `kithfs remove` for it")
+}
+
+pub fn unsaved_path(unsaved: &UnsavedPath) -> String {
+    let mut path: String = unsaved.path.chars().take(LONGEST_PATH_CHARS).collect();
+    if path.len() < unsaved.path.len() {
+        path.push('…');
+    }
+    match unsaved.reason {
+        UnsavedReason::LostContent => {
+            format!("{path} is not backed up: this machine's disk has lost its latest changes")
+        }
+        UnsavedReason::TooDeep => {
+            format!("{path} is not backed up: directories are nested more than {MAX_DEPTH} deep there")
+        }
+    }
+}
+
+/// Says what repair is doing.
+pub fn repair(master: &str, own_short_packs: u64, activity: &Activity) -> String {
+    let mut parts = vec![format!("{master} is the master")];
+    let counts = [
+        (own_short_packs, "of this folder's packs below target"),
+        (activity.short_packs, "below target in the whole cluster"),
+        (activity.waiting_packs, "with too few fragments online to rebuild them"),
+        (activity.crowded_packs, "waiting for one more holder with room"),
+        (activity.rebuilding, "being rebuilt here"),
+    ];
+    for (packs, what) in counts {
+        if packs > 0 {
+            parts.push(format!("{packs} {what}"));
+        }
+    }
+    if parts.len() == 1 {
+        parts.push("nothing needs repair".into());
+    }
+    parts.join("; ")
+}
+
+/// Explains a `sync` that failed. It names every cause, since each may need something else done about it.
+pub fn why_not_backed_up(assessment: &Assessment, gave_up: Option<&str>) -> String {
+    let wording = Wording(assessment);
+    let obstacle = assessment.waiting.as_deref().or(gave_up);
+    let mut reasons: Vec<String> = Vec::new();
+    for &cause in &assessment.verdict.causes {
+        if !matches!(cause.state(), State::Pending | State::AtRisk) {
+            continue;
+        }
+        let matter = wording.matter(cause);
+        let reason = match (cause, obstacle) {
+            (Cause::Changes | Cause::NoHolders, Some(obstacle)) => obstacle.to_owned(),
+            (Cause::Lost, Some(obstacle)) => format!("{matter}, but {obstacle}"),
+            (Cause::Unheard | Cause::Unconfirmed, _) => match wording.remedy(cause) {
+                Some(remedy) => format!("{matter}; {remedy}"),
+                None => matter,
+            },
+            _ => matter,
+        };
+        if !reasons.iter().any(|known| known.contains(&reason)) {
+            reasons.push(reason);
+        }
+    }
+    reasons.join("; and ")
 }
 
 impl Wording<'_> {
-    fn names_of(&self, devices: &BTreeSet<DeviceId>) -> String {
-        let roster = self.remote.net.circle.roster();
-        let mut all: Vec<_> = devices.iter().map(|&device| roster.name_of(device)).collect();
-        all.sort();
-        names(&all)
+    /// Returns the time of the newest snapshot.
+    fn when(&self) -> Option<&str> {
+        self.0.snapshot.as_ref().map(|snapshot| snapshot.taken.as_str())
     }
 
-    /// The time of the newest snapshot.
-    fn when(&self) -> Option<String> {
-        let taken = local(self.assessment.snapshot.as_ref()?.time);
-        let is_today = taken.date() == local(SystemTime::now().into()).date();
-        Some(taken.strftime(if is_today { "%H:%M" } else { "%Y-%m-%d %H:%M" }).to_string())
-    }
-
-    /// "3 other machines", and what may fail.
+    /// Returns "3 other machines", and what may fail.
     fn margin(&self) -> (String, String) {
-        let Assessment { facts, verdict, totals, .. } = self.assessment;
+        let Assessment { facts, verdict, totals, .. } = self.0;
         let holders = facts.health.holders.len();
         let only_there = size(totals.absent_bytes);
         let margin = match (verdict.survives, holders, totals.absent_bytes) {
@@ -75,36 +119,12 @@ impl Wording<'_> {
         (count(holders, "other machine"), margin)
     }
 
-    /// The holders that are offline and may have what is not confirmed.
-    fn unanswered(&self) -> BTreeSet<DeviceId> {
-        let holders = self.assessment.outlook.holders.iter();
-        holders.filter(|peer| peer.connection.is_none()).map(|peer| peer.device).collect()
-    }
-
-    /// By its path under the mount point.
-    pub fn unsaved_path(&self, unsaved: &UnsavedPath) -> String {
-        let mount = self.remote.settings().mount_path.unwrap_or_default();
-        let whole = shown(&Path::new(&mount).join(path_in(&unsaved.path)));
-        let mut path: String = whole.chars().take(LONGEST_PATH_CHARS).collect();
-        if path.len() < whole.len() {
-            path.push('…');
-        }
-        match unsaved.obstacle {
-            Obstacle::LostContent => {
-                format!("{path} is not backed up: this machine's disk has lost its latest changes")
-            }
-            Obstacle::TooDeep => {
-                format!("{path} is not backed up: directories are nested more than {MAX_DEPTH} deep there")
-            }
-        }
-    }
-
-    /// What is the matter, as a clause.
+    /// Returns what is the matter, as a clause.
     pub fn matter(&self, cause: Cause) -> String {
-        let Assessment { facts, totals, sources, unsaved, .. } = self.assessment;
+        let Assessment { facts, totals, sources, unsaved, .. } = self.0;
         let health = &facts.health;
         match cause {
-            Cause::Excluded => self.remote.exclusion().unwrap_or("this machine is out of the circle").into(),
+            Cause::Excluded => self.0.exclusion.unwrap_or("this machine is out of the circle").into(),
             Cause::Relearning => "the database was rebuilt, and the backup has not been checked since".into(),
             Cause::MissingFiles => format!(
                 "the content of {} is neither here nor on holders; `kithfs verify` names them",
@@ -115,8 +135,8 @@ impl Wording<'_> {
             }
             Cause::Unconfirmed => "part of the backup is on no holder that has answered so far".into(),
             Cause::Unheard => {
-                let silent = self.names_of(&health.silent_holders);
-                match self.assessment.verdict.confirmed_age {
+                let silent = names(&self.0.holders.silent);
+                match self.0.verdict.confirmed_age {
                     Some(age) => format!(
                         "the backup depends on {silent}, and was last confirmed {} ago",
                         duration(age.as_secs())
@@ -133,16 +153,18 @@ impl Wording<'_> {
                 }
             }
             Cause::NoHolders => "no other machine offers space for a backup yet".into(),
-            Cause::UnsavedPaths => match &unsaved.listed[..] {
-                [only] if unsaved.count == 1 => {
-                    format!("everything else is being backed up, but {}", self.unsaved_path(only))
+            Cause::UnsavedPaths => match &unsaved[..] {
+                [only] if facts.unsaved_paths == 1 => {
+                    format!("everything else is being backed up, but {}", unsaved_path(only))
                 }
-                _ => format!("everything else is being backed up, but {} cannot be", count(unsaved.count, "path")),
+                _ => {
+                    format!("everything else is being backed up, but {} cannot be", count(facts.unsaved_paths, "path"))
+                }
             },
             Cause::Source(at, trouble) => {
                 let source = &sources[at];
                 let import = import_of(source);
-                match (trouble, &source.problem, source.facts.age) {
+                match (trouble, &source.problem, source.age) {
                     (SourceTrouble::Problem, Some(problem), _) => format!("{import} has a problem: {problem}"),
                     (SourceTrouble::Overdue, _, Some(age)) => {
                         format!("{import} is overdue: it was last current {} ago", duration(age.as_secs()))
@@ -161,48 +183,44 @@ impl Wording<'_> {
                 let losses = if spare == 0 { "no other machine".into() } else { count(spare, "other machine") };
                 format!("the backup now survives the loss of {losses}; it used to survive that of {}", facts.best_spare)
             }
-            Cause::SetAside => match &self.assessment.abandoned {
-                Some(writer) if self.assessment.set_aside.is_empty() => {
+            Cause::SetAside => match &self.0.abandoned {
+                Some(writer) if self.0.set_aside.is_empty() => {
                     format!("the last snapshot of {writer} was lost, and the changes that only it had are gone")
                 }
                 _ => format!(
                     "the last snapshot of {} cannot be read and is set aside, so the folder lacks the changes that only it has",
-                    names(&self.assessment.set_aside)
+                    names(&self.0.set_aside)
                 ),
             },
             Cause::PruneBlocked => format!(
                 "old snapshots have not been pruned for {}: {}",
                 duration(facts.prune_blocked_for.unwrap_or_default().as_secs()),
-                self.remote.ledger.pruning.get().obstacle.unwrap_or_default()
+                self.0.prune_obstacle.as_deref().unwrap_or_default()
             ),
             Cause::LaterRecords => format!(
                 "this release cannot read what {} has published, so the folder may lack newer changes",
-                names(&self.assessment.later_writers)
+                names(&self.0.later_writers)
             ),
         }
     }
 
-    /// What to do about a cause, as a clause. None if it passes by itself, or the matter says it already.
+    /// Returns what to do about a cause, as a clause. There is none if it passes by itself, or the matter says it.
     pub fn remedy(&self, cause: Cause) -> Option<String> {
-        let Assessment { facts, outlook, totals, .. } = self.assessment;
-        let switch_on = |devices: &BTreeSet<DeviceId>| {
-            let machines = self.names_of(devices);
-            format!("ask for {machines} to be switched on; if a machine is gone for good, run `kithfs remove` for it")
-        };
-        let unanswered = self.unanswered();
+        let Assessment { facts, holders, totals, waiting, .. } = self.0;
+        let unanswered = &holders.offline;
         let invite = "invite another friend with `kithfs invite`";
         Some(match cause {
             Cause::Excluded => return None,
             Cause::MissingFiles => "run `kithfs verify`, then put those files back from elsewhere or delete them".into(),
-            Cause::Unheard => switch_on(&facts.health.silent_holders),
-            Cause::Short if !facts.health.silent_holders.is_empty() => switch_on(&facts.health.silent_holders),
-            Cause::Relearning | Cause::Unconfirmed | Cause::Short if !unanswered.is_empty() => switch_on(&unanswered),
-            Cause::Lost | Cause::Changes | Cause::NoHolders if outlook.holders.is_empty() => {
+            Cause::Unheard => switch_on(&holders.silent),
+            Cause::Short if !holders.silent.is_empty() => switch_on(&holders.silent),
+            Cause::Relearning | Cause::Unconfirmed | Cause::Short if !unanswered.is_empty() => switch_on(unanswered),
+            Cause::Lost | Cause::Changes | Cause::NoHolders if holders.count == 0 => {
                 "run `kithfs invite` and give the token to a friend, or ask a member to raise store.offer".into()
             }
-            Cause::Changes if self.remote.net.lanes.hold().is_some() => "run `kithfs resume`, or leave the metered connection".into(),
-            Cause::Lost | Cause::Changes if self.waiting.is_some() && !unanswered.is_empty() => switch_on(&unanswered),
-            Cause::Lost | Cause::Changes if self.waiting.is_some() => {
+            Cause::Changes if self.0.is_held => "run `kithfs resume`, or leave the metered connection".into(),
+            Cause::Lost | Cause::Changes if waiting.is_some() && !unanswered.is_empty() => switch_on(unanswered),
+            Cause::Lost | Cause::Changes if waiting.is_some() => {
                 "ask a friend to raise store.offer, or make room: delete files, then `kithfs forget` and `kithfs prune`".into()
             }
             Cause::Relearning | Cause::Lost | Cause::Unconfirmed => "leave this machine on".into(),
@@ -210,12 +228,12 @@ impl Wording<'_> {
             Cause::UnsavedPaths => "save those again or delete them; the last good version of a file is in .snapshots/latest".into(),
             Cause::Source(_, SourceTrouble::Problem) => "put that right, or import it again with --keep and an --exclude for that part; `kithfs import --forget SRC` gives the source up".into(),
             Cause::Source(..) => "leave this machine on until the import has finished".into(),
-            Cause::Short if self.remote.is_out_of_room(outlook) => format!("ask a friend to raise store.offer, or {invite}"),
-            Cause::Short if outlook.holders.len() < facts.health.largest_target => invite.into(),
+            Cause::Short if holders.are_out_of_room => format!("ask a friend to raise store.offer, or {invite}"),
+            Cause::Short if holders.count < facts.health.largest_target => invite.into(),
             Cause::Short => return None,
             Cause::Weakened(0) if totals.absent_bytes > 0 => format!("run `kithfs pin /` to have a copy here, and {invite}"),
             Cause::Weakened(_) => format!("ask whether the machines that are away will return, or {invite}"),
-            Cause::SetAside if self.assessment.set_aside.is_empty() => return None,
+            Cause::SetAside if self.0.set_aside.is_empty() => return None,
             Cause::SetAside if unanswered.is_empty() => {
                 "if that machine is gone for good and removed, `kithfs prune` gives its snapshot up; until then holders free no space".into()
             }
@@ -227,7 +245,7 @@ impl Wording<'_> {
         })
     }
 
-    /// The state that a cause gives, and the cause, as a notification has them.
+    /// Returns the state that a cause gives, and the cause, as a notification has them.
     pub fn headline(&self, cause: Cause) -> String {
         match cause {
             Cause::Excluded => format!("At risk: {}.", self.matter(cause)),
@@ -236,9 +254,9 @@ impl Wording<'_> {
         }
     }
 
-    /// The state in a sentence, and in a second if the backup cannot be fetched.
+    /// Returns the state in a sentence, and in a second if the backup cannot be fetched.
     pub fn summary(&self) -> String {
-        let verdict = &self.assessment.verdict;
+        let verdict = &self.0.verdict;
         let first = match (verdict.causes.first().filter(|_| verdict.state != State::Safe), self.when()) {
             (Some(&cause), _) => self.headline(cause),
             (None, None) => "Safe. This machine has nothing of its own to back up yet.".into(),
@@ -247,14 +265,13 @@ impl Wording<'_> {
                 format!("Safe. Everything up to {when} is on {machines}; {margin}.")
             }
         };
-        let health = &self.assessment.facts.health;
-        let mut can_help = health.helpers.clone();
-        can_help.retain(|&device| self.remote.net.circle.roster().is_member(device));
+        let health = &self.0.facts.health;
+        let can_help = &self.0.holders.helpers;
         if health.lacking_online == 0 || can_help.is_empty() || verdict.state == State::AtRisk {
             return first;
         }
         let subject = if verdict.state == State::Pending { "The backup" } else { "It" };
-        let helpers = self.names_of(&can_help);
+        let helpers = names(can_help);
         let takes = match health.lacking_online {
             lacking if lacking >= can_help.len() => helpers,
             1 => format!("one more of {helpers}"),
@@ -263,16 +280,50 @@ impl Wording<'_> {
         format!("{first} {subject} cannot be fetched right now: that takes {takes} to be on.")
     }
 
-    /// The one thing to do next.
+    /// Returns the one thing to do next.
     pub fn next_step(&self) -> Option<String> {
-        let Assessment { verdict, facts, totals, .. } = self.assessment;
+        let Assessment { verdict, facts, totals, .. } = self.0;
         let remedy = verdict.causes.iter().find_map(|&cause| self.remedy(cause));
         let is_fragile = verdict.survives == 0 && facts.health.packs > 0 && verdict.state == State::Safe;
-        let advice = match totals.absent_bytes {
-            _ if !is_fragile => None,
-            0 => None,
-            _ => Some("run `kithfs pin /` to have a copy here, or invite another friend with `kithfs invite`".into()),
-        };
-        remedy.or(advice).map(|clause| sentence(&clause))
+        if let Some(remedy) = remedy {
+            Some(sentence(&remedy))
+        } else if is_fragile && totals.absent_bytes > 0 {
+            Some(sentence("run `kithfs pin /` to have a copy here, or invite another friend with `kithfs invite`"))
+        } else {
+            None
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_safe_backup_says_how_many_holders_can_fail() {
+        let assessment = Assessment::example(|_| {});
+        let wording = Wording(&assessment);
+        assert_eq!(wording.summary(), "Safe. Everything up to 14:02 is on 3 other machines; any 1 of them can fail.");
+        assert_eq!(wording.next_step(), None);
+    }
+
+    #[test]
+    fn a_backup_that_cannot_be_fetched_names_the_machines_that_it_takes() {
+        let mut assessment = Assessment::example(|facts| facts.health.lacking_online = 1);
+        assessment.holders.helpers = vec!["ben".into(), "nas".into()];
+        let summary = Wording(&assessment).summary();
+        assert!(summary.ends_with("It cannot be fetched right now: that takes one more of ben and nas to be on."));
+    }
+
+    #[test]
+    fn a_paused_upload_is_the_reason_that_changes_are_not_backed_up() {
+        let mut assessment = Assessment::example(|facts| facts.has_changes = true);
+        assessment.is_held = true;
+        assessment.waiting = Some("it is paused".into());
+        let wording = Wording(&assessment);
+        let summary = "Pending. The latest changes are not backed up yet; the last snapshot is from 14:02.";
+        assert_eq!(wording.summary(), summary);
+        assert_eq!(wording.next_step().unwrap(), "Run `kithfs resume`, or leave the metered connection.");
+        assert_eq!(why_not_backed_up(&assessment, Some("the time is up")), "it is paused");
     }
 }

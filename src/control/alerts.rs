@@ -1,32 +1,29 @@
-//! Says how the backup is, to systemd all the time and to a person when it matters.
+//! Looks at the status from time to time, and tells a person when it matters.
 
 use std::process::Stdio;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use anyhow::Result;
-use sd_notify::NotifyState;
 use tokio::process::Command;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::Running;
-use super::assessment::{Assessment, Scope, assess};
-use super::node::Node;
-use super::sentences::sentence;
-use super::status::wording;
-use crate::backup::blocking;
+use super::parts::Parts;
+use super::status::{Assessment, Scope, Wording, assess, sentence};
 use crate::disk::rows::Table;
-use crate::format::tree::Time;
 use crate::policy::alarm::Alarm;
 use crate::policy::verdict::{Cause, State};
+use crate::runtime::{Order, Setback, Worker};
+use crate::volume::inode::Generation;
 
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 const LOOK_EVERY: Duration = Duration::from_secs(15);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One cause of trouble, ready to be told.
 struct Concern {
     cause: Cause,
-    /// Of its alarm.
+    /// The key of its alarm.
     key: Vec<u8>,
     headline: String,
     remedy: Option<String>,
@@ -43,7 +40,7 @@ struct Look {
 fn key_of(cause: Cause, assessment: &Assessment) -> Vec<u8> {
     let name = match cause {
         Cause::Source(at, _) => {
-            return [b"source ", &assessment.sources[at].import.destination.to_bytes()[..]].concat();
+            return [b"source ", &assessment.sources[at].destination_bytes[..]].concat();
         }
         Cause::Weakened(spare) => return format!("weakened to {spare}").into_bytes(),
         Cause::Excluded => "excluded",
@@ -63,9 +60,9 @@ fn key_of(cause: Cause, assessment: &Assessment) -> Vec<u8> {
     name.into()
 }
 
-fn take_look(node: &Node, running: &Running, published_before: u64) -> Result<Look> {
-    let assessment = assess(node, running, Scope::Everything)?;
-    let wording = wording(node, running, &assessment);
+fn take_look(parts: &Parts, published_before: Generation) -> Result<Look> {
+    let assessment = assess(parts, Scope::Everything)?;
+    let wording = Wording(&assessment);
     let is_concern = |cause: &Cause| match cause {
         // There is nothing to lose yet.
         Cause::NoHolders => false,
@@ -83,34 +80,64 @@ fn take_look(node: &Node, running: &Running, published_before: u64) -> Result<Lo
     Ok(Look { state: assessment.verdict.state, summary: wording.summary(), concerns })
 }
 
-/// Waits a while, and looks at what has happened in it.
-pub async fn look(node: &Arc<Node>) -> Result<()> {
-    let Some(running) = node.running.get() else { return Ok(()) };
-    let settings = node.remote.settings();
-    let published = running.uploader.folder.volume.totals().published;
-    let since = Instant::now();
-    sleep((settings.notify_after.min(settings.notify_at_risk_after) / 4).clamp(Duration::from_millis(100), LOOK_EVERY))
-        .await;
-    let looking = node.clone();
-    let look = blocking(move || looking.running.get().map(|running| take_look(&looking, running, published)));
-    let Some(look) = look.await.transpose()? else { return Ok(()) };
-    _ = sd_notify::notify(&[NotifyState::Status(&look.summary)]);
+/// An alarm goes off when trouble has lasted, and no event says that. So this worker goes by the clock.
+pub struct Alerts {
+    parts: Arc<Parts>,
+    /// This is given the state in a sentence after every look.
+    on_summary: fn(&str),
+    /// When the wait before the next look began.
+    since: Instant,
+    /// What of the folder had been published by then.
+    published: Generation,
+}
 
-    let db = &node.remote.ledger.db;
-    let alarms = db.lock().all::<()>(Table::Alarm)?;
-    for (key, ()) in alarms.iter().filter(|(key, ())| look.concerns.iter().all(|concern| concern.key != *key)) {
-        db.lock().delete(Table::Alarm.key(&[key]));
+impl Alerts {
+    pub fn new(parts: Arc<Parts>, on_summary: fn(&str)) -> Self {
+        Self { parts, on_summary, since: Instant::now(), published: 0 }
     }
-    let passed = since.elapsed();
-    // Each may wait a minute for a command, and systemd's watchdog waits for this look.
-    let soundings = look.concerns.iter().map(|concern| sound(node, running, concern, look.state, passed));
-    futures::future::join_all(soundings).await.into_iter().collect()
+
+    async fn look(&self) -> Result<()> {
+        let published = self.published;
+        let look = self.parts.blocking(move |parts| take_look(parts, published)).await?;
+        (self.on_summary)(&look.summary);
+
+        let db = &self.parts.remote.ledger.db;
+        let alarms = db.lock().all::<()>(Table::Alarm)?;
+        for (key, ()) in alarms {
+            if look.concerns.iter().all(|concern| concern.key != key) {
+                db.lock().delete(Table::Alarm.key(&[&key]));
+            }
+        }
+        let passed = self.since.elapsed();
+        // These run together, because each may wait a minute for a command, and systemd's watchdog waits for this look.
+        let alarms = look.concerns.iter().map(|concern| advance_alarm(&self.parts, concern, look.state, passed));
+        futures::future::join_all(alarms).await.into_iter().collect()
+    }
+}
+
+impl Worker for Alerts {
+    const NAME: &'static str = "looking at the status";
+    const ORDER: Order = Order::WaitFirst;
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        self.look().await.map_err(Setback::Failed)
+    }
+
+    async fn wait(&mut self) {
+        if let Some(running) = &self.parts.running {
+            self.published = running.uploader.folder.volume.totals().published;
+        }
+        self.since = Instant::now();
+        let settings = self.parts.remote.settings();
+        let patience = settings.notify_after.min(settings.notify_at_risk_after);
+        sleep((patience / 4).clamp(SHORTEST_INTERVAL, LOOK_EVERY)).await;
+    }
 }
 
 /// Moves one alarm on, and tells what is due.
-async fn sound(node: &Node, running: &Running, concern: &Concern, state: State, passed: Duration) -> Result<()> {
-    let settings = node.remote.settings();
-    let db = &node.remote.ledger.db;
+async fn advance_alarm(parts: &Parts, concern: &Concern, state: State, passed: Duration) -> Result<()> {
+    let settings = parts.remote.settings();
+    let db = &parts.remote.ledger.db;
     let key = Table::Alarm.key(&[&concern.key]);
     let known: Alarm = db.lock().get(&key)?.unwrap_or_default();
     let mut alarm = known.clone();
@@ -127,17 +154,18 @@ async fn sound(node: &Node, running: &Running, concern: &Concern, state: State, 
         alarm.is_sent = true;
         tracing::warn!("the backup needs attention. {}", concern.headline);
         if let Some(line) = &settings.notify_command
-            && !run(line, concern, state, &node.remote.keys.name).await
+            && !run(line, concern, state, &parts.remote.keys.name).await
         {
             tracing::warn!("notify.command failed, or took more than a minute");
         }
         if let Cause::Weakened(_) = concern.cause {
-            running.track_record.update(|record| record.told_s = Some(Time::from(SystemTime::now()).seconds));
+            let now_s = parts.runtime.clock.time().seconds;
+            parts.running()?.track_record.update(|record| record.told_s = Some(now_s));
         }
     }
     db.lock().put(key, &alarm);
-    if (alarm.is_shown, alarm.is_sent) != (known.is_shown, known.is_sent) {
-        node.remote.commit().await?;
+    if alarm.is_shown != known.is_shown || alarm.is_sent != known.is_sent {
+        parts.remote.commit().await?;
     }
     Ok(())
 }
@@ -148,7 +176,8 @@ async fn succeeds(command: &mut Command) -> bool {
 }
 
 async fn show(concern: &Concern) -> bool {
-    let (name, mut command) = ("org.freedesktop.Notifications", Command::new("busctl"));
+    let name = "org.freedesktop.Notifications";
+    let mut command = Command::new("busctl");
     let remedy = concern.remedy.as_deref().unwrap_or("`kithfs doctor` says what to do.");
     let body = format!("{} {remedy}", concern.headline).replace('&', "&amp;").replace('<', "&lt;");
     command.args(["--user", "call", "--", name, "/org/freedesktop/Notifications", name, "Notify", "susssasa{sv}i"]);

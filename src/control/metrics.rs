@@ -8,9 +8,9 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::cli::client::Client;
-use crate::daemon::protocol::Request;
-use crate::daemon::status::{Peer, Status};
+use super::client::Client;
+use super::requests;
+use super::status::Peer;
 use crate::policy::verdict::State;
 
 pub const TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -19,17 +19,20 @@ type Labels = Vec<(&'static str, String)>;
 
 fn gauges(registry: &mut Registry, name: &str, help: &str, values: impl IntoIterator<Item = (Labels, f64)>) {
     let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
-    values.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
+    for (labels, value) in values {
+        family.get_or_create(&labels).set(value);
+    }
     registry.register(name, help, family);
 }
 
 pub fn render(client: &Client) -> Result<String> {
-    let (status, peers): (Status, Vec<Peer>) = (client.ask(&Request::Status)?, client.ask(&Request::Peers)?);
+    let status = client.ask(requests::Status {})?;
+    let peers = client.ask(requests::Peers {})?;
     let registry = &mut Registry::with_prefix("kithfs");
     let states = [State::Safe, State::Pending, State::Degraded, State::AtRisk];
     let states = states.map(|state| (vec![("state", state.name().into())], u8::from(state == status.state).into()));
     gauges(registry, "state", "1 for the state of the backup", states);
-    let levels = status.levels.iter().map(|it| (vec![("survives", it.survives.to_string())], it.packs as f64));
+    let levels = status.levels.iter().map(|level| (vec![("survives", level.survives.to_string())], level.packs as f64));
     gauges(registry, "packs", "This owner's packs, by how many holders they can lose", levels);
     for (name, help, value) in [
         ("survives", "Holders that can be lost together with this machine", status.survives as u64),

@@ -1,21 +1,23 @@
-//! The daemon's background work. Every worker is a step that is repeated, with back-off after a failure.
+//! The steps of the folder, the repository and the cluster that are not workers yet, with their supervisor.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use anyhow::anyhow;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
-use super::Running;
-use super::node::Node;
 use crate::backup::folder::Folder;
 use crate::backup::orphans::{Orphans, Search};
+use crate::backup::sources::Sources;
 use crate::backup::uploader::Uploader;
 use crate::backup::{BackupError, Result, blocking, shelter};
-use crate::cluster::look_interval;
+use crate::cluster::Cluster;
+use crate::control::WorkerStates;
 use crate::format::text::count;
 use crate::net::surroundings::next_tick;
+use crate::runtime::{Order, Runtime, Setback, Worker, WorkerState, Workers};
 use crate::volume::Volume;
 
 /// What is written and not fsynced reaches the disk about this soon.
@@ -28,79 +30,107 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 const SURVEY_EVERY: Duration = Duration::from_secs(3600);
 const SURVEY_EVERY_WHILE_SHORT: Duration = Duration::from_secs(60);
 const RELOAD_EVERY: Duration = Duration::from_secs(5);
-const GIVE_BACK_EVERY: Duration = Duration::from_secs(5);
 
 const CHECK_CONTENT_EVERY: Duration = Duration::from_secs(86_400);
 const UPLOADING: &str = "uploading";
-/// Each comes round within a minute, and between them they take the disks and the locks that all others need.
-const VITAL: [&str; 3] = ["saving to the local disk", "watching the circle", "looking at the status"];
 
-#[derive(Clone, Default)]
-pub struct Workers {
-    /// The last one of each worker that has not succeeded since.
-    failures: Arc<Mutex<BTreeMap<&'static str, String>>>,
-    /// Those that have ended a step since the watchdog last heard.
-    moved: Arc<Mutex<BTreeSet<&'static str>>>,
+/// A step does its own waiting, so it is never reported as working.
+#[derive(Clone)]
+pub struct Steps {
+    runtime: Runtime,
+    states: Arc<Mutex<WorkerStates>>,
+    /// A step is not written to be dropped halfway, so one that has begun goes on.
+    is_stopped: Arc<AtomicBool>,
 }
 
-impl Workers {
-    pub fn failures(&self) -> Vec<String> {
-        self.failures.lock().iter().map(|(job, cause)| format!("{job} is failing: {cause}")).collect()
+impl Steps {
+    pub fn new(runtime: &Runtime) -> Self {
+        Self { runtime: runtime.clone(), states: Arc::default(), is_stopped: Arc::default() }
     }
 
-    /// Runs for ever. A worker that hangs starves systemd's watchdog, which then restarts the daemon.
-    pub async fn feed_watchdog(self) {
-        loop {
-            sleep(next_tick(COMMIT_EVERY)).await;
-            let mut moved = self.moved.lock();
-            if VITAL.iter().all(|job| moved.contains(job)) {
-                moved.clear();
-                _ = sd_notify::notify(&[sd_notify::NotifyState::Watchdog]);
-            }
+    pub fn start(&self, workers: &Workers, cluster: &Arc<Cluster>, uploader: &Arc<Uploader>, sources: &Arc<Sources>) {
+        workers.start(VolumeSaver(uploader.folder.clone()));
+        start(self, cluster, uploader, sources);
+    }
+
+    pub fn stop(&self) {
+        self.is_stopped.store(true, Ordering::Relaxed);
+    }
+
+    pub fn states(&self) -> WorkerStates {
+        self.states.lock().clone()
+    }
+
+    fn record(&self, job: &'static str, outcome: &Result<()>) {
+        let mut state = WorkerState::default();
+        match outcome {
+            Ok(()) => {}
+            // Waiting for holders is part of normal life, and `status` says it in its first sentence.
+            Err(BackupError::Waiting(cause)) => state.obstacle = Some(cause.clone()),
+            Err(error) => state.failure = Some(error.to_string()),
+        }
+        let before = self.states.lock().insert(job, state.clone()).unwrap_or_default();
+        if let Some(cause) = &state.failure
+            && state.failure != before.failure
+        {
+            tracing::warn!("{job} failed: {cause}");
         }
     }
 
     /// A change in the circle, or someone waiting for an upload, ends the back-off early.
     fn spawn<F: Future<Output = Result<()>> + Send>(
         &self,
-        node: &Arc<Node>,
+        uploader: &Arc<Uploader>,
         job: &'static str,
         mut step: impl FnMut() -> F + Send + 'static,
     ) {
-        let (Self { failures, moved }, node) = (self.clone(), node.clone());
-        tokio::spawn(async move {
+        let steps = self.clone();
+        let uploader = uploader.clone();
+        self.record(job, &Ok(()));
+        self.runtime.tasks.spawn(async move {
             let mut backoff = SHORTEST_BACKOFF;
-            loop {
-                let mut changes = node.remote.net.runtime.events.listen();
+            while !steps.is_stopped.load(Ordering::Relaxed) {
+                let mut changes = steps.runtime.events.listen();
                 let outcome = step().await;
-                moved.lock().insert(job);
-                let Err(error) = outcome else {
-                    failures.lock().remove(job);
-                    backoff = SHORTEST_BACKOFF;
-                    continue;
-                };
-                let cause = error.to_string();
-                // Waiting for holders is part of normal life, and `status` says it in its first sentence.
-                if matches!(error, BackupError::Waiting(_)) {
-                    failures.lock().remove(job);
-                    changes.clear();
-                } else if failures.lock().insert(job, cause.clone()) != Some(cause) {
-                    tracing::warn!("{job} failed: {error}");
-                }
-                let urged = async {
-                    match node.running.get().filter(|_| job == UPLOADING) {
-                        Some(running) => running.uploader.urged.notified().await,
-                        None => std::future::pending().await,
+                steps.record(job, &outcome);
+                match outcome {
+                    Ok(()) => {
+                        backoff = SHORTEST_BACKOFF;
+                        continue;
                     }
-                };
+                    Err(BackupError::Waiting(_)) => changes.clear(),
+                    Err(_) => {}
+                }
                 tokio::select! {
                     () = sleep(backoff) => {}
-                    () = urged => {}
-                    _ = changes.next() => sleep(SHORTEST_BACKOFF).await,
+                    () = uploader.urged.notified(), if job == UPLOADING => {}
+                    () = changes.next() => sleep(SHORTEST_BACKOFF).await,
                 }
                 backoff = (backoff * 2).min(LONGEST_BACKOFF);
             }
         });
+    }
+}
+
+/// This one is a worker already, because the watchdog has to know whether it is working.
+pub struct VolumeSaver(Arc<Folder>);
+
+impl Worker for VolumeSaver {
+    const NAME: &'static str = "saving to the local disk";
+    const ORDER: Order = Order::WaitFirst;
+
+    async fn work(&mut self) -> std::result::Result<(), Setback> {
+        let folder = self.0.clone();
+        if folder.volume.is_committed() {
+            return Ok(());
+        }
+        // The commit goes ahead whether the pause came or not.
+        _ = timeout(LONGEST_COMMIT_DELAY, await_pause(&folder.volume)).await;
+        blocking(move || folder.volume.commit()).await.map_err(|error| Setback::Failed(anyhow!("{error}")))
+    }
+
+    async fn wait(&mut self) {
+        sleep(next_tick(COMMIT_EVERY)).await;
     }
 }
 
@@ -167,24 +197,12 @@ async fn check_content(folder: Arc<Folder>) -> Result<()> {
     Ok(())
 }
 
-pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Running) {
-    let (folder, remote) = (&uploader.folder, &node.remote);
-    workers.spawn(node, UPLOADING, step!(uploader => { uploader.step().await }));
+fn start(workers: &Steps, cluster: &Arc<Cluster>, uploader: &Arc<Uploader>, sources: &Arc<Sources>) {
+    let folder = &uploader.folder;
+    let remote = &folder.remote;
+    workers.spawn(uploader, UPLOADING, step!(uploader => { uploader.step().await }));
 
-    workers.spawn(
-        node,
-        VITAL[0],
-        step!(folder => {
-            sleep(next_tick(COMMIT_EVERY)).await;
-            if folder.volume.is_committed() {
-                return Ok(());
-            }
-            _ = timeout(LONGEST_COMMIT_DELAY, await_pause(&folder.volume)).await;
-            blocking(move || Ok(folder.volume.commit()?)).await
-        }),
-    );
-
-    workers.spawn(node, "evicting", step!(folder, remote => {
+    workers.spawn(uploader, "evicting", step!(folder, remote => {
         let circumstances = || (folder.volume.totals().cached_bytes, folder.volume.space().is_ok_and(|it| it.is_tight()));
         let (mut changes, trimming) = (remote.net.runtime.events.listen(), folder.clone());
         let before = circumstances();
@@ -195,7 +213,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     }));
 
     workers.spawn(
-        node,
+        uploader,
         "fetching",
         step!(folder => {
             let totals = folder.volume.totals();
@@ -209,7 +227,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     );
 
     workers.spawn(
-        node,
+        uploader,
         "reading the index",
         step!(folder, remote => {
             let mut changes = remote.net.runtime.events.listen();
@@ -224,7 +242,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     );
 
     workers.spawn(
-        node,
+        uploader,
         "taking in the changes of other machines",
         step!(uploader, remote => {
             let mut changes = remote.net.runtime.events.listen();
@@ -236,7 +254,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
     );
 
     workers.spawn(
-        node,
+        uploader,
         "pruning",
         step!(uploader, remote => {
             sleep(remote.settings().heartbeat.min(SURVEY_EVERY / 6)).await;
@@ -244,10 +262,10 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
-    workers.spawn(node, "looking for lost snapshots", step!(uploader => { look_for_orphans(&uploader).await }));
-    workers.spawn(node, "checking the local content", step!(folder => { check_content(folder).await }));
+    workers.spawn(uploader, "looking for lost snapshots", step!(uploader => { look_for_orphans(&uploader).await }));
+    workers.spawn(uploader, "checking the local content", step!(folder => { check_content(folder).await }));
     workers.spawn(
-        node,
+        uploader,
         "topping up",
         step!(remote => {
             let mut changes = remote.net.runtime.events.listen();
@@ -259,8 +277,7 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
-    workers.spawn(
-        node,
+    workers.spawn(uploader,
         "asking the holders",
         step!(remote => {
             // A state that was rolled back or cloned hears of a claim in its name that is not its own.
@@ -278,53 +295,10 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
-    workers.spawn(
-        node,
-        VITAL[1],
-        step!(node => {
-            let mut settings = node.remote.settings.clone();
-            let interval = look_interval(&settings.borrow_and_update());
-            _ = timeout(interval, settings.changed()).await;
-            node.look();
-            node.announce();
-            Ok(())
-        }),
-    );
-
-    // Apart from the looks, because a slow disk would pass there for a suspend.
-    workers.spawn(
-        node,
-        "saving what is known of the circle",
-        step!(node, remote => {
-            let roster = || remote.net.circle.roster().digest;
-            let before = roster();
-            node.save().await?;
-            sleep(RELOAD_EVERY).await;
-            // A small circle's roster is cheap to copy, and each member may be the only way back to the rest.
-            let is_urgent = || roster() != before && remote.net.member_count() < 16;
-            _ = timeout(LONGEST_BACKOFF, remote.net.until(is_urgent)).await;
-            Ok(())
-        }),
-    );
+    workers.spawn(uploader, "importing", step!(sources => { Ok(sources.step().await?) }));
 
     workers.spawn(
-        node,
-        "following the settings",
-        step!(node => {
-            let mut whereabouts = node.remote.net.whereabouts.clone();
-            whereabouts.mark_unchanged();
-            // `status` shows a broken file.
-            _ = node.reload();
-            node.announce();
-            _ = timeout(next_tick(RELOAD_EVERY), whereabouts.changed()).await;
-            Ok(())
-        }),
-    );
-
-    workers.spawn(node, "importing", step!(sources => { Ok(sources.step().await?) }));
-
-    workers.spawn(
-        node,
+        uploader,
         "freeing disk space",
         step!(folder => {
             sleep(next_tick(COMMIT_EVERY)).await;
@@ -332,23 +306,8 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
         }),
     );
 
-    workers.spawn(node, "giving memory back", || async {
-        sleep(next_tick(GIVE_BACK_EVERY)).await;
-        super::memory::give_back();
-        Ok(())
-    });
-
     workers.spawn(
-        node,
-        VITAL[2],
-        step!(node => {
-            super::alerts::look(&node).await.map_err(|error| BackupError::Refused(format!("{error:#}")))
-        }),
-    );
-
-    let cluster = &node.cluster;
-    workers.spawn(
-        node,
+        uploader,
         "keeping the list of snapshots in the store",
         step!(cluster, remote => {
             let mut changes = remote.net.runtime.events.listen();
@@ -358,14 +317,14 @@ pub fn start(node: &Arc<Node>, Running { uploader, sources, workers, .. }: &Runn
             Ok(())
         }),
     );
-    workers.spawn(node, "sending heartbeats", step!(cluster => { cluster.beat().await }));
-    workers.spawn(node, "keeping the map", step!(cluster => { cluster.keep_map().await }));
-    workers.spawn(node, "repairing", step!(cluster => { cluster.repair().await }));
-    workers.spawn(node, "watching the master", step!(cluster => { cluster.oversee().await }));
-    workers.spawn(node, "calling on other clusters", step!(cluster => { cluster.call_around().await }));
-    workers.spawn(node, "adding spare fragments", step!(cluster => { cluster.add_spares().await }));
-    workers.spawn(node, "auditing", step!(cluster => { cluster.audit().await }));
-    workers.spawn(node, "ending what was released", step!(cluster => { cluster.expire().await }));
-    workers.spawn(node, "scrubbing", step!(cluster => { cluster.scrub().await }));
-    workers.spawn(node, "keeping within the offer", step!(cluster => { cluster.keep_within_offer().await }));
+    workers.spawn(uploader, "sending heartbeats", step!(cluster => { cluster.beat().await }));
+    workers.spawn(uploader, "keeping the map", step!(cluster => { cluster.keep_map().await }));
+    workers.spawn(uploader, "repairing", step!(cluster => { cluster.repair().await }));
+    workers.spawn(uploader, "watching the master", step!(cluster => { cluster.oversee().await }));
+    workers.spawn(uploader, "calling on other clusters", step!(cluster => { cluster.call_around().await }));
+    workers.spawn(uploader, "adding spare fragments", step!(cluster => { cluster.add_spares().await }));
+    workers.spawn(uploader, "auditing", step!(cluster => { cluster.audit().await }));
+    workers.spawn(uploader, "ending what was released", step!(cluster => { cluster.expire().await }));
+    workers.spawn(uploader, "scrubbing", step!(cluster => { cluster.scrub().await }));
+    workers.spawn(uploader, "keeping within the offer", step!(cluster => { cluster.keep_within_offer().await }));
 }

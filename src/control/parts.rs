@@ -1,0 +1,73 @@
+//! The parts of a device that requests are answered from.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::{Context, Result};
+use futures::future::BoxFuture;
+
+use super::page::PageSlot;
+use crate::backup::remote::Remote;
+use crate::backup::sources::Sources;
+use crate::backup::uploader::Uploader;
+use crate::cluster::Cluster;
+use crate::disk::cached_row::CachedRow;
+use crate::disk::home::Home;
+use crate::mount::Mount;
+use crate::policy::verdict::TrackRecord;
+use crate::runtime::{Runtime, WorkerState};
+use crate::settings::file::ConfigError;
+
+pub struct Parts {
+    pub home: Home,
+    pub runtime: Runtime,
+    pub remote: Arc<Remote>,
+    pub cluster: Arc<Cluster>,
+    pub host: Arc<dyn Host>,
+    /// A command that stands in for the daemon has none, and can only read backups.
+    pub running: Option<Running>,
+}
+
+/// What only a daemon has.
+pub struct Running {
+    pub uploader: Arc<Uploader>,
+    pub sources: Arc<Sources>,
+    pub track_record: CachedRow<TrackRecord>,
+    pub worker_states: Box<dyn Fn() -> WorkerStates + Send + Sync>,
+    /// The settings had this path at the start.
+    pub mount_path: Option<PathBuf>,
+    /// This is not set while the folder would look empty.
+    pub mount: Arc<OnceLock<Mount>>,
+    pub page: Option<PageSlot>,
+}
+
+pub type WorkerStates = BTreeMap<&'static str, WorkerState>;
+
+/// What requests need from the code that wired the device together.
+pub trait Host: Send + Sync {
+    /// Reads the settings again. A broken file leaves the old ones in force.
+    fn reload_settings(&self) -> Result<(), ConfigError>;
+
+    /// Returns why the settings in force are not those in the file.
+    fn settings_problem(&self) -> Option<String>;
+
+    /// Notes who is there, and makes what is known of the circle durable.
+    fn record_circle(self: Arc<Self>) -> BoxFuture<'static, io::Result<()>>;
+}
+
+impl Parts {
+    pub(super) fn running(&self) -> Result<&Running> {
+        self.running.as_ref().context("the daemon is not running")
+    }
+
+    /// Runs work that uses the disk, or scans the ledger, off the async threads.
+    pub(super) async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let parts = self.clone();
+        self.runtime.tasks.blocking(move || work(&parts)).await
+    }
+}
