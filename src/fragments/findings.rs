@@ -1,0 +1,42 @@
+//! What an examination found out about each fragment.
+
+use crate::format::wire::Source;
+use crate::net::connection::CallError;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Finding {
+    Good,
+    /// The fragment is damaged, missing or wrong.
+    Bad,
+    /// Nothing was learned about it.
+    Silent,
+}
+
+impl Finding {
+    pub(super) fn of_failure(error: &CallError) -> Self {
+        if error.is_damage() { Self::Bad } else { Self::Silent }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Findings(Vec<(Source, Finding)>);
+
+impl Findings {
+    pub fn push(&mut self, source: Source, finding: Finding) {
+        self.0.push((source, finding));
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &(Source, Finding)> {
+        self.0.iter()
+    }
+
+    pub fn with(&self, wanted: Finding) -> impl Iterator<Item = Source> {
+        self.0.iter().filter(move |(_, finding)| *finding == wanted).map(|(source, _)| *source)
+    }
+}
+
+impl FromIterator<(Source, Finding)> for Findings {
+    fn from_iter<T: IntoIterator<Item = (Source, Finding)>>(findings: T) -> Self {
+        Self(findings.into_iter().collect())
+    }
+}
