@@ -11,7 +11,7 @@ use crate::policy::clusters::Clusters;
 
 const MAX_DEVICES: usize = 16 << 10;
 const MAX_RECORDS: usize = 4 * MAX_DEVICES;
-/// It must fit in a stranger's request. Its far end is old, and so known to everyone.
+/// A chain must fit in a stranger's request. Its far end is old, and so known to everyone.
 const MAX_CHAIN: usize = 64;
 
 /// What a record is about. A roster has one record for each.
@@ -63,23 +63,26 @@ impl Opened {
 
     fn subject(&self) -> Subject {
         match self {
-            Self::Certificate(it) => Subject::Certificate(it.device),
-            Self::Admission(it) => Subject::Admission(it.owner, it.by),
-            Self::Removal(it) => Subject::Removal(it.device, it.by),
-            Self::Card(it) => Subject::Card(it.device),
-            Self::Expulsion(it) => Subject::Expulsion(it.owner, it.by),
-            Self::EpochKeys(it) => Subject::EpochKeys(it.device),
-            Self::Loan(it) => Subject::Loan(it.lender, it.cluster, it.by),
+            Self::Certificate(certificate) => Subject::Certificate(certificate.device),
+            Self::Admission(admission) => Subject::Admission(admission.owner, admission.by),
+            Self::Removal(removal) => Subject::Removal(removal.device, removal.by),
+            Self::Card(card) => Subject::Card(card.device),
+            Self::Expulsion(expulsion) => Subject::Expulsion(expulsion.owner, expulsion.by),
+            Self::EpochKeys(keys) => Subject::EpochKeys(keys.device),
+            Self::Loan(loan) => Subject::Loan(loan.lender, loan.cluster, loan.by),
         }
     }
+}
+
+/// Whether the owner that is admitted asked that very inviter for it.
+fn has_consent(admission: &Admission) -> bool {
+    admission.consent.given_to(admission.by).is_some_and(|(certificate, _)| certificate.owner == admission.owner)
 }
 
 fn is_signed(record: &RosterRecord) -> bool {
     match record {
         RosterRecord::Certificate(signed) => signed.open().is_ok(),
-        RosterRecord::Admission(signed) => signed
-            .open()
-            .is_ok_and(|it| it.consent.given_to(it.by).is_some_and(|(certificate, _)| certificate.owner == it.owner)),
+        RosterRecord::Admission(signed) => signed.open().is_ok_and(|admission| has_consent(&admission)),
         RosterRecord::Loan(signed) => signed.open().is_ok(),
         RosterRecord::Removal(signed) => signed.open().is_ok(),
         RosterRecord::Card(signed) => signed.open().is_ok(),
@@ -138,13 +141,13 @@ impl Roster {
     fn is_new(&self, opened: &Opened) -> bool {
         match opened {
             Opened::Card(card) => self.card(card.device).is_none_or(|known| known.counter < card.counter),
-            Opened::Expulsion(it) if self.records.contains_key(&opened.subject()) => {
-                self.expulsions[&it.owner][&it.by] < (it.counter, it.is_undone)
+            Opened::Expulsion(expulsion) if self.records.contains_key(&opened.subject()) => {
+                self.expulsions[&expulsion.owner][&expulsion.by] < (expulsion.counter, expulsion.is_undone)
             }
             // Two that were sealed apart differ in their bytes, and every roster must settle on the same one.
-            Opened::EpochKeys(it) => {
-                self.epoch_keys(it.device).is_none_or(|known| (known.epoch, &known.sealed) < (it.epoch, &it.sealed))
-            }
+            Opened::EpochKeys(keys) => self
+                .epoch_keys(keys.device)
+                .is_none_or(|known| (known.epoch, &known.sealed) < (keys.epoch, &keys.sealed)),
             Opened::Certificate(_) if self.certificates.len() >= MAX_DEVICES => false,
             _ => self.records.len() < MAX_RECORDS && !self.records.contains_key(&opened.subject()),
         }
@@ -152,53 +155,73 @@ impl Roster {
 
     fn is_entitled(&self, opened: &Opened) -> bool {
         match opened {
-            Opened::Certificate(it) => self.admits(it.owner),
-            Opened::Admission(it) => it.circle == self.circle && self.owner_of(it.by).is_some(),
-            Opened::Card(it) => self.owner_of(it.device).is_some(),
-            Opened::Removal(it) => self.owner_of(it.device).is_some_and(|owner| {
-                it.circle == self.circle && (self.owner_of(it.by) == Some(owner) || self.is_above(it.by, owner))
-            }),
-            Opened::Expulsion(it) => {
-                it.circle == self.circle && self.admits(it.owner) && self.is_above(it.by, it.owner)
+            Opened::Certificate(certificate) => self.admits(certificate.owner),
+            Opened::Admission(admission) => admission.circle == self.circle && self.owner_of(admission.by).is_some(),
+            Opened::Card(card) => self.owner_of(card.device).is_some(),
+            Opened::Removal(removal) => {
+                let Some(owner) = self.owner_of(removal.device) else { return false };
+                let is_by_owner = self.owner_of(removal.by) == Some(owner);
+                removal.circle == self.circle && (is_by_owner || self.is_above(removal.by, owner))
             }
-            Opened::EpochKeys(it) => self.owner_of(it.device) == Some(it.owner),
-            Opened::Loan(it) => {
-                let is_insider = self.owner_of(it.by).is_some_and(|by| self.clusters.holds_in(by, it.cluster));
-                it.circle == self.circle && self.admits(it.lender) && is_insider
+            Opened::Expulsion(expulsion) => {
+                expulsion.circle == self.circle
+                    && self.admits(expulsion.owner)
+                    && self.is_above(expulsion.by, expulsion.owner)
+            }
+            Opened::EpochKeys(keys) => self.owner_of(keys.device) == Some(keys.owner),
+            Opened::Loan(loan) => {
+                let is_insider = self.owner_of(loan.by).is_some_and(|by| self.clusters.holds_in(by, loan.cluster));
+                loan.circle == self.circle && self.admits(loan.lender) && is_insider
             }
         }
     }
 
     /// Whether a device is the founder's, or belongs to someone who invited `owner`.
     fn is_above(&self, device: DeviceId, owner: OwnerId) -> bool {
-        self.owner_of(device).filter(|&by| by != owner && owner != self.circle).is_some_and(|by| {
-            by == self.circle
-                || self.inviters.get(&owner).into_iter().flatten().any(|&it| self.owner_of(it) == Some(by))
-        })
+        let Some(signer) = self.owner_of(device) else { return false };
+        if signer == owner || owner == self.circle {
+            return false;
+        }
+        let mut inviters = self.inviters.get(&owner).into_iter().flatten();
+        signer == self.circle || inviters.any(|&inviter| self.owner_of(inviter) == Some(signer))
+    }
+
+    /// Adds a record to the digests, or takes it out if it is in them.
+    fn toggle_in_digests(&mut self, subject: Subject, record: &RosterRecord) {
+        let bytes = append(record, Vec::new());
+        self.digest.toggle(&bytes);
+        self.shelves.toggle_in(subject.shelf(), &bytes);
     }
 
     fn insert(&mut self, opened: Opened, record: RosterRecord) {
-        let (subject, new) = (opened.subject(), append(&record, Vec::new()));
-        for bytes in self.records.insert(subject, record).map(|old| append(&old, Vec::new())).into_iter().chain([new]) {
-            self.digest.toggle(&bytes);
-            self.shelves.toggle_in(subject.shelf(), &bytes);
+        let subject = opened.subject();
+        self.toggle_in_digests(subject, &record);
+        if let Some(replaced) = self.records.insert(subject, record) {
+            self.toggle_in_digests(subject, &replaced);
         }
         match opened {
-            Opened::Certificate(it) => {
-                self.devices.entry(it.owner).or_default().insert(it.device);
-                self.certificates.insert(it.device, it);
+            Opened::Certificate(certificate) => {
+                self.devices.entry(certificate.owner).or_default().insert(certificate.device);
+                self.certificates.insert(certificate.device, certificate);
             }
-            Opened::Admission(it) => {
-                self.inviters.entry(it.owner).or_default().push(it.by);
-                self.clusters.settle(it.owner, it.cluster);
+            Opened::Admission(admission) => {
+                self.inviters.entry(admission.owner).or_default().push(admission.by);
+                self.clusters.settle(admission.owner, admission.cluster);
             }
-            Opened::Loan(it) => self.clusters.lend(it.lender, it.cluster),
-            Opened::Removal(it) => _ = self.removed.insert(it.device),
-            Opened::Card(it) => _ = self.cards.insert(it.device, it),
-            Opened::Expulsion(it) => {
-                self.expulsions.entry(it.owner).or_default().insert(it.by, (it.counter, it.is_undone));
+            Opened::Loan(loan) => self.clusters.lend(loan.lender, loan.cluster),
+            Opened::Removal(removal) => {
+                self.removed.insert(removal.device);
             }
-            Opened::EpochKeys(it) => _ = self.epoch_keys.insert(it.device, it),
+            Opened::Card(card) => {
+                self.cards.insert(card.device, card);
+            }
+            Opened::Expulsion(expulsion) => {
+                let words = self.expulsions.entry(expulsion.owner).or_default();
+                words.insert(expulsion.by, (expulsion.counter, expulsion.is_undone));
+            }
+            Opened::EpochKeys(keys) => {
+                self.epoch_keys.insert(keys.device, keys);
+            }
         }
     }
 
@@ -206,7 +229,7 @@ impl Roster {
         owner == self.circle || self.inviters.contains_key(&owner)
     }
 
-    /// Also of a removed device, whose earlier signatures stay valid.
+    /// It also knows the owner of a removed device, whose earlier signatures stay valid.
     pub fn owner_of(&self, device: DeviceId) -> Option<OwnerId> {
         self.certificates.get(&device).map(|certificate| certificate.owner)
     }
@@ -242,19 +265,19 @@ impl Roster {
         self.owner_of(device).map(|other| self.clusters.shared(owner, other)).unwrap_or_default()
     }
 
-    /// Removed ones too.
+    /// The removed devices are among them.
     pub fn devices(&self) -> impl Iterator<Item = &Certificate> {
         self.certificates.values()
     }
 
-    /// Removed ones too.
+    /// The removed devices are among them.
     pub fn devices_of(&self, owner: OwnerId) -> BTreeSet<DeviceId> {
         self.devices.get(&owner).cloned().unwrap_or_default()
     }
 
     /// Whether a member's owner has another device in the circle.
     pub fn has_sibling(&self, device: DeviceId) -> bool {
-        self.owner_of(device).is_some_and(|owner| self.members_of(owner).any(|it| it.device != device))
+        self.owner_of(device).is_some_and(|owner| self.members_of(owner).any(|member| member.device != device))
     }
 
     /// The counter of the last word on an owner's expulsion, and whether it stands. That of a removed device is void.
@@ -276,7 +299,7 @@ impl Roster {
     }
 
     pub fn epoch(&self, owner: OwnerId) -> Epoch {
-        self.epoch_keys.values().filter(|it| it.owner == owner).map(|it| it.epoch).max().unwrap_or_default()
+        self.epoch_keys.values().filter(|keys| keys.owner == owner).map(|keys| keys.epoch).max().unwrap_or_default()
     }
 
     pub fn card(&self, device: DeviceId) -> Option<&Card> {
@@ -288,13 +311,15 @@ impl Roster {
     }
 
     pub fn records_on(&self, shelves: &[u8]) -> Vec<RosterRecord> {
-        self.records.iter().filter(|(it, _)| shelves.contains(&it.shelf())).map(|(_, record)| record.clone()).collect()
+        let on_shelves = self.records.iter().filter(|(subject, _)| shelves.contains(&subject.shelf()));
+        on_shelves.map(|(_, record)| record.clone()).collect()
     }
 
     /// The records that lead from the founder to an owner.
     pub fn chain(&self, mut owner: OwnerId) -> Vec<RosterRecord> {
         let mut subjects = Vec::new();
-        while let Some(&by) = self.inviters.get(&owner).and_then(|all| all.first()).filter(|_| owner != self.circle) {
+        while owner != self.circle {
+            let Some(&by) = self.inviters.get(&owner).and_then(|inviters| inviters.first()) else { break };
             subjects.extend([Subject::Admission(owner, by), Subject::Certificate(by)]);
             owner = self.owner_of(by).unwrap_or(self.circle);
         }
@@ -304,8 +329,8 @@ impl Roster {
 
 #[cfg(test)]
 mod tests {
-    use rand::SeedableRng;
-    use rand::seq::SliceRandom;
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed, TestRunner};
 
     use super::*;
     use crate::format::keys::Keys;
@@ -333,18 +358,21 @@ mod tests {
         records.push(RosterRecord::Admission(b.sign(&posing)));
         records.extend([RosterRecord::Admission(forged), admission(&a, &stranger, &friend)]);
         records.extend([removal(&a, &b, &d), admission(&a, &b, &a), removal(&a, &b, &a), admission(&b, &b, &friend)]);
-        let mut digests = BTreeSet::new();
-        for seed in 0..20 {
-            records.shuffle(&mut rand::rngs::StdRng::seed_from_u64(seed));
+        let mut in_order = Roster::new(a.owner);
+        in_order.merge(records.clone());
+        let config = Config { cases: 20, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
+        let orders = Just((0..records.len()).collect::<Vec<_>>()).prop_shuffle();
+        let check = |order: Vec<usize>| {
             let mut roster = Roster::new(a.owner);
-            roster.merge(records.clone());
+            roster.merge(order.into_iter().map(|index| records[index].clone()));
             let members: BTreeSet<_> = roster.members().map(|member| member.device).collect();
-            assert_eq!(members, BTreeSet::from([a.device, b.device, d.device]), "seed {seed}");
+            prop_assert_eq!(members, BTreeSet::from([a.device, b.device, d.device]));
             let mut fresh = Roster::new(a.owner);
             fresh.merge(roster.chain(c.owner));
-            assert!(fresh.admits(c.owner) && !fresh.admits(d.owner));
-            digests.insert(roster.digest);
-        }
-        assert_eq!(digests.len(), 1);
+            prop_assert!(fresh.admits(c.owner) && !fresh.admits(d.owner));
+            prop_assert_eq!(roster.digest, in_order.digest);
+            Ok(())
+        };
+        TestRunner::new(config).run(&orders, check).unwrap();
     }
 }

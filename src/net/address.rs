@@ -41,10 +41,14 @@ impl PeerAddress {
             Some((place, rest)) => (place, Some(first_device(rest).ok_or_else(wrong)?)),
             None => (text, None),
         };
-        let place = match (place.parse::<SocketAddr>(), place.rsplit_once(':')) {
-            (Ok(socket), _) => multiaddress(socket).to_string(),
-            (_, Some((host, port))) if !place.starts_with('/') => format!("/dns/{host}/tcp/{port}"),
-            _ => place.to_owned(),
+        let place = if let Ok(socket) = place.parse::<SocketAddr>() {
+            multiaddress(socket).to_string()
+        } else if let Some((host, port)) = place.rsplit_once(':')
+            && !place.starts_with('/')
+        {
+            format!("/dns/{host}/tcp/{port}")
+        } else {
+            place.to_owned()
         };
         match &addresses(&place).unwrap_or_default()[..] {
             [address] => Ok(Self { address: address.clone(), device }),
@@ -67,6 +71,7 @@ pub fn relay_of(address: &str) -> Option<(DeviceId, &str)> {
     Some((first_device(relay)?, place))
 }
 
+/// The address at which a relay, which is at `address`, passes connections on.
 pub fn through(relay: DeviceId, address: &Multiaddr) -> Multiaddr {
     let place = address.iter().take_while(|part| !matches!(part, Protocol::P2p(_)));
     place.chain(peer_of(relay).map(Protocol::P2p)).chain([Protocol::P2pCircuit]).collect()
@@ -76,7 +81,7 @@ pub fn through(relay: DeviceId, address: &Multiaddr) -> Multiaddr {
 pub enum TransportKind {
     Relay,
     Quic,
-    /// The best: it takes the least processor time, and routers remember it for longest.
+    /// TCP is the best: it takes the least processor time, and routers remember it for longest.
     Tcp,
 }
 
@@ -91,7 +96,11 @@ impl TransportKind {
     }
 
     pub fn name(self) -> &'static str {
-        ["relay", "quic", "tcp"][self as usize]
+        match self {
+            Self::Relay => "relay",
+            Self::Quic => "quic",
+            Self::Tcp => "tcp",
+        }
     }
 }
 
@@ -173,8 +182,9 @@ pub fn worth_announcing(listening: &[Multiaddr], announced: &[String]) -> Vec<St
     };
     let (local, outward): (Vec<_>, Vec<_>) = listening.iter().partition(is_local);
     let mut found = if outward.is_empty() { local } else { outward };
-    found.sort_by_key(|it| {
-        (ip_of(it).is_some_and(is_private), std::cmp::Reverse(TransportKind::of(it)), it.to_string())
+    found.sort_by_key(|address| {
+        let is_private = ip_of(address).is_some_and(is_private);
+        (is_private, std::cmp::Reverse(TransportKind::of(address)), address.to_string())
     });
     let found = found.iter().map(ToString::to_string).filter(|address| !announced.contains(address));
     announced.iter().cloned().chain(found).take(MAX_ADDRESSES).collect()
@@ -203,8 +213,8 @@ mod tests {
 
     #[test]
     fn loopback_is_announced_only_as_a_last_resort() {
-        let [near, far] =
-            ["/ip4/127.0.0.1/tcp/7", "/ip4/192.0.2.1/tcp/7"].map(|text| text.parse::<Multiaddr>().unwrap());
+        let near: Multiaddr = "/ip4/127.0.0.1/tcp/7".parse().unwrap();
+        let far: Multiaddr = "/ip4/192.0.2.1/tcp/7".parse().unwrap();
         assert_eq!(worth_announcing(&[near.clone(), far.clone()], &[]), [far.to_string()]);
         assert_eq!(worth_announcing(std::slice::from_ref(&near), &[]), [near.to_string()]);
     }

@@ -95,7 +95,7 @@ pub struct Route {
 #[derive(Clone, Copy)]
 pub struct Pulse {
     pub heard_at: Instant,
-    /// A write goes through only as the other side takes the ones before.
+    /// This shows life too, since a write goes through only as the other side takes the ones before.
     pub written_bytes: u64,
     pub exchanges: usize,
     pub interval: Duration,
@@ -242,7 +242,7 @@ impl Connection {
         self.pulse.lock().heard_at = Instant::now();
     }
 
-    /// Has it probed now, and closed after `probes` unanswered ones.
+    /// Has the connection probed now, and closed after `probes` unanswered ones.
     pub fn doubt(&self, probes: u32) {
         let mut pulse = self.pulse.lock();
         pulse.doubt = Some(pulse.doubt.map_or(probes, |known| known.min(probes)));

@@ -19,8 +19,8 @@ pub struct Bucket {
 impl Bucket {
     /// Takes tokens, and returns how long to wait before using them. `rate` is in bytes a second.
     pub fn take(&mut self, bytes: u64, rate: u64, now: Duration) -> Duration {
-        self.paid_at =
-            self.paid_at.max(now.saturating_sub(DEPTH)) + Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
+        let price = Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
+        self.paid_at = self.paid_at.max(now.saturating_sub(DEPTH)) + price;
         self.paid_at.saturating_sub(now)
     }
 }
@@ -29,22 +29,30 @@ impl Bucket {
 /// It trickles on, so that it does not time out.
 pub fn give_way(mut more_urgent: impl Iterator<Item = Duration>, is_paced: bool) -> Duration {
     let is_contended = more_urgent.any(|ago| ago < GIVE_WAY);
-    GIVE_WAY * u32::from(is_contended) * if is_paced { 10 } else { 1 }
+    if !is_contended {
+        Duration::ZERO
+    } else if is_paced {
+        10 * GIVE_WAY
+    } else {
+        GIVE_WAY
+    }
 }
 
-/// Small enough to be no burst, and large enough to be mostly payload.
+/// A piece is small enough to be no burst, and large enough to be mostly payload.
 pub fn piece_bytes(rate: u64) -> usize {
     (rate / 6).clamp(1 << 10, 64 << 10) as usize
 }
 
-/// With the packet headers of an ordinary link.
+/// What a piece costs, with the packet headers of an ordinary link.
 pub fn cost(payload_bytes: usize) -> u64 {
     payload_bytes as u64 * 104 / 100 + PIECE_OVERHEAD_BYTES
 }
 
 #[cfg(test)]
 mod tests {
-    use rand::{RngExt, SeedableRng};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 
@@ -57,23 +65,48 @@ mod tests {
         );
     }
 
-    #[test]
-    fn no_minute_exceeds_the_budget_and_a_busy_one_uses_it() {
-        let (rate, minute) = (32 << 10, Duration::from_secs(60));
-        for seed in 0..20 {
-            let (mut random, mut bucket) = (rand::rngs::StdRng::seed_from_u64(seed), Bucket::default());
-            let (mut now, mut sent) = (Duration::ZERO, Vec::new());
-            while sent.len() < 3000 {
-                let bytes = random.random_range(1..piece_bytes(rate) as u64);
-                now += bucket.take(bytes, rate, now);
-                sent.push((now, bytes));
-                now += if sent.len() == 1500 { 10 * minute } else { Duration::from_millis(random.random_range(0..50)) };
+    const RATE: u64 = 32 << 10;
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    /// Sends each piece as soon as the bucket allows, with a long break half way. Returns when each went, and its size.
+    fn send(pieces: &[(u64, u64)]) -> Vec<(Duration, u64)> {
+        let mut bucket = Bucket::default();
+        let mut now = Duration::ZERO;
+        let mut sent = Vec::new();
+        for &(bytes, gap_ms) in pieces {
+            now += bucket.take(bytes, RATE, now);
+            sent.push((now, bytes));
+            now += if sent.len() == pieces.len() / 2 { 10 * MINUTE } else { Duration::from_millis(gap_ms) };
+        }
+        sent
+    }
+
+    fn bytes_in_minute(sent: &[(Duration, u64)], start: Duration) -> u64 {
+        let first = sent.partition_point(|&(at, _)| at < start);
+        sent[first..].iter().take_while(|&&(at, _)| at < start + MINUTE).map(|(_, bytes)| bytes).sum()
+    }
+
+    fn config() -> ProptestConfig {
+        ProptestConfig {
+            cases: 10,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        }
+    }
+
+    proptest! {
+        #![proptest_config(config())]
+
+        #[test]
+        fn no_minute_exceeds_the_budget_and_a_busy_one_uses_it(
+            pieces in vec((1..piece_bytes(RATE) as u64, 0..50u64), 3000),
+        ) {
+            let sent = send(&pieces);
+            for &(start, _) in &sent {
+                prop_assert!(bytes_in_minute(&sent, start) <= RATE * 61);
             }
-            let within = |start| {
-                sent.iter().filter(|(at, _)| (start..start + minute).contains(at)).map(|(_, bytes)| bytes).sum::<u64>()
-            };
-            assert!(sent.iter().all(|&(start, _)| within(start) <= rate * 61), "seed {seed}");
-            assert!(within(Duration::ZERO) >= rate * 59, "seed {seed}");
+            prop_assert!(bytes_in_minute(&sent, Duration::ZERO) >= RATE * 59);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// The queue that repair may cause.
 const TARGET: Duration = Duration::from_millis(20);
-/// In bytes a second.
+/// Rates are in bytes a second.
 const LOWEST_RATE: f64 = 32e3;
 const FIRST_RATE: f64 = 250e3;
 
@@ -18,8 +18,11 @@ pub struct Delays {
 impl Delays {
     /// Returns how much of it is queueing. One slow round trip alone may be a busy processor.
     pub fn add(&mut self, round_trip: Duration) -> Duration {
-        let least = *self.least.insert(self.least.map_or(round_trip, |least| least.min(round_trip)));
-        self.last.replace(round_trip).map_or(least, |last| last.min(round_trip)) - least
+        let least = self.least.map_or(round_trip, |least| least.min(round_trip));
+        let recent = self.last.map_or(least, |last| last.min(round_trip));
+        self.least = Some(least);
+        self.last = Some(round_trip);
+        recent - least
     }
 }
 
@@ -33,7 +36,7 @@ impl Default for Governor {
 }
 
 impl Governor {
-    /// In bytes a second.
+    /// The rate that repair may use, in bytes a second.
     pub fn rate(&self) -> u64 {
         self.0 as u64
     }
@@ -41,8 +44,13 @@ impl Governor {
     /// `is_binding` if the rate held a transfer back since the last time. A rate that is not used proves nothing.
     pub fn adjust(&mut self, queueing: Duration, is_binding: bool) {
         let slack = 1.0 - queueing.div_duration_f64(TARGET);
-        let factor =
-            if slack < 0.0 { (0.9 + slack / 10.0).max(0.5) } else { 1.0 + f64::from(is_binding) * slack / 12.0 };
+        let factor = if slack < 0.0 {
+            (0.9 + slack / 10.0).max(0.5)
+        } else if is_binding {
+            1.0 + slack / 12.0
+        } else {
+            1.0
+        };
         self.0 = (self.0 * factor).max(LOWEST_RATE);
     }
 }
@@ -54,8 +62,11 @@ mod tests {
     #[test]
     fn it_uses_most_of_a_link_and_keeps_its_queue_short() {
         for capacity in [125e3, 1.25e6, 12.5e6] {
-            let (mut governor, mut delays, mut queued) = (Governor::default(), Delays::default(), 0.0f64);
-            let (mut sent, mut waits) = (0.0, Vec::new());
+            let mut governor = Governor::default();
+            let mut delays = Delays::default();
+            let mut queued = 0.0f64;
+            let mut sent = 0.0;
+            let mut waits = Vec::new();
             for _ in 0..1000 {
                 let wait = Duration::from_secs_f64(queued / capacity);
                 governor.adjust(delays.add(wait + Duration::from_millis(30)), true);

@@ -28,7 +28,7 @@ impl Weibull {
         (age / self.scale).powf(self.shape)
     }
 
-    /// That a peer which was last heard at `age` is online `span` later.
+    /// The chance that a peer which was last heard at `age` is online `span` later.
     pub fn stays(&self, age: f64, span: f64) -> Probability {
         Probability((self.hazard(age) - self.hazard(age + span)).exp())
     }
@@ -38,26 +38,36 @@ impl Weibull {
         self.scale * (self.hazard(age) - target.ln()).powf(1.0 / self.shape) - age
     }
 
-    /// By maximum likelihood, from uptimes and whether each has ended. It starts from the published fit.
+    /// Fits by maximum likelihood, from uptimes and whether each has ended. It starts from the published fit.
     pub fn fit(uptimes: impl IntoIterator<Item = (f64, bool)>) -> Self {
         let quantile = |at| Self::PUBLISHED.span_until(0.0, Probability((at as f64 + 0.5) / PRIOR_WEIGHT as f64));
         let mut logs: Vec<_> =
             uptimes.into_iter().map(|(length, has_ended)| (length.max(1.0).ln(), has_ended)).collect();
         logs.extend((0..PRIOR_WEIGHT).map(|at| (quantile(at).ln(), true)));
         let ended = || logs.iter().filter(|(_, has_ended)| *has_ended).map(|(log, _)| log);
-        let (count, sum) = (ended().count() as f64, ended().sum::<f64>());
+        let count = ended().count() as f64;
+        let sum: f64 = ended().sum();
         let moments = |shape: f64| {
-            let add = |(plain, weighted), (log, _): &(f64, bool)| {
+            let mut plain = 0.0;
+            let mut weighted = 0.0;
+            for (log, _) in &logs {
                 let power = (shape * log).exp();
-                (plain + power, weighted + power * log)
-            };
-            logs.iter().fold((0.0, 0.0), add)
+                plain += power;
+                weighted += power * log;
+            }
+            (plain, weighted)
         };
-        let (mut low, mut high) = (0.1, 5.0);
+        // The likelihood's slope falls as the shape grows, so bisection finds where it is zero.
+        let mut low = 0.1;
+        let mut high = 5.0;
         for _ in 0..16 {
             let shape = (low + high) / 2.0;
             let (plain, weighted) = moments(shape);
-            *if 1.0 / shape + sum / count > weighted / plain { &mut low } else { &mut high } = shape;
+            if 1.0 / shape + sum / count > weighted / plain {
+                low = shape;
+            } else {
+                high = shape;
+            }
         }
         Self { shape: low, scale: (moments(low).0 / count).powf(1.0 / low) }
     }
@@ -93,7 +103,7 @@ pub struct Pacing {
     pub longest: f64,
     /// The interval that the budget pays for, if every neighbour gets the same.
     pub even: f64,
-    /// For the two schedules that have no budget.
+    /// The two schedules that have no budget probe when the chance of being online falls to this.
     pub target: Probability,
 }
 
@@ -111,25 +121,31 @@ impl Pacing {
         if self.schedule == Schedule::Balanced { risk.sqrt() } else { risk }
     }
 
-    /// From when a neighbour was last heard, at `age`, to its next probe.
+    /// The time from when a neighbour was last heard, at `age`, to its next probe.
     pub fn interval(&self, age: f64, mean_weight: f64, random: &mut impl Rng) -> f64 {
         let wanted = match self.schedule {
             Schedule::Fixed => self.even,
             Schedule::Predictive => self.model.span_until(age, self.target),
             Schedule::Budgeted | Schedule::Balanced => self.even * mean_weight / self.weight(age),
-            Schedule::Probabilistic => {
-                let mut waits =
-                    (1..).map(|step| f64::from(step) * self.shortest).take_while(|&wait| wait < self.longest);
-                let is_due = |stays: Probability| stays < self.target || random.random::<f64>() > stays.0;
-                let chances = waits.clone().map(|wait| self.model.stays(age, wait));
-                chances.map(is_due).position(|is_due| is_due).and_then(|at| waits.nth(at)).unwrap_or(self.longest)
-            }
+            Schedule::Probabilistic => self.draw_interval(age, random),
         };
         wanted.max(self.shortest).min(self.longest)
     }
+
+    /// At each multiple of the shortest interval, a probe is as likely as it is that the neighbour has gone.
+    fn draw_interval(&self, age: f64, random: &mut impl Rng) -> f64 {
+        let waits = (1..).map(|step| f64::from(step) * self.shortest);
+        for wait in waits.take_while(|&wait| wait < self.longest) {
+            let stays = self.model.stays(age, wait);
+            if stays < self.target || random.random::<f64>() > stays.0 {
+                return wait;
+            }
+        }
+        self.longest
+    }
 }
 
-/// Of the others, in order of id, the nearest on each side around the ring.
+/// Picks the nearest on each side around the ring of ids. The others must be sorted.
 pub fn neighbours<Id: Ord + Copy>(own: Id, others: &[Id]) -> Vec<Id> {
     if others.len() <= MAX_NEIGHBOURS {
         return others.to_vec();
@@ -140,6 +156,8 @@ pub fn neighbours<Id: Ord + Copy>(own: Id, others: &[Id]) -> Vec<Id> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::{ProptestConfig, any, prop_assert, proptest};
+    use proptest::test_runner::RngSeed;
     use rand::SeedableRng;
     use rand::rngs::StdRng;
 
@@ -155,30 +173,47 @@ mod tests {
 
     #[test]
     fn the_fit_follows_the_uptimes_even_if_many_are_still_running() {
-        let (truth, random) = (Weibull { shape: 0.7, scale: 40_000.0 }, &mut StdRng::seed_from_u64(1));
-        let uptimes = (0..8000).map(|_| truth.span_until(0.0, Probability(random.random())));
+        let truth = Weibull { shape: 0.7, scale: 40_000.0 };
+        let quantiles = (0..8000).map(|at| Probability((f64::from(at) + 0.5) / 8000.0));
+        let uptimes = quantiles.map(|quantile| truth.span_until(0.0, quantile));
         let fitted = Weibull::fit(uptimes.map(|length| (length.min(60_000.0), length < 60_000.0)));
-        assert!((fitted.shape - 0.7).abs() < 0.03 && (fitted.scale / truth.scale - 1.0).abs() < 0.06, "{fitted:?}");
+        assert!((fitted.shape - 0.7).abs() < 0.03, "{fitted:?}");
+        assert!((fitted.scale / truth.scale - 1.0).abs() < 0.06, "{fitted:?}");
         assert!((Weibull::fit([]).shape - 0.39).abs() < 0.03);
+    }
+
+    fn config() -> ProptestConfig {
+        ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() }
+    }
+
+    proptest! {
+        #![proptest_config(config())]
+
+        #[test]
+        fn every_interval_is_within_the_bounds(age in 0.0..1e7, schedule in 0..5usize, seed in any::<u64>()) {
+            let pacing = sample_pacing(Schedule::NAMED[schedule].1);
+            let interval = pacing.interval(age, pacing.weight(3600.0), &mut StdRng::seed_from_u64(seed));
+            prop_assert!((pacing.shortest..=pacing.longest).contains(&interval));
+        }
+    }
+
+    fn sample_pacing(schedule: Schedule) -> Pacing {
+        Pacing { schedule, model: Weibull::PUBLISHED, shortest: 5.0, longest: 1e4, even: 60.0, target: Pacing::TARGET }
     }
 
     #[test]
     fn budgets_are_kept_and_the_young_are_probed_more() {
-        let (ages, random) = ([60.0, 3600.0, 86_400.0], &mut StdRng::seed_from_u64(1));
+        let ages = [60.0, 3600.0, 86_400.0];
+        // The probabilistic schedule keeps this order only on the whole, so its draws are fixed.
+        let random = &mut StdRng::seed_from_u64(1);
         for (name, schedule) in Schedule::NAMED {
-            let pacing = Pacing {
-                schedule,
-                model: Weibull::PUBLISHED,
-                shortest: 5.0,
-                longest: 1e4,
-                even: 60.0,
-                target: Pacing::TARGET,
-            };
+            let pacing = sample_pacing(schedule);
             let mean_weight = ages.iter().map(|&age| pacing.weight(age)).sum::<f64>() / 3.0;
             let intervals = ages.map(|age| pacing.interval(age, mean_weight, random));
             let rate: f64 = intervals.iter().map(|interval| 1.0 / interval).sum();
             let has_budget = !matches!(schedule, Schedule::Probabilistic | Schedule::Predictive);
-            assert!(intervals.is_sorted() && (intervals[0] < intervals[2]) == (schedule != Schedule::Fixed), "{name}");
+            assert!(intervals.is_sorted(), "{name}");
+            assert_eq!(intervals[0] < intervals[2], schedule != Schedule::Fixed, "{name}");
             assert!(!has_budget || (rate - 3.0 / 60.0).abs() < 1e-9, "{name}");
         }
     }
@@ -186,6 +221,9 @@ mod tests {
     #[test]
     fn neighbours_are_few_and_mutual() {
         let of = |own| neighbours(own, &(0..30).filter(|&id| id != own).collect::<Vec<_>>());
-        assert!((0..30).all(|own| of(own).len() == MAX_NEIGHBOURS && of(own).iter().all(|&it| of(it).contains(&own))));
+        for own in 0..30 {
+            assert_eq!(of(own).len(), MAX_NEIGHBOURS);
+            assert!(of(own).iter().all(|&neighbour| of(neighbour).contains(&own)));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Assumed to be safe until the first trial, which is twice as long.
+/// This silence is assumed to be safe until the first trial, which is twice as long.
 const FIRST_GUESS: u32 = 2;
 const MARGIN: f64 = 0.95;
 /// The search ends within this share of the result.
@@ -26,13 +26,14 @@ impl Search {
     /// The next silence to try. None once it has settled; there is no need to know more than `longest`.
     pub fn trial(&self, longest: u32) -> Option<u32> {
         let enough = (f64::from(longest) / MARGIN).ceil() as u32;
-        match self.failed {
-            _ if self.survived >= enough => None,
-            None => Some((2 * self.survived.max(FIRST_GUESS)).min(enough)),
-            Some(failed) => {
-                (failed - self.survived > (self.survived / PRECISION).max(1)).then_some(self.survived.midpoint(failed))
-            }
+        if self.survived >= enough {
+            return None;
         }
+        let Some(failed) = self.failed else {
+            return Some((2 * self.survived.max(FIRST_GUESS)).min(enough));
+        };
+        let is_precise = failed - self.survived <= (self.survived / PRECISION).max(1);
+        if is_precise { None } else { Some(self.survived.midpoint(failed)) }
     }
 
     /// Once it has settled: how long to wait, and the silence to try again then.
@@ -40,7 +41,7 @@ impl Search {
         (RECHECK_AFTER_INTERVALS[self.trust] * self.interval(), (self.interval() as u32).max(1))
     }
 
-    /// As it is after a start, a sleep or a move.
+    /// The search as it is after a start, a sleep or a move.
     pub fn remembered(self) -> Self {
         Self { trust: 0, ..self }
     }
@@ -50,9 +51,12 @@ impl Search {
         self.trust = if silence <= self.survived { most.min(self.trust + 1) } else { most };
         if has_survived {
             self.survived = self.survived.max(silence);
-            self.failed.take_if(|failed| *failed <= silence);
+            self.failed = self.failed.filter(|&failed| failed > silence);
         } else {
-            self.survived *= u32::from(self.survived < silence);
+            // A silence that was survived before has failed, so the router has changed.
+            if silence <= self.survived {
+                self.survived = 0;
+            }
             self.failed = Some(silence);
         }
     }
@@ -65,7 +69,7 @@ impl Search {
         (known * MARGIN).min(known - 1.0).max(known / 2.0)
     }
 
-    /// Never above the true one.
+    /// The router's timeout, once the search has settled. It is never above the true one.
     pub fn timeout(&self, longest: u32) -> Option<u32> {
         self.trial(longest).is_none().then_some(self.survived)
     }
@@ -78,7 +82,8 @@ mod tests {
     #[test]
     fn every_timeout_is_found_from_below_within_the_bound_on_trials() {
         for timeout in 2..4000u32 {
-            let (mut search, mut trials) = (Search::default(), 0);
+            let mut search = Search::default();
+            let mut trials = 0;
             while let Some(silence) = search.trial(1800) {
                 assert!(search.interval() < f64::from(timeout));
                 search.record(silence, silence <= timeout);

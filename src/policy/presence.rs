@@ -11,7 +11,7 @@ const PRIOR_AVAILABILITY: f64 = 0.9;
 const PRIOR_WEIGHT: Duration = Duration::from_secs(86_400);
 /// Older observation fades, so that a change of habits shows.
 const MEMORY: Duration = Duration::from_secs(90 * 86_400);
-/// Of any time that another observer reports.
+/// No time that another observer reports counts for more than this.
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 pub const MAX_ABSENCES: usize = 64;
 
@@ -39,27 +39,41 @@ pub struct Presence {
 
 impl Presence {
     pub fn observe(&mut self, is_online: bool, elapsed: Duration) {
-        if is_online && !self.away.is_zero() {
-            let absence =
-                Absence { length: std::mem::take(&mut self.away), session: std::mem::take(&mut self.session) };
-            self.absences.extend(self.was_seen.then_some(absence));
-            self.absences.drain(..self.absences.len().saturating_sub(MAX_ABSENCES));
+        if is_online {
+            self.end_absence();
+            self.was_seen = true;
+            self.unheard = Duration::ZERO;
+            self.session = self.session.saturating_add(elapsed);
+            self.online = self.online.saturating_add(elapsed);
+        } else {
+            self.away = self.away.saturating_add(elapsed);
         }
-        self.was_seen |= is_online;
-        self.unheard *= u32::from(!is_online);
         self.observed = self.observed.saturating_add(elapsed);
-        let stretch = if is_online { &mut self.session } else { &mut self.away };
-        *stretch = stretch.saturating_add(elapsed);
-        self.online = self.online.saturating_add(if is_online { elapsed } else { Duration::ZERO });
         if self.observed > 2 * MEMORY {
-            (self.online, self.observed) = (self.online / 2, self.observed / 2);
+            self.online /= 2;
+            self.observed /= 2;
         }
     }
 
-    /// In seconds, each with whether it has ended.
+    fn end_absence(&mut self) {
+        if self.away.is_zero() {
+            return;
+        }
+        // The time before a device was first seen is no absence.
+        if self.was_seen {
+            self.absences.push(Absence { length: self.away, session: self.session });
+        }
+        let excess = self.absences.len().saturating_sub(MAX_ABSENCES);
+        self.absences.drain(..excess);
+        self.away = Duration::ZERO;
+        self.session = Duration::ZERO;
+    }
+
+    /// The length of each session in seconds, with whether it has ended.
     pub fn uptimes(&self) -> impl Iterator<Item = (f64, bool)> {
-        let (past, last) = (self.absences.iter().map(|it| (it.session, true)), (self.session, !self.away.is_zero()));
-        past.chain(self.was_seen.then_some(last)).map(|(length, has_ended)| (length.as_secs_f64(), has_ended))
+        let past = self.absences.iter().map(|absence| (absence.session.as_secs_f64(), true));
+        let last = self.was_seen.then_some((self.session.as_secs_f64(), !self.away.is_zero()));
+        past.chain(last)
     }
 
     pub fn availability(&self) -> Probability {
@@ -71,13 +85,18 @@ impl Presence {
     /// knows better how long it has been away.
     pub fn learn(&mut self, mut other: Self, has_watched_longer: bool) {
         let timely = if has_watched_longer && other.was_seen { &other } else { &*self };
-        let [away, unheard, session] = [timely.away, timely.unheard, timely.session].map(|time| time.min(LONGEST));
+        let away = timely.away.min(LONGEST);
+        let unheard = timely.unheard.min(LONGEST);
+        let session = timely.session.min(LONGEST);
         let was_seen = self.was_seen;
         if other.observed > self.observed && other.observed <= LONGEST {
             other.absences.truncate(MAX_ABSENCES);
             *self = other;
         }
-        (self.away, self.unheard, self.session, self.was_seen) = (away, unheard, session, was_seen);
+        self.away = away;
+        self.unheard = unheard;
+        self.session = session;
+        self.was_seen = was_seen;
     }
 }
 
@@ -107,8 +126,9 @@ mod tests {
 
     #[test]
     fn an_observer_that_slept_takes_the_downtime_from_one_that_did_not() {
-        let (mut sleeper, mut watcher) = (Presence::default(), Presence::default());
-        sleeper.unheard = PRIOR_WEIGHT;
+        let mut watcher = Presence::default();
+        let mut sleeper = Presence { unheard: PRIOR_WEIGHT, ..Presence::default() };
+
         sleeper.learn(watcher.clone(), true);
         assert_eq!(sleeper.unheard, PRIOR_WEIGHT, "one that has never seen the device knows nothing");
         watcher.observe(true, Duration::ZERO);

@@ -55,7 +55,8 @@ mod tests {
     #[tokio::test]
     async fn nothing_reaches_a_stream_after_its_first_error() {
         let pieces = [Ok(vec![1]), Err(io::ErrorKind::ConnectionReset.into()), Ok(vec![2])];
-        let (mut stream, mut byte) = (Fused::new(futures::stream::iter(pieces).into_async_read()), [0]);
+        let mut stream = Fused::new(futures::stream::iter(pieces).into_async_read());
+        let mut byte = [0];
         stream.read_exact(&mut byte).await.unwrap();
         for kind in [io::ErrorKind::ConnectionReset, io::ErrorKind::BrokenPipe] {
             assert_eq!(stream.read_exact(&mut byte).await.unwrap_err().kind(), kind);

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::transport::Boxed;
 use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::{Config, NetworkBehaviour};
-use libp2p::{Multiaddr, Swarm, Transport, connection_limits, dcutr, mdns, quic, relay, tcp, upnp, yamux};
+use libp2p::{Multiaddr, PeerId, Swarm, Transport, connection_limits, dcutr, mdns, quic, relay, tcp, upnp, yamux};
 
 use super::streams::Streams;
 use super::throttle::Throttled;
@@ -25,12 +26,12 @@ const DAY: Duration = Duration::from_secs(86_400);
 const READ_BYTES: usize = 128 << 10;
 const MAX_CIRCUITS: usize = 4096;
 const MAX_HANDSHAKES: u32 = 512;
-/// With room for those that a change of network has left dead.
+/// This leaves room for the connections that a change of network has left dead.
 const MAX_CONNECTIONS_PER_KEY: u32 = 32;
 
 #[derive(NetworkBehaviour)]
 pub struct Stack {
-    /// First, so that nothing else hears of a connection that it refuses.
+    /// It comes first, so that nothing else hears of a connection that it refuses.
     limits: connection_limits::Behaviour,
     pub streams: Streams,
     relay: relay::Behaviour,
@@ -51,27 +52,11 @@ pub fn build(
     let keypair = Keypair::ed25519_from_bytes(keys.device_secret()).map_err(io::Error::other)?;
     let peer = keypair.public().to_peer_id();
     let (circuits, relayed) = relay::client::new(peer);
-    // TLS reads 4 KiB at a time.
-    let sockets = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
-        .map(|socket, _| futures::io::BufReader::with_capacity(READ_BYTES, socket));
-    let streamed = circuits
-        .or_transport(sockets)
-        .upgrade(Version::V1Lazy)
-        .authenticate(Tls::new(&keypair)?)
-        .multiplex(yamux::Config::default())
-        .timeout(HANDSHAKE_TIMEOUT)
-        .boxed();
-    let mut config = quic::Config::new(&keypair);
-    (config.keep_alive_interval, config.max_idle_timeout) = (DAY, 2 * DAY.as_millis() as u32);
-    (config.max_concurrent_stream_limit, config.max_stream_data) = (MAX_CIRCUITS as u32, 2 << 20);
-    let datagrams = quic::tokio::Transport::new(config).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
-    let transport = streamed.or_transport(datagrams).map(move |either, _| {
-        let (peer, muxer) = either.into_inner();
-        (peer, StreamMuxerBox::new(Throttled { muxer, lanes }))
-    });
+    let transport = transport(&keypair, circuits, lanes)?;
     // Whoever names the address to listen on gets no other socket.
     let is_open = listen.iter().any(|address| ip_of(address).is_some_and(|ip| ip.is_ipv4() && ip.is_unspecified()));
-    let discovery = mdns::Config { ttl: DAY, query_interval: DAY / 24, enable_ipv6: false };
+    let mdns = if is_open && settings.uses_mdns { discovery(peer) } else { None };
+    let upnp = (is_open && settings.uses_upnp).then(upnp::tokio::Behaviour::default);
     let limits = connection_limits::ConnectionLimits::default()
         .with_max_pending_incoming(Some(MAX_HANDSHAKES))
         .with_max_established_incoming(Some(MAX_CIRCUITS as u32))
@@ -82,11 +67,50 @@ pub fn build(
         relay: relay::Behaviour::new(peer, relay_config(gate)),
         relayed,
         punching: dcutr::Behaviour::new(peer),
-        mdns: (is_open && settings.uses_mdns).then(|| mdns::Behaviour::new(discovery, peer).ok()).flatten().into(),
-        upnp: (is_open && settings.uses_upnp).then(upnp::tokio::Behaviour::default).into(),
+        mdns: mdns.into(),
+        upnp: upnp.into(),
     };
     let config = Config::with_tokio_executor().with_substream_upgrade_protocol_override(Version::V1Lazy);
-    Ok(Swarm::new(transport.boxed(), stack, peer, config))
+    Ok(Swarm::new(transport, stack, peer, config))
+}
+
+fn transport(
+    keypair: &Keypair,
+    circuits: relay::client::Transport,
+    lanes: Arc<Lanes>,
+) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+    // The sockets are buffered because TLS reads only 4 KiB at a time.
+    let sockets = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .map(|socket, _| futures::io::BufReader::with_capacity(READ_BYTES, socket));
+    let streamed = circuits
+        .or_transport(sockets)
+        .upgrade(Version::V1Lazy)
+        .authenticate(Tls::new(keypair)?)
+        .multiplex(yamux::Config::default())
+        .timeout(HANDSHAKE_TIMEOUT)
+        .boxed();
+    let mut config = quic::Config::new(keypair);
+    config.keep_alive_interval = DAY;
+    config.max_idle_timeout = 2 * DAY.as_millis() as u32;
+    config.max_concurrent_stream_limit = MAX_CIRCUITS as u32;
+    config.max_stream_data = 2 << 20;
+    let datagrams = quic::tokio::Transport::new(config).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let throttled = streamed.or_transport(datagrams).map(move |either, _| {
+        let (peer, muxer) = either.into_inner();
+        (peer, StreamMuxerBox::new(Throttled { muxer, lanes }))
+    });
+    Ok(throttled.boxed())
+}
+
+fn discovery(peer: PeerId) -> Option<mdns::tokio::Behaviour> {
+    let config = mdns::Config { ttl: DAY, query_interval: DAY / 24, enable_ipv6: false };
+    match mdns::Behaviour::new(config, peer) {
+        Ok(discovery) => Some(discovery),
+        Err(error) => {
+            tracing::debug!("members cannot be discovered on the LAN: {error}");
+            None
+        }
+    }
 }
 
 fn relay_config(gate: &Arc<Gate>) -> relay::Config {

@@ -65,10 +65,12 @@ impl Substream {
             self.pause = None;
         }
         let length = ready!(step(Pin::new(&mut self.inner), context))?;
-        if self.awaited.is_some_and(<[u8]>::is_empty) {
-            self.pause = Some(self.lanes.charge_relayed(length))
-                .filter(|wait| !wait.is_zero())
-                .map(|wait| Box::pin(sleep(wait)));
+        let is_relayed = self.awaited.is_some_and(<[u8]>::is_empty);
+        if is_relayed {
+            let wait = self.lanes.charge_relayed(length);
+            if !wait.is_zero() {
+                self.pause = Some(Box::pin(sleep(wait)));
+            }
         }
         Poll::Ready(Ok(length))
     }

@@ -55,8 +55,11 @@ impl Tls {
     pub fn new(keypair: &Keypair) -> io::Result<Self> {
         let stock = make_client_config(keypair, None).map_err(io::Error::other)?;
         // Only ring's AES uses the 256-bit instructions of processors without AVX-512.
-        let mut cipher_suites = vec![TLS13_CHACHA20_POLY1305_SHA256];
-        cipher_suites.insert(usize::from(!has_aes()), TLS13_AES_256_GCM_SHA384);
+        let cipher_suites = if has_aes() {
+            vec![TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256]
+        } else {
+            vec![TLS13_CHACHA20_POLY1305_SHA256, TLS13_AES_256_GCM_SHA384]
+        };
         let provider = Arc::new(CryptoProvider { cipher_suites, ..CryptoProvider::clone(stock.crypto_provider()) });
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&version::TLS13])
@@ -64,15 +67,17 @@ impl Tls {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(Verifier))
             .with_client_cert_resolver(stock.client_auth_cert_resolver);
-        (client.alpn_protocols, client.resumption) = (stock.alpn_protocols, Resumption::disabled());
+        client.alpn_protocols = stock.alpn_protocols;
+        client.resumption = Resumption::disabled();
         let stock = make_server_config(keypair).map_err(io::Error::other)?;
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&version::TLS13])
             .map_err(io::Error::other)?
             .with_client_cert_verifier(Arc::new(Verifier))
             .with_cert_resolver(stock.cert_resolver);
-        // AES only if both sides have it.
-        (server.alpn_protocols, server.ignore_client_order) = (stock.alpn_protocols, !has_aes());
+        server.alpn_protocols = stock.alpn_protocols;
+        // AES is chosen only if both sides have it.
+        server.ignore_client_order = !has_aes();
         server.send_tls13_tickets = 0;
         Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
     }
@@ -121,7 +126,7 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgra
     }
 }
 
-/// libp2p's own is private. Both checks are still its: that the identity signed the certificate, and that the
+/// libp2p's own verifier is private. Both checks are still its: that the identity signed the certificate, and that the
 /// certificate's key signed the handshake.
 #[derive(Debug)]
 struct Verifier;
@@ -195,9 +200,11 @@ mod tests {
     #[tokio::test]
     async fn it_and_libp2ps_own_know_each_other_either_way() {
         let [ours, theirs] = [0; 2].map(|_| Keypair::generate_ed25519());
-        let (tls, stock) = (Tls::new(&ours).unwrap(), libp2p::tls::Config::new(&theirs).unwrap());
+        let tls = Tls::new(&ours).unwrap();
+        let stock = libp2p::tls::Config::new(&theirs).unwrap();
         let peers = (theirs.public().to_peer_id(), ours.public().to_peer_id());
-        let ((a, b), (c, d)) = (sockets().await, sockets().await);
+        let (a, b) = sockets().await;
+        let (c, d) = sockets().await;
         let (we, they) = tokio::join!(tls.clone().upgrade_outbound(a, ""), stock.clone().upgrade_inbound(b, ""));
         let (peer, stream) = they.unwrap();
         assert_eq!((we.unwrap().0, peer), peers);
@@ -210,16 +217,22 @@ mod tests {
     #[tokio::test]
     async fn a_copied_certificate_is_of_no_use_without_its_key() {
         let [honest, victim, thief] = [0; 3].map(|_| Keypair::generate_ed25519());
-        let (mut server, mut client) = (make_server_config(&thief).unwrap(), make_client_config(&thief, None).unwrap());
+        let mut server = make_server_config(&thief).unwrap();
+        let mut client = make_client_config(&thief, None).unwrap();
         let key = server.crypto_provider().key_provider.load_private_key(certificate::generate(&thief).unwrap().1);
         let copied = CertifiedKey::new(vec![certificate::generate(&victim).unwrap().0], key.unwrap());
         let copied = Arc::new(SingleCertAndKey::from(copied));
-        (server.cert_resolver, client.client_auth_cert_resolver) = (copied.clone(), copied);
-        let (tls, (a, b), (c, d)) = (Tls::new(&honest).unwrap(), sockets().await, sockets().await);
+        server.cert_resolver = copied.clone();
+        client.client_auth_cert_resolver = copied;
+        let tls = Tls::new(&honest).unwrap();
+        let (a, b) = sockets().await;
+        let (c, d) = sockets().await;
         let (dialled, _) =
             tokio::join!(tls.clone().upgrade_outbound(a, ""), TlsAcceptor::from(Arc::new(server)).accept(b));
         let connect = TlsConnector::from(Arc::new(client)).connect(Ipv4Addr::UNSPECIFIED.into(), d);
         let (accepted, _) = tokio::join!(tls.upgrade_inbound(c, ""), connect);
-        assert!([dialled, accepted].into_iter().all(|it| it.err().unwrap().to_string().contains("BadSignature")));
+        for outcome in [dialled, accepted] {
+            assert!(outcome.err().unwrap().to_string().contains("BadSignature"));
+        }
     }
 }
