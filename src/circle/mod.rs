@@ -8,6 +8,10 @@ mod own_presence;
 mod peer;
 mod peers;
 pub mod roster;
+#[cfg(test)]
+pub mod sample;
+#[cfg(test)]
+mod tests;
 
 pub use self::membership::Circle;
 pub use self::peer::{Exclusion, Peer, Problem};

@@ -96,7 +96,7 @@ pub struct Net {
     pub master: Arc<Mutex<Option<DeviceId>>>,
     pub avoided: Avoided,
     redialer: Mutex<Option<Redialer>>,
-    surroundings: Surroundings,
+    surroundings: Mutex<Option<Surroundings>>,
 }
 
 impl Net {
@@ -124,7 +124,7 @@ impl Net {
             master: network.keepalive.master.clone(),
             avoided: Avoided(peers.clone()),
             redialer: Mutex::new(Some(background.redialer)),
-            surroundings: background.surroundings,
+            surroundings: Mutex::new(background.surroundings),
             keys,
             circle,
             peers,
@@ -228,7 +228,9 @@ impl Net {
         self.network.nat_trials.clone().run().await
     }
     pub async fn watch_surroundings(self: Arc<Self>) {
-        self.surroundings.clone().watch().await
+        if let Some(surroundings) = self.surroundings.lock().take() {
+            Workers::new(&self.runtime.tasks, &self.runtime.events).start(surroundings);
+        }
     }
     pub async fn reach(&self, rest: Duration) {
         self.dialer.reach(rest).await

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
 use futures::future::{BoxFuture, join_all};
+use futures::stream::BoxStream;
 
 use super::address::{Multiaddr, Name, with_ip};
 use crate::format::membership::MAX_ADDRESSES;
@@ -24,6 +25,9 @@ pub trait Host: Send + Sync {
 
     /// Whether the connection is paid for by the byte. None means that the answer did not come in time.
     fn is_metered(&self) -> BoxFuture<'_, Option<bool>>;
+
+    /// Yields whenever the machine may have woken or moved.
+    fn changes(&self) -> BoxStream<'static, ()>;
 }
 
 impl dyn Host {

@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use futures::stream::BoxStream;
 use tokio::process::Command;
 use tokio::time::timeout;
 
 use super::host::{Gateways, Host};
+use super::kernel_events;
 use crate::disk::rows::number_in;
 use crate::format::ids::Digest;
 
@@ -38,6 +40,10 @@ impl Host for Linux {
 
     fn gateways(&self) -> Gateways {
         gateways_in(&fs::read_to_string("/proc/net/route").unwrap_or_default())
+    }
+
+    fn changes(&self) -> BoxStream<'static, ()> {
+        kernel_events::watch()
     }
 
     fn network_id(&self) -> u64 {
@@ -79,4 +85,22 @@ fn network_id(gateways: &Gateways, arp_table: &str) -> u64 {
         description += &format!("{gateway} {hardware} ");
     }
     number_in(&Digest::of(description.as_bytes()).0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_homes_with_the_same_numbers_differ_by_their_routers() {
+        let router = Ipv4Addr::new(192, 168, 1, 1);
+        let number = u32::from_ne_bytes(router.octets());
+        let gateways = gateways_in(&format!(
+            "Iface Destination Gateway\nwlan0 00000000 {number:08X} 3\nwlan0 0001A8C0 00000000 1"
+        ));
+        assert_eq!(gateways, Gateways::from([("wlan0".to_owned(), router)]));
+        let id =
+            |hardware| network_id(&gateways, &format!("192.168.1.10 0x1 0x2 00:00\n192.168.1.1 0x1 0x2 {hardware}"));
+        assert_ne!(id("aa:aa"), id("bb:bb"));
+    }
 }

@@ -13,14 +13,19 @@ mod dialer;
 mod gate;
 pub mod host;
 mod keepalive;
+mod kernel_events;
 pub mod lanes;
 mod linux;
+#[cfg(test)]
+pub mod memory;
 mod nat_timeouts;
 mod nat_trials;
 mod network;
 pub mod p2p;
 mod redialer;
 pub mod surroundings;
+#[cfg(test)]
+mod tests;
 mod traffic_rules;
 pub mod transport;
 
@@ -32,6 +37,6 @@ pub use self::gate::Gate;
 pub use self::keepalive::KeepAlive;
 pub use self::nat_timeouts::NatTimeouts;
 pub use self::nat_trials::NatTrials;
-pub use self::network::Network;
+pub use self::network::{Background, Network};
 pub use self::traffic_rules::TrafficRules;
 pub use self::transport::{Arrival, DialError, Role};

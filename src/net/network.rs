@@ -15,7 +15,7 @@ use super::lanes::Lanes;
 use super::nat_timeouts::NatTimeouts;
 use super::nat_trials::NatTrials;
 use super::redialer::Redialer;
-use super::surroundings::Surroundings;
+use super::surroundings::{Dependants, Surroundings};
 use super::traffic_rules::TrafficRules;
 use super::transport::{Arrival, Role, Transport, Wiring};
 use crate::circle::{Circle, Peers};
@@ -44,8 +44,8 @@ pub struct Network {
 pub struct Background {
     pub(super) redialer: Redialer,
     pub(super) nat_trials: Arc<NatTrials>,
-    pub(super) surroundings: Surroundings,
-    role: Role,
+    /// Only a daemon runs for long enough to need this.
+    pub(super) surroundings: Option<Surroundings>,
     runtime: Runtime,
 }
 
@@ -121,19 +121,18 @@ impl Network {
         });
         let redialer =
             Redialer::new(circle.clone(), connections.clone(), dialer.clone(), connector, transport.clone(), runtime);
-        let surroundings = Surroundings {
+        let dependants = Dependants {
             connections: connections.clone(),
             dialer: dialer.clone(),
             nat_timeouts: nat_timeouts.clone(),
             traffic_rules: traffic_rules.clone(),
-            host,
-            whereabouts,
-            settings: settings.clone(),
-            clock: *clock,
-            events: events.clone(),
+        };
+        let surroundings = match role {
+            Role::Daemon => Some(Surroundings::new(dependants, host, whereabouts, settings.clone(), runtime)),
+            Role::Command => None,
         };
         let background =
-            Background { redialer, nat_trials: nat_trials.clone(), surroundings, role, runtime: runtime.clone() };
+            Background { redialer, nat_trials: nat_trials.clone(), surroundings, runtime: runtime.clone() };
         let network = Self {
             connections,
             dialer,
@@ -154,10 +153,11 @@ impl Background {
     /// The loops end with the runtime's tasks, so that the last snapshot of a stopping daemon can still reach holders.
     pub fn start(self) {
         let Runtime { tasks, events, .. } = &self.runtime;
-        Workers::new(tasks, events).start(self.redialer);
+        let workers = Workers::new(tasks, events);
+        workers.start(self.redialer);
         tasks.spawn(self.nat_trials.run());
-        if self.role == Role::Daemon {
-            tasks.spawn(self.surroundings.watch());
+        if let Some(surroundings) = self.surroundings {
+            workers.start(surroundings);
         }
     }
 }

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::{BoxStream, Fuse};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
@@ -14,16 +16,19 @@ use super::host::{Gateways, Host};
 use super::nat_timeouts::NatTimeouts;
 use super::traffic_rules::TrafficRules;
 use super::transport::Whereabouts;
-use crate::runtime::{Clock, Event, Events};
+use crate::runtime::{Clock, Event, Events, Listener, Runtime, Setback, Worker};
 use crate::settings::Settings;
 
-const LOOK_EVERY: Duration = Duration::from_secs(2);
-/// A look that comes this long after the last one means that the machine slept.
-const SLEPT_AFTER: Duration = Duration::from_millis(8500);
+/// No event tells of a process that was stopped or a virtual machine that was paused. Only a late tick does.
+const LOOK_EVERY: Duration = Duration::from_secs(5);
+/// A shorter standstill may be a busy machine, and connections survive it.
+const SHORTEST_SLEEP: Duration = Duration::from_millis(6500);
+/// A route that is being replaced is missing for a moment, which is no move.
+const SETTLE: Duration = Duration::from_millis(250);
 const ASK_IF_METERED_EVERY: Duration = Duration::from_secs(300);
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(10);
 
-/// Forwarding for callers that have no clock yet.
+/// The former name of [`Clock::next_tick`], for callers that have not moved.
 pub fn next_tick(period: Duration) -> Duration {
     Clock::System.next_tick(period)
 }
@@ -36,74 +41,122 @@ struct Place {
 }
 
 impl Place {
+    fn now(host: &dyn Host, whereabouts: &watch::Receiver<Whereabouts>) -> Self {
+        Self { gateways: host.gateways(), listening: whereabouts.borrow().listening.iter().cloned().collect() }
+    }
+
     /// A new address alone takes no way away, though it may open one.
     fn has_lost_ways_since(&self, before: &Self) -> bool {
         self.gateways != before.gateways || !before.listening.is_subset(&self.listening)
     }
 }
 
-#[derive(Clone)]
-pub(super) struct Surroundings {
+/// The parts that have to know when the surroundings change.
+pub(super) struct Dependants {
     pub connections: Arc<Connections>,
     pub dialer: Arc<Dialer>,
     pub nat_timeouts: Arc<NatTimeouts>,
     pub traffic_rules: Arc<TrafficRules>,
-    pub host: Arc<dyn Host>,
-    pub whereabouts: watch::Receiver<Whereabouts>,
-    pub settings: watch::Receiver<Settings>,
-    pub clock: Clock,
-    pub events: Events,
+}
+
+pub(super) struct Surroundings {
+    dependants: Dependants,
+    host: Arc<dyn Host>,
+    host_changes: Fuse<BoxStream<'static, ()>>,
+    whereabouts: watch::Receiver<Whereabouts>,
+    settings: watch::Receiver<Settings>,
+    /// A pause that has just begun has an end to wait for.
+    hold_changes: Listener,
+    clock: Clock,
+    events: Events,
+    place: Place,
+    has_slept: bool,
+    ask_if_metered_at: Instant,
 }
 
 impl Surroundings {
-    /// Runs for ever.
-    pub async fn watch(mut self) {
-        let mut before = self.place();
-        let mut ask_at = Instant::now();
-        loop {
-            if ask_at <= Instant::now() {
-                ask_at = self.ask_if_metered().await;
-            }
-            self.traffic_rules.apply();
-            let waiting_since = self.clock.since_boot();
-            tokio::select! {
-                () = sleep(self.clock.next_tick(LOOK_EVERY)) => {}
-                Ok(()) = self.whereabouts.changed() => self.events.emit(Event::Connection),
-                Ok(()) = self.settings.changed() => {}
-            }
-            let now = self.place();
-            let has_slept = self.clock.since_boot().saturating_sub(waiting_since) > SLEPT_AFTER;
-            if has_slept || now.has_lost_ways_since(&before) {
-                self.start_afresh();
-                ask_at = Instant::now();
-            }
-            if has_slept || now != before {
-                self.dialer.dial_all_soon();
-            }
-            before = now;
+    pub fn new(
+        dependants: Dependants,
+        host: Arc<dyn Host>,
+        whereabouts: watch::Receiver<Whereabouts>,
+        settings: watch::Receiver<Settings>,
+        runtime: &Runtime,
+    ) -> Self {
+        Self {
+            host_changes: host.changes().fuse(),
+            place: Place::now(&*host, &whereabouts),
+            dependants,
+            host,
+            whereabouts,
+            settings,
+            hold_changes: runtime.events.listen_for(&[Event::Settings]),
+            clock: runtime.clock,
+            events: runtime.events.clone(),
+            has_slept: false,
+            ask_if_metered_at: Instant::now(),
         }
     }
 
-    fn place(&self) -> Place {
-        Place {
-            gateways: self.host.gateways(),
-            listening: self.whereabouts.borrow().listening.iter().cloned().collect(),
+    fn follow_place(&mut self) {
+        let place = Place::now(&*self.host, &self.whereabouts);
+        let has_slept = std::mem::take(&mut self.has_slept);
+        if has_slept || place.has_lost_ways_since(&self.place) {
+            self.start_afresh();
         }
+        if has_slept || place != self.place {
+            self.dependants.dialer.dial_all_soon();
+        }
+        self.place = place;
     }
 
-    /// Returns when to ask again.
-    async fn ask_if_metered(&self) -> Instant {
-        let Some(is_metered) = self.host.is_metered().await else { return Instant::now() + ASK_AGAIN_AFTER };
-        self.traffic_rules.set_metered(is_metered);
-        Instant::now() + ASK_IF_METERED_EVERY
-    }
-
-    fn start_afresh(&self) {
+    fn start_afresh(&mut self) {
         tracing::debug!("this machine has woken or moved");
-        self.connections.renew_incarnation();
-        self.nat_timeouts.forget_network();
-        for connection in self.connections.all() {
+        self.dependants.connections.renew_incarnation();
+        self.dependants.nat_timeouts.forget_network();
+        for connection in self.dependants.connections.all() {
             connection.doubt(1);
         }
+        self.ask_if_metered_at = Instant::now();
+    }
+
+    async fn ask_if_metered(&mut self) {
+        let rest = match self.host.is_metered().await {
+            Some(is_metered) => {
+                self.dependants.traffic_rules.set_metered(is_metered);
+                ASK_IF_METERED_EVERY
+            }
+            None => ASK_AGAIN_AFTER,
+        };
+        self.ask_if_metered_at = Instant::now() + rest;
+    }
+}
+
+impl Worker for Surroundings {
+    const NAME: &'static str = "watching the network";
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        self.follow_place();
+        if self.ask_if_metered_at <= Instant::now() {
+            self.ask_if_metered().await;
+        }
+        self.dependants.traffic_rules.apply();
+        Ok(())
+    }
+
+    async fn wait(&mut self) {
+        let planned = self.clock.next_tick(LOOK_EVERY).min(self.dependants.traffic_rules.time_to_next_change());
+        let began = Instant::now();
+        let began_since_boot = self.clock.since_boot();
+        tokio::select! {
+            () = sleep(planned) => {}
+            Some(()) = self.host_changes.next() => sleep(SETTLE).await,
+            Ok(()) = self.whereabouts.changed() => self.events.emit(Event::Connection),
+            Ok(()) = self.settings.changed() => {}
+            () = self.hold_changes.next() => {}
+        }
+        // An `Instant` stands still in a suspend, and runs on past the plan while the process is stopped.
+        let awake = began.elapsed().min(planned);
+        let standstill = self.clock.since_boot().saturating_sub(began_since_boot + awake);
+        self.has_slept = standstill > SHORTEST_SLEEP;
     }
 }

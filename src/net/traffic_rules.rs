@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::watch;
 
@@ -54,7 +54,7 @@ impl TrafficRules {
         let minute = self.minute_of_day();
         self.lanes.set_limit(Direction::Outward, settings.upload_limit.at(minute));
         self.lanes.set_limit(Direction::Inward, settings.download_limit.at(minute));
-        let hold = if self.is_paused() {
+        let hold = if self.pause_end().is_some() {
             Some(Hold::Paused)
         } else if self.is_metered.load(Ordering::Relaxed) && !settings.uses_metered {
             Some(Hold::Metered)
@@ -67,10 +67,30 @@ impl TrafficRules {
         }
     }
 
-    /// A row that cannot be read counts as no pause, since a backup that stands still unnoticed is the greater harm.
-    fn is_paused(&self) -> bool {
-        let stored = self.db.lock().get::<Option<Time>>(&Table::Pause.key(&[]));
-        matches!(stored, Ok(Some(Some(until))) if until > self.clock.time())
+    /// How long until a pause ends, or until the next minute if a limit depends on the time of day.
+    pub(super) fn time_to_next_change(&self) -> Duration {
+        let now = self.clock.time();
+        let mut wait = Duration::MAX;
+        match self.pause_end() {
+            Some(end) if end != END_OF_TIME => {
+                wait = SystemTime::from(end).duration_since(now.into()).unwrap_or_default()
+            }
+            // The pause has ended since the rules were last applied.
+            None if self.lanes.hold() == Some(Hold::Paused) => return Duration::ZERO,
+            _ => {}
+        }
+        let settings = self.settings.borrow();
+        let mut rules = settings.upload_limit.0.iter().chain(&settings.download_limit.0);
+        if rules.any(|(_, hours)| hours.is_some()) {
+            wait = wait.min(Duration::from_secs(60 - now.seconds.rem_euclid(60) as u64));
+        }
+        wait
+    }
+
+    /// When the pause ends, if there is one now. A row that cannot be read counts as none, so that the backup goes on.
+    fn pause_end(&self) -> Option<Time> {
+        let Ok(Some(Some(end))) = self.db.lock().get::<Option<Time>>(&Table::Pause.key(&[])) else { return None };
+        (end > self.clock.time()).then_some(end)
     }
 
     fn minute_of_day(&self) -> u16 {
