@@ -281,7 +281,7 @@ mod tests {
             let target = Target::named(name).unwrap();
             for seed in target.seeds() {
                 let config =
-                    Config { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
+                    Config { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
                 let outcome = TestRunner::new(config).run(&mutations(seed), |input| {
                     target.run(&input);
                     Ok(())

@@ -179,7 +179,9 @@ mod tests {
     use crate::format::chunker::noise;
 
     proptest! {
-        #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+        #![proptest_config(Config {
+            cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default()
+        })]
 
         #[test]
         fn any_needed_fragments_give_the_pack_in_either_field(

@@ -78,7 +78,9 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+        #![proptest_config(Config {
+            cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default()
+        })]
 
         #[test]
         fn it_succeeds_as_soon_as_enough_good_fragments_are_among_the_bad(

@@ -120,7 +120,9 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(Config { cases: 8, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+        #![proptest_config(Config {
+            cases: 8, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default()
+        })]
 
         #[test]
         fn whoever_invites_clusters_fill_one_at_a_time(inviters in vec(any::<Index>(), 1029)) {

@@ -210,7 +210,9 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(Config { cases: 3, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+        #![proptest_config(Config {
+            cases: 3, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default()
+        })]
 
         // The claim is about a large fair sample, which shrinking would spoil, so only the seed is an input.
         #[test]

@@ -179,7 +179,9 @@ impl World {
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 4000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config {
+        cases: 4000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default()
+    })]
 
     #[test]
     fn a_backup_that_is_called_safe_or_degraded_survives_as_many_losses_as_is_said(world in world(aged())) {
@@ -216,7 +218,14 @@ proptest! {
 
     #[test]
     fn the_age_of_the_evidence_is_the_least_that_covers_every_pack(world in world(aged())) {
-        let least = (0..400).map(|days| days * DAY).find(|&age| world.has_every_pack(&world.heard_within(age)));
+        // The answer can change only at an age that some machine has.
+        let mut ages = BTreeSet::from([Duration::ZERO]);
+        for machine in &world.machines {
+            if let Machine::Off(days) = *machine {
+                ages.insert(days * DAY);
+            }
+        }
+        let least = ages.into_iter().find(|&age| world.has_every_pack(&world.heard_within(age)));
         prop_assert_eq!(world.verdict().confirmed_age, least);
     }
 
