@@ -50,7 +50,8 @@ pub enum Condition {
     Whole,
     /// The pack is readable, with fewer fragments than its target.
     Short,
-    /// Too few fragments are known, but members that have not answered yet may have them, or may know that it is released.
+    /// Too few fragments are known, but members that have not answered yet may have them, or may know that it is
+    /// released.
     Unconfirmed,
     Lost,
 }

@@ -61,7 +61,8 @@ struct Counts {
     running: f32,
 }
 
-/// This is indexed by the class of the session before an absence, and then by span. A last span lies beyond the horizon.
+/// This is indexed by the class of the session before an absence, and then by span. A last span lies beyond the
+/// horizon.
 type Classes = [[Counts; SPANS + 1]; SESSION_CLASSES.len() + 1];
 
 const NONE: Classes = [[Counts { ended: 0.0, running: 0.0 }; SPANS + 1]; SESSION_CLASSES.len() + 1];
@@ -110,7 +111,8 @@ impl Model {
         let class = class_of(presence.session);
         let mut own = NONE;
         count(&mut own, presence);
-        // The spans are walked backwards, so that this can sum up, for each group, the absences that outlasted the span.
+        // The spans are walked backwards, so that this can sum up, for each group, the absences that outlasted the
+        // span.
         let mut outlasted = [0.0; GROUPS];
         let mut stays_away = 1.0;
         for span in (current_span..=SPANS).rev() {

@@ -1,6 +1,7 @@
 //! The verdict and the rule for dropping a copy, against a model of who really has what.
 //!
-//! The model shares no logic with the policy. It tries every set of machines that could be lost, and counts what is left.
+//! The model shares no logic with the policy. It tries every set of machines that could be lost, and counts what is
+//! left.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -260,7 +261,8 @@ proptest! {
             prop_assert!(is_worth_asking(reason, &holders, &pack.as_known()));
             let is_there = |belief: &Belief| on.contains(&belief.machine) && belief.is_core && !belief.is_rotten;
             prop_assert!(pack.is_rebuilt_from(is_there), "{reason:?}");
-            // With room on the disk, it is also there after one more loss, unless the user asked and no circle can do that.
+            // With room on the disk, it is also there after one more loss, unless the user asked and no circle can do
+            // that.
             if reason == Reason::Unasked || (reason == Reason::Asked && pack.code.total > pack.code.needed) {
                 for lost in 0..THIS_DEVICE {
                     prop_assert!(pack.is_rebuilt_from(|belief| is_there(belief) && belief.machine != lost), "{reason:?}");

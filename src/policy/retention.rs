@@ -52,7 +52,8 @@ impl Retention {
                 keeps[at] = true;
                 continue;
             }
-            // The last snapshot of a period stands for it, and may stand for an hour, a day, a week and a month at once.
+            // The last snapshot of a period stands for it, and may stand for an hour, a day, a week and a month at
+            // once.
             for (kind, period) in periods(time).into_iter().enumerate() {
                 let kept = &mut kept_periods[kind];
                 if kept.len() < counts[kind] as usize && kept.insert(period) {

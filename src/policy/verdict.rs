@@ -1,4 +1,5 @@
-//! Whether the backup is safe. `status`, `sync`, `doctor`, the alarms, the metrics and the page all show this one answer.
+//! Whether the backup is safe. `status`, `sync`, `doctor`, the alarms, the metrics and the page all show this one
+//! answer.
 
 use std::time::Duration;
 
