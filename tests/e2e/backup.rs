@@ -63,7 +63,7 @@ fn everything_comes_back_without_the_owner_and_two_holders() {
 
 #[test]
 fn with_three_holders_destroyed_restore_brings_what_it_can_and_names_the_rest() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(6, &[("redundancy.needed", "2"), ("redundancy.total", "6")]);
     owner.write("sturdy", noise(2, MIB));
     owner.sync();
@@ -149,7 +149,7 @@ fn verify_asks_the_holders_not_the_cache_and_the_damage_is_repaired() {
 
 #[test]
 fn only_what_is_new_is_uploaded() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, _holders) = scratch.circle(6, FOUR_OF_SIX);
     let data = fill(&scratch, &owner);
     let first = owner.number("/traffic/backup_sent");
@@ -182,7 +182,7 @@ fn a_file_is_backed_up_under_its_last_name_and_with_its_last_bytes() {
 
 #[test]
 fn it_snapshots_by_itself_and_resumes_after_a_restart() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, holders) = scratch.circle(2, &[]);
     owner.write("file", noise(5, 5 * MIB));
     assert_eq!((&owner.status()["state"], owner.number("/pending_bytes")), (&"pending".into(), 5 * MIB));
@@ -224,7 +224,7 @@ fn recovering_without_a_holder_of_the_snapshot_fails_and_leaves_nothing() {
 
 #[test]
 fn a_recovered_machine_carries_on_the_history() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, holders) = scratch.circle(2, &[]);
     sh(&owner.mount, "mkdir -p a/b c && echo 1 > a/b/one && echo 2 > c/two && ln c/two a/two");
     owner.sync();
@@ -243,7 +243,7 @@ fn a_recovered_machine_carries_on_the_history() {
 
 #[test]
 fn an_old_copy_of_the_state_overwrites_no_newer_snapshot() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(2, &[]);
     owner.write("old", "1");
     owner.sync();

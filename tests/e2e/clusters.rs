@@ -48,7 +48,8 @@ fn clusters_back_up_lose_a_tenth_with_a_master_repair_and_recover_through_each_o
     let (count, seconds) = (scale("KITHFS_TEST_DAEMONS", 14) as usize, scale("KITHFS_TEST_REST_SECONDS", 0));
     let (size, pace) = if count > 40 { ("20", "10s") } else { ("7", "1s") };
     let settings = ["cluster.heartbeat", "repair.interval", "repair.typical_downtime"].map(|key| (key, pace));
-    let scratch = Scratch::with(&[&settings[..], TWO_OF_FOUR, &[("cluster.max_size", size)]].concat());
+    let scratch =
+        Scratch::with(&[&settings[..], TWO_OF_FOUR, &[("cluster.max_size", size)]].concat()).only_on_request();
     let (size, mut members, mut data) = (size.parse().unwrap(), vec![founder(&scratch)], Vec::new());
     for stage in [size, count] {
         grow(&scratch, &mut members, stage);
@@ -82,7 +83,7 @@ fn clusters_back_up_lose_a_tenth_with_a_master_repair_and_recover_through_each_o
 #[test]
 fn a_cluster_of_one_borrows_holders_who_repair_its_packs_when_it_is_gone() {
     let settings = [("cluster.max_size", "8"), ("repair.typical_downtime", "1s")];
-    let scratch = Scratch::with(&[BRISK, TWO_OF_FOUR, &settings].concat());
+    let scratch = Scratch::with(&[BRISK, TWO_OF_FOUR, &settings].concat()).only_on_request();
     let mut members = vec![founder(&scratch)];
     grow(&scratch, &mut members, 9);
     let mut loner = members.pop().unwrap();
@@ -104,7 +105,7 @@ fn a_cluster_of_one_borrows_holders_who_repair_its_packs_when_it_is_gone() {
 #[test]
 fn the_last_member_of_a_cluster_finds_holders_in_another() {
     let settings = [("redundancy.total", "1"), ("cluster.max_size", "3"), ("repair.typical_downtime", "500ms")];
-    let scratch = Scratch::with(&[BRISK, &settings].concat());
+    let scratch = Scratch::with(&[BRISK, &settings].concat()).only_on_request();
     let mut members = vec![founder(&scratch)];
     grow(&scratch, &mut members, 6);
     let survivor = (0..3).find(|&at| members[at].json(&["peers"]).as_array().unwrap().len() == 2).unwrap();

@@ -113,7 +113,7 @@ fn a_holder_has_synced_what_it_acknowledged() {
 
 #[test]
 fn kills_during_transfers_lose_nothing_and_leave_no_litter() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
     let mut random = StdRng::seed_from_u64(scale("KITHFS_TEST_SEED", 1));
     for round in 0..8 {

@@ -6,7 +6,7 @@ use crate::harness::*;
 
 #[test]
 fn the_devices_database_is_rebuilt_and_unsaved_changes_survive_it() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(2, &[]);
     [("kept", 1), ("deleted", 2), ("changed", 3)].iter().for_each(|&(name, seed)| owner.write(name, noise(seed, MIB)));
     owner.sync();
@@ -35,7 +35,7 @@ fn the_devices_database_is_rebuilt_and_unsaved_changes_survive_it() {
 
 #[test]
 fn the_folders_database_is_rebuilt_and_never_looks_empty() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     owner.write("saved", noise(1, MIB));
     owner.sync();

@@ -30,7 +30,7 @@ pub fn released(device: &Device) -> Vec<String> {
 
 #[test]
 fn ransomware_on_the_owners_machine_cannot_shorten_the_grace() {
-    let scratch = Scratch::with(BRISK);
+    let scratch = Scratch::with(BRISK).only_on_request();
     let (mut owner, holders) = scratch.circle(2, &[]);
     (0..3).for_each(|number| owner.write(&format!("photos/{number}"), noise(number, 2 * MIB)));
     owner.sync();
@@ -72,7 +72,7 @@ fn ransomware_on_the_owners_machine_cannot_shorten_the_grace() {
 
 #[test]
 fn the_space_of_deleted_data_returns_even_on_a_holder_that_was_away() {
-    let scratch = Scratch::with(&[SHORT_GRACE, BRISK].concat());
+    let scratch = Scratch::with(&[SHORT_GRACE, BRISK].concat()).only_on_request();
     let (owner, mut holders) = scratch.circle(5, TWO_OF_FOUR);
     (0..200).for_each(|number| owner.write(&format!("d{}/{number}", number % 7), noise(number, 400_000)));
     owner.sync();
@@ -100,7 +100,7 @@ fn the_space_of_deleted_data_returns_even_on_a_holder_that_was_away() {
 
 #[test]
 fn many_small_snapshots_leave_few_packs_and_the_daily_run_thins_them() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut owner, holders) = scratch.circle(1, &[]);
     for number in 0..30 {
         owner.write(&format!("d/{number}"), noise(number, 1000));
@@ -130,7 +130,7 @@ fn many_small_snapshots_leave_few_packs_and_the_daily_run_thins_them() {
 
 #[test]
 fn killing_any_party_during_a_prune_loses_nothing() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (owner, holders) = scratch.circle(4, TWO_OF_FOUR);
     keep_only_the_newest(&owner);
     let mut all: Vec<_> = [owner].into_iter().chain(holders).collect();
@@ -168,7 +168,7 @@ fn killing_any_party_during_a_prune_loses_nothing() {
 
 #[test]
 fn a_laptop_that_outstays_the_grace_keeps_its_edit_of_an_evicted_file_that_was_deleted() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut desk, mut holders) = scratch.circle(2, &[]);
     let mut expected = noise(1, 8 * MIB);
     desk.write("video", &expected);
@@ -201,7 +201,7 @@ fn a_laptop_that_outstays_the_grace_keeps_its_edit_of_an_evicted_file_that_was_d
 
 #[test]
 fn a_device_that_hears_too_few_holders_releases_nothing() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(2, &[]);
     owner.write("file", "x");
     owner.sync();
@@ -212,7 +212,8 @@ fn a_device_that_hears_too_few_holders_releases_nothing() {
 
 #[test]
 fn a_snapshot_that_crossed_a_prune_takes_back_the_packs_that_it_needs() {
-    let scratch = Scratch::with(&[("cluster.heartbeat", "1s"), ("redundancy.needed", "1"), ("redundancy.total", "3")]);
+    let scratch = Scratch::with(&[("cluster.heartbeat", "1s"), ("redundancy.needed", "1"), ("redundancy.total", "3")])
+        .only_on_request();
     let (mut desk, mut holders) = scratch.circle(3, &[("store.offer", "0")]);
     desk.write("old", noise(1, 5 * MIB));
     desk.sync();
@@ -245,7 +246,7 @@ fn a_snapshot_that_crossed_a_prune_takes_back_the_packs_that_it_needs() {
 
 #[test]
 fn a_circle_that_is_full_can_be_pruned() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (owner, holders) = scratch.circle(1, &[]);
     owner.write("old", noise(1, 5 * MIB));
     owner.sync();

@@ -18,7 +18,7 @@ fn contents(root: &Path) -> String {
 
 #[test]
 fn changes_reach_the_other_mount_unasked_and_are_not_published_again() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (desk, holders) = scratch.circle(1, &[]);
     desk.write("photos/large", noise(1, 8 * MIB));
     sh(
@@ -48,7 +48,7 @@ fn changes_reach_the_other_mount_unasked_and_are_not_published_again() {
 
 #[test]
 fn offline_edits_merge_and_both_versions_of_a_conflict_stay() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut desk, mut holders) = scratch.circle(1, &[]);
     sh(&desk.mount, "mkdir d && echo 0 | tee both.txt same edited d/kept d/gone mode > linked && ln linked other");
     desk.sync();
@@ -101,7 +101,7 @@ fn a_program_that_has_a_replaced_file_open_loses_nothing() {
 
 #[test]
 fn a_file_that_is_renamed_while_another_version_arrives_shows_what_it_holds() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (desk, holders) = scratch.circle(1, &[]);
     let names: Vec<_> = (0..1500).map(|number| format!("d/{number:04}")).collect();
     names.iter().for_each(|name| desk.write(name, format!("old {name}")));
@@ -150,7 +150,7 @@ fn a_new_machine_gets_the_newest_head_or_is_told_that_it_may_not_have() {
 
 #[test]
 fn a_fresh_machine_gets_both_sides_after_two_devices_diverged_and_died() {
-    let (scratch, link) = (Scratch::with(&[("repair.typical_downtime", "500ms")]), Link::new());
+    let (scratch, link) = (Scratch::with(&[("repair.typical_downtime", "500ms")]).only_on_request(), Link::new());
     let (mut desk, _) = scratch.circle_around(link.device(&scratch, 0, "desk", 1), 0, &[]);
     let holders = [0, 1].map(|side| link.device(&scratch, side, &format!("holder{side}"), 2).joined(&desk));
     sh(&desk.mount, "mkdir d && echo 0 | tee d/both d/gone > d/kept");
@@ -189,7 +189,7 @@ fn a_fresh_machine_gets_both_sides_after_two_devices_diverged_and_died() {
 
 #[test]
 fn a_state_that_was_rolled_back_or_cloned_ends_with_everything_and_prunes_none_of_it() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut owner, holders) = scratch.circle(2, &[]);
     owner.write("d/large", noise(2, 6 * MIB));
     sh(&owner.mount, "echo 1 | tee d/edited > kept");
@@ -267,7 +267,8 @@ impl Versions {
 fn three_devices_converge_through_random_edits_partitions_and_prunes() {
     for seed in 0..scale("KITHFS_TEST_MERGE_SEEDS", 2) {
         eprintln!("seed {seed}");
-        let scratch = Scratch::with(&[SHORT_GRACE, &[("redundancy.needed", "1"), ("redundancy.total", "3")]].concat());
+        let scratch = Scratch::with(&[SHORT_GRACE, &[("redundancy.needed", "1"), ("redundancy.total", "3")]].concat())
+            .only_on_request();
         let (first, holders) = scratch.circle(3, &[]);
         first.write("seed", "constant");
         first.sync();

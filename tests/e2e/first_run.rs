@@ -53,7 +53,7 @@ fn on_a_terminal_init_asks_and_writes_nothing_until_the_phrase_is_confirmed() {
 
 #[test]
 fn a_drill_checks_the_phrase_and_the_holders_alone_and_changes_nothing() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(2, &[]);
     let drill = |kit: &std::path::Path| owner.run(&["drill", "--kit", text(kit)]);
     drill(&owner.kit).expect(1).says("no snapshot yet");

@@ -10,7 +10,7 @@ use crate::harness::*;
 
 #[test]
 fn old_versions_are_in_the_folder_unlisted_and_read_only() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, _holders) = scratch.circle(1, &[]);
     assert_eq!(sh(&owner.mount, "ls .snapshots"), "");
     sh(&owner.mount, "mkdir d && echo 1 > d/f && echo x > gone && echo x > mode && echo 1 > h && mkdir l && ln h l/h");
@@ -76,7 +76,7 @@ fn a_clock_too_early_for_certificates_is_named() {
 
 #[test]
 fn clocks_name_snapshots_but_do_not_order_them() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, holders) = scratch.circle(1, &[]);
     for (shift, version) in
         [(Some("-3d"), "three days ago"), (Some("-1d"), "yesterday"), (Some("+20y"), "future"), (None, "now")]
@@ -163,7 +163,7 @@ fn sync_is_not_failed_by_the_snapshots_that_follow_its_own() {
 
 #[test]
 fn a_long_first_upload_is_useful_before_it_ends() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, holders) = scratch.circle(1, &[]);
     owner.write("a-large", noise(2, 400 * MIB));
     owner.write("z-letter", "dear");

@@ -48,7 +48,7 @@ fn with_one_of_six_off_sync_exits_3_and_nothing_is_evicted_until_it_returns() {
 
 #[test]
 fn redundancy_grows_with_the_circle() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(0, &[]);
     owner.write("file", noise(2, MIB));
     owner.run(&["sync"]).expect(1).says("no other machine");
@@ -63,7 +63,7 @@ fn redundancy_grows_with_the_circle() {
 
 #[test]
 fn when_the_only_holder_loses_its_disk_everything_is_uploaded_again() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(1, &[]);
     owner.write("a/b/file", noise(3, 3 * MIB));
     owner.sync();
@@ -106,7 +106,7 @@ fn content_that_is_nowhere_any_more_is_never_called_safe() {
 
 #[test]
 fn a_holder_that_stays_away_is_replaced() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "1"), ("redundancy.total", "2")]);
     owner.write("file", noise(6, MIB));
     owner.sync();
@@ -138,7 +138,7 @@ fn a_holder_keeps_within_its_offer_and_the_owner_is_told() {
 
 #[test]
 fn one_more_holder_than_fragments_fills_them_all_about_evenly() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, holders) = scratch.circle(4, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
     for number in 0..40 {
         owner.write("file", noise(number, 1000));

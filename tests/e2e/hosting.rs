@@ -7,7 +7,7 @@ use crate::repair::{BRISK, TWO_OF_FOUR, await_cores, await_passes, indexes, orph
 
 #[test]
 fn a_full_store_evicts_spare_fragments_never_core_ones_and_the_owner_is_told() {
-    let scratch = Scratch::with(BRISK);
+    let scratch = Scratch::with(BRISK).only_on_request();
     let (owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
     owner.write("first", noise(1, 8 * MIB));
     owner.sync();
@@ -66,7 +66,7 @@ fn one_owners_share_leaves_room_for_the_others() {
 
 #[test]
 fn lowering_the_offer_and_leaving_move_fragments_away_first() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     holders[0].run(&["leave"]).expect(1).says("no other holder that is online can take");
@@ -101,7 +101,7 @@ fn a_machine_whose_files_are_only_on_holders_does_not_leave() {
 
 #[test]
 fn remove_starts_repair_at_once_and_shuts_the_device_out() {
-    let scratch = Scratch::with(&[("cluster.heartbeat", "1s")]);
+    let scratch = Scratch::with(&[("cluster.heartbeat", "1s")]).only_on_request();
     let (owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     owner.write("file", noise(8, MIB));
     owner.sync();
@@ -130,7 +130,7 @@ fn remove_starts_repair_at_once_and_shuts_the_device_out() {
 
 #[test]
 fn repair_spreads_over_sites() {
-    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "500ms")]].concat());
+    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "500ms")]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(6, &[("redundancy.needed", "1"), ("redundancy.total", "2")]);
     holders.iter().zip(["a", "a", "a", "a", "b", "b"]).for_each(|(holder, site)| holder.set("node.site", site));
     wait_for("the labels to spread", || {
@@ -146,7 +146,7 @@ fn repair_spreads_over_sites() {
 
 #[test]
 fn old_packs_gain_when_the_circle_grows_without_their_owner() {
-    let scratch = Scratch::with(BRISK);
+    let scratch = Scratch::with(BRISK).only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     (0..2).for_each(|number| holders.push(scratch.holder(&format!("new{number}"), &holders[0])));

@@ -8,7 +8,7 @@ use crate::harness::*;
 
 #[test]
 fn an_import_is_faithful_keeps_no_copy_and_repeats_only_what_changed() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, holders) = scratch.circle(2, &[]);
     let source = scratch.directory("source");
     sh(&source, crate::restore::ODDITIES);
@@ -57,7 +57,7 @@ fn large_source(scratch: &Scratch) -> std::path::PathBuf {
 
 #[test]
 fn a_large_import_passes_the_local_disk_by_and_leaves_ignored_files_here() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, holders) = scratch.circle(2, &[]);
     let source = large_source(&scratch);
     sh(&source, "mkdir project && echo build > project/.kithignore");

@@ -70,7 +70,7 @@ fn a_share_that_hangs_is_named_and_stops_nothing_else() {
 
 #[test]
 fn a_lost_content_file_is_fetched_again_or_named_and_the_rest_is_backed_up() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     let source = scratch.directory("source");
     owner.write("saved", noise(1, MIB));
@@ -125,7 +125,7 @@ fn a_path_past_the_limit_of_depth_is_named_and_the_rest_is_backed_up_and_pruned(
 
 #[test]
 fn a_full_circle_records_a_deletion_beside_new_files_that_do_not_fit_and_frees_its_space() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (owner, holders) = scratch.circle(1, &[]);
     // One pack has both, so its space is freed only by writing the smaller one again.
     owner.write("a-video", noise(1, 12 * MIB));
@@ -154,7 +154,7 @@ fn a_full_circle_records_a_deletion_beside_new_files_that_do_not_fit_and_frees_i
 
 #[test]
 fn old_snapshots_that_died_with_a_friend_stop_no_prune() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     for version in 0..3 {
         owner.write("file", version.to_string());
@@ -177,7 +177,7 @@ fn old_snapshots_that_died_with_a_friend_stop_no_prune() {
 
 #[test]
 fn a_prune_spares_the_old_snapshots_on_a_friend_who_was_only_taken_for_gone() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[("repair.typical_downtime", "300ms")]);
     for version in 0..2 {
         owner.write("file", noise(version, MIB));

@@ -8,7 +8,7 @@ use crate::harness::*;
 
 #[test]
 fn nothing_is_evicted_unless_holders_prove_at_that_moment_that_they_have_it() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(1, &[]);
     let names = ["away", "rotten"];
     let mut fragments = Vec::new();
@@ -39,7 +39,7 @@ fn nothing_is_evicted_unless_holders_prove_at_that_moment_that_they_have_it() {
 
 #[test]
 fn an_import_keeps_its_local_copy_until_the_backup_can_lose_a_holder() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(1, &[]);
     let source = scratch.directory("Pictures");
     fs::write(source.join("a-small"), noise(1, MIB)).unwrap();
@@ -61,7 +61,7 @@ fn an_import_keeps_its_local_copy_until_the_backup_can_lose_a_holder() {
 #[test]
 fn remove_and_expel_first_take_over_what_only_that_machine_has() {
     for command in ["remove", "expel"] {
-        let scratch = Scratch::new();
+        let scratch = Scratch::new().only_on_request();
         let (mut owner, holders) = scratch.circle(1, &[]);
         owner.write("evicted", noise(1, 2 * MIB));
         owner.sync();
@@ -105,7 +105,7 @@ fn a_removal_does_not_rely_on_a_rotten_fragment() {
 
 #[test]
 fn a_removal_is_refused_while_a_holder_that_is_off_is_needed_to_replace_what_goes() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
     owner.write("evicted", noise(1, MIB));
     owner.sync();
@@ -122,7 +122,7 @@ fn a_removal_is_refused_while_a_holder_that_is_off_is_needed_to_replace_what_goe
 
 #[test]
 fn a_removal_also_saves_the_only_copy_of_a_friends_backup_while_that_friend_is_off() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (founder, holders) = scratch.circle(1, &[("store.offer", "0")]);
     let mut friend = scratch.device("friend");
     friend.init(true);
@@ -143,7 +143,7 @@ fn a_removal_also_saves_the_only_copy_of_a_friends_backup_while_that_friend_is_o
 
 #[test]
 fn what_is_ignored_and_only_on_holders_is_pruned_by_no_device() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let disk = Disk::new(&scratch, "disk", 96);
     let mut owner = scratch.device("owner");
     owner.home = disk.path.join("home");
@@ -177,7 +177,7 @@ fn what_is_ignored_and_only_on_holders_is_pruned_by_no_device() {
 
 #[test]
 fn a_second_card_replaces_no_photo_unsaid_or_unsaved() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, _holders) = scratch.circle(1, &[]);
     let card = scratch.path("card/DCIM");
     // Each card is at the same path, and their photos have the same name, size and time.

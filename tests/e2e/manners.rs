@@ -67,7 +67,7 @@ fn a_metered_connection_carries_no_bulk_unless_asked() {
 
 #[test]
 fn repair_with_a_large_budget_leaves_a_slow_link_responsive() {
-    let (scratch, link) = (Scratch::with(crate::repair::BRISK), Link::new());
+    let (scratch, link) = (Scratch::with(crate::repair::BRISK).only_on_request(), Link::new());
     let code = [("redundancy.needed", "1"), ("redundancy.total", "1"), ("store.offer", "0")];
     let (owner, _) = scratch.circle_around(link.device(&scratch, 0, "owner", 1), 0, &code);
     let near = link.device(&scratch, 0, "near", 2).joined(&owner);

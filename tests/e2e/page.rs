@@ -48,7 +48,7 @@ fn follow(origin: &str, page: &str, label: &str) -> String {
 
 #[test]
 fn the_page_shows_a_healthy_and_a_degraded_circle_and_downloads_an_old_version() {
-    let scratch = Scratch::with(&[("repair.typical_downtime", "1s"), ("cluster.heartbeat", "1s")]);
+    let scratch = Scratch::with(&[("repair.typical_downtime", "1s"), ("cluster.heartbeat", "1s")]).only_on_request();
     let (owner, _) = scratch.circle_around(scratch.device("my-laptop"), 0, TWO_OF_FOUR);
     let mut holders =
         ["attic-nas", "office-desktop", "travel-laptop", "lab-server"].map(|it| scratch.holder(it, &owner));

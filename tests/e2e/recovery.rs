@@ -21,7 +21,7 @@ fn circle_with_a_full_friend(scratch: &Scratch) -> (Device, Device, Device) {
 
 #[test]
 fn when_the_newest_snapshot_cannot_be_read_the_newest_that_can_comes_back_and_the_rest_follows() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, friend, mut nas) = circle_with_a_full_friend(&scratch);
     let safe = owner.snapshots().remove(0);
     owner.destroy();
@@ -47,7 +47,7 @@ fn when_the_newest_snapshot_cannot_be_read_the_newest_that_can_comes_back_and_th
 
 #[test]
 fn a_file_whose_newest_version_is_lost_comes_back_in_the_one_before() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(2, &[]);
     owner.write("work/thesis", noise(1, MIB));
     owner.sync();
@@ -74,7 +74,7 @@ fn a_file_whose_newest_version_is_lost_comes_back_in_the_one_before() {
 
 #[test]
 fn a_snapshot_whose_list_of_files_has_rotted_gives_way_to_the_one_before_at_the_first_try() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, holders) = scratch.circle(1, &[]);
     owner.write("old", "1");
     owner.sync();
@@ -175,7 +175,7 @@ fn a_recovery_that_has_heard_from_no_holder_is_not_safe_and_shows_no_empty_folde
 
 #[test]
 fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
-    let scratch = Scratch::with(&[SHORT_GRACE, &[("snapshot.quiet", "1ms")]].concat());
+    let scratch = Scratch::with(&[SHORT_GRACE, &[("snapshot.quiet", "1ms")]].concat()).only_on_request();
     let link = Link::new();
     let mut devices = [("owner", 1), ("friend", 2)].map(|(name, port)| link.device(&scratch, 0, name, port));
     for device in &mut devices {
@@ -226,7 +226,7 @@ fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
 
 #[test]
 fn a_second_try_goes_on_from_the_first() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     for number in 0..60 {
         owner.write("file", number.to_string());
@@ -255,7 +255,7 @@ fn a_second_try_goes_on_from_the_first() {
 
 #[test]
 fn a_tip_that_is_lost_for_good_is_set_aside_and_merging_and_pruning_go_on() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut laptop, mut holders) = scratch.circle(2, &[("store.offer", "0")]);
     laptop.write("old", noise(1, 5 * MIB));
     laptop.sync();
@@ -302,7 +302,7 @@ fn a_tip_that_is_lost_for_good_is_set_aside_and_merging_and_pruning_go_on() {
 
 #[test]
 fn an_owner_with_fragments_is_never_told_that_there_is_no_snapshot() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, holders) = scratch.circle(1, &[("network.upload_limit", "8MB/s")]);
     owner.write("large", noise(1, 80 * MIB));
     let sync = Background(owner.command(&["sync"]).spawn().unwrap());
@@ -320,7 +320,7 @@ fn an_owner_with_fragments_is_never_told_that_there_is_no_snapshot() {
 
 #[test]
 fn content_comes_back_from_its_own_packs_when_the_index_files_that_list_it_are_lost() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     owner.write("photos", noise(1, 5 * MIB));
     owner.sync();

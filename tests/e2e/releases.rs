@@ -21,7 +21,7 @@ fn assert_in_touch(devices: &[&Device]) {
 
 #[test]
 fn old_holders_keep_repair_and_prune_a_new_owners_backup() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut owner, _) = scratch.circle(0, &[]);
     let mut holders = ["ann", "ben"].map(|name| old_holder(&scratch, name, &owner));
     let cat = scratch.holder("cat", &holders[0]);
@@ -56,7 +56,7 @@ fn old_holders_keep_repair_and_prune_a_new_owners_backup() {
 
 #[test]
 fn new_holders_keep_an_old_owners_backup_even_when_they_lose_their_database() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut owner, mut holders) = scratch.circle_around(scratch.device("owner").released(), 2, &[]);
     assert_in_touch(&[&owner, &holders[0], &holders[1]]);
     owner.write("deleted", noise(1, 5 * MIB));
@@ -81,7 +81,7 @@ fn new_holders_keep_an_old_owners_backup_even_when_they_lose_their_database() {
 
 #[test]
 fn an_old_and_a_new_device_of_one_owner_merge_and_prune_for_each_other() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (old, holders) = scratch.circle_around(scratch.device("old").released(), 1, &[]);
     old.write("shared", noise(1, MIB));
     old.sync();
@@ -100,7 +100,7 @@ fn an_old_and_a_new_device_of_one_owner_merge_and_prune_for_each_other() {
 
 #[test]
 fn a_home_is_upgraded_in_place_with_pending_evicted_and_kept_content() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, _) = scratch.circle_around(scratch.device("owner").released(), 0, &[]);
     let mut holder = old_holder(&scratch, "holder", &owner);
     let source = scratch.directory("source");
@@ -156,7 +156,7 @@ fn a_home_is_upgraded_in_place_with_pending_evicted_and_kept_content() {
 
 #[test]
 fn an_old_copy_of_the_essentials_is_migrated_when_the_database_is_lost_as_well() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, _holders) = scratch.circle_around(scratch.device("owner").released(), 1, &[]);
     let source = scratch.directory("source");
     owner.ok(&["import", text(&source), "--keep"]);
@@ -175,7 +175,7 @@ fn an_old_copy_of_the_essentials_is_migrated_when_the_database_is_lost_as_well()
 
 #[test]
 fn snapshots_are_found_from_the_index_packs_when_an_old_holder_has_lost_its_heads() {
-    let scratch = Scratch::with(SHORT_GRACE);
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (mut owner, _) = scratch.circle(0, &[]);
     let mut friend = old_holder(&scratch, "friend", &owner);
     for version in 0..3 {
@@ -219,7 +219,7 @@ fn circle_with_a_headless_snapshot(scratch: &Scratch, last_changes: &str) -> (De
 
 #[test]
 fn a_recovery_finds_a_large_newer_snapshot_that_has_no_head_beside_an_older_one_that_has() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, friend, mut nas) =
         circle_with_a_headless_snapshot(&scratch, "for n in {1..3000}; do echo $n > $n; done");
     nas.start();
@@ -228,7 +228,7 @@ fn a_recovery_finds_a_large_newer_snapshot_that_has_no_head_beside_an_older_one_
 
 #[test]
 fn a_holder_that_returns_without_heads_brings_the_newer_snapshot_in_its_fragments() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, friend, mut nas) = circle_with_a_headless_snapshot(&scratch, "echo 2 > second");
     let mut heir = scratch.device("heir");
     heir.try_replace(&owner, &friend).expect(0).says("no answer from nas");

@@ -99,7 +99,7 @@ fn with_the_owner_destroyed_every_holder_is_replaced_in_turn() {
 
 #[test]
 fn a_short_absence_costs_nothing_a_long_one_is_repaired_and_a_return_copies_nothing() {
-    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "1h")]].concat());
+    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "1h")]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     let (_, packs) = orphan(&scratch, &mut owner, &holders);
     // At once, so that it may not have reported its last fragments.
@@ -134,7 +134,7 @@ fn a_short_absence_costs_nothing_a_long_one_is_repaired_and_a_return_copies_noth
 
 #[test]
 fn killing_the_master_and_both_successors_loses_nothing() {
-    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat());
+    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(8, &[("redundancy.needed", "2"), ("redundancy.total", "5")]);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     let status = holders[await_passes(&holders)].status();
@@ -161,7 +161,7 @@ fn killing_the_master_and_both_successors_loses_nothing() {
 
 #[test]
 fn a_split_cluster_repairs_on_both_sides_and_rejoins_under_one_master() {
-    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "2s")]].concat());
+    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "2s")]].concat()).only_on_request();
     let link = Link::new();
     let (mut owner, _) = scratch.circle_around(link.device(&scratch, 0, "owner", 7000), 0, TWO_OF_FOUR);
     let join = |at: u16, inviter: &Device| {
@@ -193,7 +193,7 @@ fn a_split_cluster_repairs_on_both_sides_and_rejoins_under_one_master() {
 
 #[test]
 fn a_master_that_was_suspended_starts_no_repair_storm() {
-    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "2s")]].concat());
+    let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "2s")]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(7, TWO_OF_FOUR);
     let (_, packs) = orphan(&scratch, &mut owner, &holders);
     let master = await_passes(&holders);
@@ -238,7 +238,7 @@ const MISHAPS: [fn(&Device); 3] = [rot, delete_fragments, wipe];
 
 #[test]
 fn rot_deleted_fragments_and_a_wiped_store_are_repaired_unasked() {
-    let scratch = Scratch::with(&[BRISK, &[("audit.interval", "1s")]].concat());
+    let scratch = Scratch::with(&[BRISK, &[("audit.interval", "1s")]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     for (mishap, holder) in MISHAPS.iter().zip(&holders) {
@@ -280,7 +280,7 @@ fn in_a_circle_of_two_the_owner_uploads_again_unasked() {
 
 #[test]
 fn a_minted_fragment_that_is_garbage_harms_no_read_and_is_found_out() {
-    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat());
+    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     holders[..2].iter_mut().for_each(Device::destroy);
@@ -314,7 +314,7 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
     const BUDGET: u64 = 64 << 10;
     let (seconds, scratch) = (
         scale("KITHFS_TEST_BUDGET_SECONDS", 20),
-        Scratch::with(&[("cluster.heartbeat", "10s"), ("repair.interval", "1m")]),
+        Scratch::with(&[("cluster.heartbeat", "10s"), ("repair.interval", "1m")]).only_on_request(),
     );
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     for seed in 0..seconds / 2 {
@@ -365,7 +365,7 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
 
 #[test]
 fn killing_the_repairer_in_the_middle_loses_nothing_and_leaves_no_litter() {
-    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat());
+    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     holders.push(scratch.holder("repairer", &holders[1]));
@@ -386,7 +386,7 @@ fn killing_the_repairer_in_the_middle_loses_nothing_and_leaves_no_litter() {
 
 #[test]
 fn a_master_that_loses_its_store_is_replaced_and_repaired() {
-    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat());
+    let scratch = Scratch::with(&[BRISK, &[IMPATIENT]].concat()).only_on_request();
     let disk = Disk::new(&scratch, "disk", 256);
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     holders[0].stop();
@@ -402,7 +402,7 @@ fn a_master_that_loses_its_store_is_replaced_and_repaired() {
 
 #[test]
 fn a_new_friend_does_not_bring_dead_holders_back_to_life() {
-    let scratch = Scratch::with(&[IMPATIENT]);
+    let scratch = Scratch::with(&[IMPATIENT]).only_on_request();
     let (owner, mut holders) = scratch.circle(2, &[]);
     owner.write("file", noise(4, MIB));
     owner.sync();
@@ -415,7 +415,7 @@ fn a_new_friend_does_not_bring_dead_holders_back_to_life() {
 
 #[test]
 fn a_spare_twin_of_a_core_fragment_is_replaced_and_not_promoted() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     owner.write("file", noise(1, MIB));
     owner.sync();

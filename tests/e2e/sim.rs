@@ -28,7 +28,7 @@ fn every_experiment_repeats_itself_by_seed_and_draws_a_plot() {
 
 #[test]
 fn the_estimate_of_loss_falls_as_holders_join() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (owner, _first) = scratch.circle(1, &[]);
     assert!(owner.status()["yearly_loss"].is_null());
     owner.write("file", "x");

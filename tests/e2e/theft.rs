@@ -5,7 +5,7 @@ use crate::harness::*;
 
 #[test]
 fn revoking_a_stolen_device_voids_its_deletions_and_locks_it_out_of_what_is_new() {
-    let scratch = Scratch::with(&[("cluster.heartbeat", "1s")]);
+    let scratch = Scratch::with(&[("cluster.heartbeat", "1s")]).only_on_request();
     let (mut stolen, holders) = scratch.circle(1, &[]);
     stolen.set("store.offer", "0");
     stolen.write("photo", noise(1, 3 * MIB));

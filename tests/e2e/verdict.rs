@@ -31,7 +31,7 @@ impl Told {
 
 #[test]
 fn with_every_friend_off_it_says_whom_to_ask_and_after_weeks_it_is_no_longer_safe() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3")]);
     let status = owner.status();
     assert_eq!([&status["confirmed_s"], &status["last_safe"]], [&serde_json::Value::Null; 2]);
@@ -84,7 +84,7 @@ fn with_every_friend_off_it_says_whom_to_ask_and_after_weeks_it_is_no_longer_saf
 
 #[test]
 fn the_user_is_told_each_time_that_the_backup_survives_fewer_losses() {
-    let scratch = Scratch::with(&[("cluster.heartbeat", "1s"), ("repair.typical_downtime", "300ms")]);
+    let scratch = Scratch::with(&[("cluster.heartbeat", "1s"), ("repair.typical_downtime", "300ms")]).only_on_request();
     let (owner, mut holders) = scratch.circle(3, &[]);
     owner.write("file", noise(1, MIB));
     owner.sync();
@@ -149,7 +149,7 @@ fn a_kept_source_is_followed_to_wherever_its_path_leads_now() {
 
 #[test]
 fn each_source_and_a_blocked_prune_have_an_alarm_of_their_own() {
-    let scratch = Scratch::with(&[("cluster.heartbeat", "1s")]);
+    let scratch = Scratch::with(&[("cluster.heartbeat", "1s")]).only_on_request();
     let (mut owner, mut holders) = scratch.circle(2, &[("import.interval", "200ms")]);
     let sources = ["one", "two"].map(|name| scratch.directory(name));
     for source in &sources {

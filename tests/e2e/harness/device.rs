@@ -148,6 +148,12 @@ impl Device {
         self.ok(&["config", "set", key, value]);
     }
 
+    pub fn set_all(&self, settings: &[(&str, &str)]) {
+        for (key, value) in settings {
+            self.set(key, value);
+        }
+    }
+
     pub fn set_and_start(&mut self, key: &str, value: &str) -> &Self {
         self.set(key, value);
         self.start();
@@ -180,7 +186,7 @@ impl Device {
 
     /// With the settings that every device of its test has.
     pub fn configure(&self) {
-        self.settings.iter().for_each(|(key, value)| self.set(key, value));
+        self.set_all(&self.settings);
     }
 
     /// As a holder without a mount.

@@ -21,23 +21,42 @@ pub const MIB: usize = 1 << 20;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_kithfs");
 
 /// Declare it first, so that it is dropped after the devices and disks in it.
-pub struct Scratch(TempDir, Vec<(&'static str, &'static str)>);
+pub struct Scratch {
+    directory: TempDir,
+    /// Every device that is set up with `init` gets these.
+    settings: Vec<Setting>,
+    /// The owner of a circle and its siblings get these as well.
+    owner_settings: &'static [Setting],
+}
+
+/// A key, and the value that `kithfs config set` gives it.
+pub type Setting = (&'static str, &'static str);
 
 impl Scratch {
+    /// Its devices have the shipped settings, apart from their addresses, paths and offers.
     pub fn new() -> Self {
         Self::with(&[])
     }
 
     /// Every device gets these settings.
-    pub fn with(settings: &[(&'static str, &'static str)]) -> Self {
+    pub fn with(settings: &[Setting]) -> Self {
         assert!(rustix::process::geteuid().is_root(), "these tests mount disks, so they need root; run scripts/test");
         let directory = tempfile::Builder::new().prefix("kithfs-test-").tempdir().unwrap();
         sh(directory.path(), "chmod 755 .");
-        Self(directory, [&[("repair.budget", "0")], settings].concat())
+        Self { directory, settings: settings.to_vec(), owner_settings: &[] }
+    }
+
+    /// Turns automatic snapshots and proactive repair off, until the test sets them itself.
+    ///
+    /// This is for a test that counts snapshots, fragments or bytes, or that needs a change to stay unsaved.
+    pub fn only_on_request(mut self) -> Self {
+        self.settings.insert(0, ("repair.budget", "0"));
+        self.owner_settings = SNAPSHOTS_ON_REQUEST;
+        self
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.directory.path().join(name)
     }
 
     pub fn directory(&self, name: &str) -> PathBuf {
@@ -47,7 +66,7 @@ impl Scratch {
 
     /// Not set up yet.
     pub fn device(&self, name: &str) -> Device {
-        Device::new(self.0.path(), name, self.1.clone())
+        Device::new(self.directory.path(), name, self.settings.clone())
     }
 
     /// Not set up yet. It runs as an ordinary user, who owns the directory that is returned with it.
@@ -66,8 +85,8 @@ impl Scratch {
 
     pub fn circle_around(&self, mut owner: Device, holders: usize, settings: &[(&str, &str)]) -> (Device, Vec<Device>) {
         owner.init(true);
-        // Snapshots are taken when a test asks, unless it says otherwise.
-        ON_REQUEST.iter().chain(settings).for_each(|(key, value)| owner.set(key, value));
+        owner.set_all(self.owner_settings);
+        owner.set_all(settings);
         owner.start();
         let holders = (1..=holders).map(|number| self.holder(&format!("holder{number}"), &owner)).collect();
         (owner, holders)
@@ -84,10 +103,11 @@ impl Scratch {
         heir
     }
 
-    /// Another running device of an owner, which takes snapshots when a test asks.
+    /// Starts another device of the same owner.
     pub fn sibling(&self, name: &str, owner: &Device, peer: &Device) -> Device {
         let sibling = self.recover(name, owner, peer);
-        self.1.iter().chain(ON_REQUEST).for_each(|(key, value)| sibling.set(key, value));
+        sibling.configure();
+        sibling.set_all(self.owner_settings);
         sibling.started()
     }
 
@@ -99,7 +119,7 @@ impl Scratch {
     }
 }
 
-pub const ON_REQUEST: &[(&str, &str)] = &[("snapshot.quiet", "1h"), ("snapshot.max_delay", "1h")];
+pub const SNAPSHOTS_ON_REQUEST: &[(&str, &str)] = &[("snapshot.quiet", "1h"), ("snapshot.max_delay", "1h")];
 pub const SHORT_GRACE: &[(&str, &str)] = &[("store.grace", "1s"), ("cluster.heartbeat", "1s")];
 pub const FOUR_OF_SIX: &[(&str, &str)] = &[("redundancy.needed", "4"), ("redundancy.total", "6")];
 

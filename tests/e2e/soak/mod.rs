@@ -37,7 +37,7 @@ fn heal(machines: &mut [Machine], writers: &mut [Writer], internet: &Internet) {
 #[test]
 fn every_safe_snapshot_outlives_a_storm_of_faults() {
     let (seed, seconds) = (scale("KITHFS_TEST_SEED", 1), scale("KITHFS_TEST_STORM_SECONDS", 60));
-    let (scratch, internet) = (Scratch::with(&[SETTINGS, TWO_OF_FOUR, ON_REQUEST].concat()), Internet::new());
+    let (scratch, internet) = (Scratch::with(&[SETTINGS, TWO_OF_FOUR, SNAPSHOTS_ON_REQUEST].concat()), Internet::new());
     let mut machines: Vec<_> = (10..16).map(|number| Machine::new(&scratch, &internet, number)).collect();
     machines[1..].iter().for_each(|it| _ = it.device.ok(&["join", machines[0].device.ok(&["invite"]).trim()]));
     let mut writers: [Writer; 3] = Default::default();
