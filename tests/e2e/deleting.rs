@@ -201,13 +201,30 @@ fn a_laptop_that_outstays_the_grace_keeps_its_edit_of_an_evicted_file_that_was_d
 
 #[test]
 fn a_device_that_hears_too_few_holders_releases_nothing() {
-    let scratch = Scratch::new().only_on_request();
+    let scratch = Scratch::with(SHORT_GRACE).only_on_request();
     let (owner, mut holders) = scratch.circle(2, &[]);
-    owner.write("file", "x");
+    owner.write("old", noise(1, 5 * MIB));
     owner.sync();
+    sh(&owner.mount, "rm old && touch kept");
+    owner.sync();
+    keep_only_the_newest(&owner);
+    let snapshots = owner.snapshots();
+    owner.run(&["prune", "--dry-run"]).expect(0).says("Would forget 1 snapshot").says("5.2 MB less");
+
     holders[0].stop();
     owner.await_online(2);
     owner.run(&["prune"]).expect(1).says("more than half of the 2 holders must be online");
+    assert_eq!(owner.snapshots(), snapshots);
+    assert_eq!(released(&owner), [""; 0]);
+    // The holder would end a release within its grace and a heartbeat, which are a second each.
+    std::thread::sleep(Duration::from_secs(3));
+    assert!(holders[1].number("/stored_bytes") > 5 * MIB);
+
+    // The same prune releases all of it once the holder is back, so only the quorum stood in its way.
+    holders[0].start();
+    owner.await_online(3);
+    owner.run(&["prune"]).expect(0).says("Forgot 1 snapshot").says("5.2 MB less");
+    wait_for("the grace to end", || stored_bytes(&holders) < MIB);
 }
 
 #[test]

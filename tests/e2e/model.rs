@@ -1,5 +1,8 @@
 //! Random operations on the folder and on a plain directory must give the same answers and the same tree, through
 //! snapshots, eviction, restarts and recovery.
+//!
+//! This test has a seed where others have proptest. Shrinking would need hundreds of runs with fresh daemons and a fresh
+//! disk, and a failure depends on when the background snapshots fall, so a shorter run that passes would prove nothing.
 
 use std::fs::{self, File, Permissions};
 use std::io;

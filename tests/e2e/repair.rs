@@ -369,7 +369,19 @@ fn killing_the_repairer_in_the_middle_loses_nothing_and_leaves_no_litter() {
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     holders.push(scratch.holder("repairer", &holders[1]));
+    // At this rate the repair takes most of a minute at least, and each kill comes about a second into it.
+    holders[4].set("network.download_limit", "250kB/s");
     holders[0].destroy();
+    for _ in 0..2 {
+        // Only the packs of data are this large, and the count starts from zero with each daemon.
+        wait_for("a repair to be under way", || holders[4].number("/traffic/repair_received") > MIB / 4);
+        holders[4].kill();
+        assert!(holders[4].fragments().len() < packs, "the repair had finished before the kill");
+        holders[4].start();
+    }
+
+    // At full speed, a kill may also fall while a fragment is being minted or written.
+    holders[4].set("network.download_limit", "none");
     for milliseconds in [0, 5, 20, 50] {
         wait_for("a repair to begin", || {
             holders[4].number("/traffic/repair_received") > 0 || holders[4].fragments().len() == packs
@@ -380,6 +392,9 @@ fn killing_the_repairer_in_the_middle_loses_nothing_and_leaves_no_litter() {
     }
     await_cores(&holders, packs, 4);
     assert_eq!(holders[4].fragments().len(), packs);
+    wait_for("no unfinished file to be left", || {
+        !files_below(&holders[4].home).iter().any(|path| text(path).contains(".partial"))
+    });
     holders[1..3].iter_mut().for_each(Device::destroy);
     assert_same(&data, &scratch.restored("heir", &owner, &holders[4]).join("data"));
 }
