@@ -52,16 +52,18 @@ def read_all(directory: Path) -> None:
 
 
 class Device:
-    def __init__(self, root: Path, name: str, host: str, prefix: Sequence[str]) -> None:
-        self.home, self.folder, self.prefix = root / name, root / f"{name}-folder", prefix
+    def __init__(self, root: Path, name: str, host: str, prefix: Sequence[str], binary: Path) -> None:
+        self.home = root / name
+        self.folder = root / f"{name}-folder"
+        self.command: list[Word] = [*prefix, binary, "--home", self.home]
         self.options = ["--name", name, "--listen", f"/ip4/{host}/tcp/0"]
         self.daemon: subprocess.Popen[bytes] | None = None
 
     def __call__(self, *words: Word) -> str:
-        return run(*self.prefix, BINARY, "--home", self.home, *words)
+        return run(*self.command, *words)
 
     def start(self) -> None:
-        self.daemon = spawn(*self.prefix, BINARY, "--home", self.home, "daemon")
+        self.daemon = spawn(*self.command, "daemon")
         wait_for("a daemon", (self.home / "control.sock").exists)
         self("status")
 
@@ -77,6 +79,19 @@ class Device:
         assert self.daemon
         return Path(f"/proc/{self.daemon.pid}/{name}").read_text()
 
+    def context_switches(self) -> dict[str, int]:
+        """The count so far for each thread that lives now. Reading it does not wake the daemon."""
+        assert self.daemon
+        counts = {}
+        for thread in Path(f"/proc/{self.daemon.pid}/task").iterdir():
+            try:
+                status = (thread / "status").read_text()
+            except (FileNotFoundError, ProcessLookupError):
+                # The thread has ended since it was listed.
+                continue
+            counts[thread.name] = sum(int(line.split()[1]) for line in status.splitlines() if "ctxt_switches:" in line)
+        return counts
+
     def mebibytes(self, field: str) -> float:
         return int(self.proc("status").split(f"{field}:")[1].split()[0]) / 1024
 
@@ -85,25 +100,34 @@ class Device:
 
 
 class Circle:
-    """An owner and its holders. A place is an address, and the words that run a command there."""
+    """An owner and its holders. A place is an address, and the words that run a command there.
+
+    The code is the fragments that are needed and their total, with a holder for each. Without one there are two holders,
+    and the owner keeps the shipped settings.
+    """
 
     def __init__(
         self,
         root: Path,
-        code: tuple[int, int] = (4, 6),
+        code: tuple[int, int] | None = (4, 6),
         here: tuple[str, Sequence[str]] = ("127.0.0.1", ()),
         there: tuple[str, Sequence[str]] = ("127.0.0.1", ()),
+        binary: Path = BINARY,
     ) -> None:
-        self.root, self.code, self.here = root / "circle", code, here
-        self.owner = Device(self.root, "owner", *here)
-        self.holders = [Device(self.root, f"holder{number}", *there) for number in range(code[1])]
+        self.root = root / "circle"
+        self.code = code
+        self.here = here
+        self.binary = binary
+        self.owner = Device(self.root, "owner", *here, binary)
+        self.holders = [Device(self.root, f"holder{number}", *there, binary) for number in range(code[1] if code else 2)]
         self.devices = [self.owner, *self.holders]
 
     def __enter__(self) -> "Circle":
         self.root.mkdir()
         self.owner("init", *self.owner.options, "--offer", "0", "--mount", self.owner.folder, "--kit", self.root / "kit")
-        self.owner("config", "set", "redundancy.needed", str(self.code[0]))
-        self.owner("config", "set", "redundancy.total", str(self.code[1]))
+        if self.code:
+            self.owner("config", "set", "redundancy.needed", str(self.code[0]))
+            self.owner("config", "set", "redundancy.total", str(self.code[1]))
         self.owner.start()
         for holder in self.holders:
             holder("init", *holder.options, "--offer", "50GB", "--no-mount")
@@ -118,7 +142,7 @@ class Circle:
         shutil.rmtree(self.root)
 
     def recover(self) -> Device:
-        heir = Device(self.root, f"heir{len(self.devices)}", *self.here)
+        heir = Device(self.root, f"heir{len(self.devices)}", *self.here, self.binary)
         self.devices.append(heir)
         peer = self.holders[0].status()["addresses"][0]
         heir("recover", *heir.options, "--offer", "0", "--mount", heir.folder, "--kit", self.root / "kit", "--peer", peer)
