@@ -26,7 +26,9 @@ fn fill(scratch: &Scratch, owner: &Device) -> PathBuf {
 fn flip_bytes(fragment: &Path) {
     let mut bytes = fs::read(fragment).unwrap();
     let half = bytes.len() / 2;
-    bytes[half..].iter_mut().step_by(97).for_each(|byte| *byte ^= 1);
+    for byte in bytes[half..].iter_mut().step_by(97) {
+        *byte ^= 1;
+    }
     fs::write(fragment, bytes).unwrap();
 }
 
@@ -72,10 +74,12 @@ fn with_three_holders_destroyed_restore_brings_what_it_can_and_names_the_rest() 
     owner.destroy();
     holders[..3].iter_mut().for_each(Device::destroy);
 
-    let (heir, target) = (scratch.recover("heir", &owner, &holders[5]), scratch.path("restored"));
+    let heir = scratch.recover("heir", &owner, &holders[5]);
+    let target = scratch.path("restored");
     let outcome = heir.run(&["restore", "--to", text(&target)]).expect(1).says("not restored: data/a-telling-name.bin");
     assert_eq!(fs::read(target.join("sturdy")).unwrap(), noise(2, MIB));
-    let (expected, restored) = (describe(&data, true), describe(&target.join("data"), true));
+    let expected = describe(&data, Times::Included);
+    let restored = describe(&target.join("data"), Times::Included);
     assert!(restored.iter().all(|(name, facts)| expected.get(name) == Some(facts)), "something wrong was restored");
     for name in expected.keys().filter(|name| !restored.contains_key(*name)) {
         assert!(outcome.stderr.contains(&format!("not restored: data/{}:", name.display())), "{name:?} is not named");
@@ -90,9 +94,12 @@ fn a_lost_holder_and_a_corrupt_one_are_routed_around_and_verify_names_it() {
     let data = fill(&scratch, &owner);
     owner.destroy();
     holders[0].destroy();
-    holders[1].fragments().iter().for_each(|fragment| flip_bytes(fragment));
+    for fragment in holders[1].fragments().iter() {
+        flip_bytes(fragment);
+    }
 
-    let (heir, target) = (scratch.recover("heir", &owner, &holders[1]), scratch.path("restored"));
+    let heir = scratch.recover("heir", &owner, &holders[1]);
+    let target = scratch.path("restored");
     heir.ok(&["restore", "--to", text(&target)]);
     assert_same(&data, &target.join("data"));
     let verdict = heir.run(&["verify"]).expect(3).says("corrupt: holder2");
@@ -117,7 +124,9 @@ fn a_zeroed_fragment_a_truncated_one_and_one_of_another_pack_give_the_right_byte
             .unwrap();
     }
     let swapped = holders[2].fragments();
-    swapped[1..].iter().for_each(|fragment| _ = fs::copy(&swapped[0], fragment).unwrap());
+    for fragment in &swapped[1..] {
+        fs::copy(&swapped[0], fragment).unwrap();
+    }
     assert_same(&data, &scratch.restored("heir", &owner, &holders[0]).join("data"));
 }
 
@@ -261,7 +270,8 @@ fn an_old_copy_of_the_state_overwrites_no_newer_snapshot() {
     holders.iter_mut().for_each(Device::start);
     owner.sync();
     assert_eq!(sh(&owner.mount, "cat old newer stale"), "123");
-    let (heir, target) = (scratch.recover("heir", &owner, &holders[0]), scratch.path("restored"));
+    let heir = scratch.recover("heir", &owner, &holders[0]);
+    let target = scratch.path("restored");
     heir.ok(&["restore", "--snapshot", &newer, "--to", text(&target)]);
     assert_eq!((sh(&target, "cat old newer"), heir.snapshots().len()), ("12".into(), 3));
 }

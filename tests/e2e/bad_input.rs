@@ -17,7 +17,8 @@ fn a_phrase_is_read_as_people_write_it_and_mistakes_are_named() {
     let (owner, holders) = scratch.circle(1, &[]);
     owner.write("file", "x");
     owner.sync();
-    let (heir, words) = (scratch.device("heir"), words(&owner));
+    let heir = scratch.device("heir");
+    let words = words(&owner);
     let typed = |phrase: &str| {
         fs::write(scratch.path("typed"), phrase).unwrap();
         Outcome::of(heir.recover_command(&holders[0].listen).stdin(File::open(scratch.path("typed")).unwrap()))
@@ -27,7 +28,7 @@ fn a_phrase_is_read_as_people_write_it_and_mistakes_are_named() {
     typed(&mistyped.join(" ")).expect(1).says("word 7, \"abandn\"").says("\"abandon\"");
     typed(&words[1..].join(" ")).expect(1).says("has 23");
     let stranger = scratch.device("stranger");
-    stranger.init(false);
+    stranger.init_without_mount();
     heir.try_recover(&stranger.kit, &holders[0].listen).expect(1).says("does not know it");
     heir.try_recover(&owner.kit, &stranger.listen).expect(1).says("cannot be reached").says("refused");
     assert!(!heir.home.exists() && holders[0].number("/members") == 2);
@@ -43,7 +44,7 @@ fn an_invitation_works_once_whole_and_in_time() {
     let scratch = Scratch::new();
     let (mut owner, _) = scratch.circle(0, &[]);
     let [first, second] = ["first", "second"].map(|name| {
-        scratch.device(name).init(false);
+        scratch.device(name).init_without_mount();
         let device = scratch.device(name);
         device.set("network.listen", &device.listen);
         device.started()
@@ -82,7 +83,7 @@ fn a_mount_point_with_files_in_it_is_never_covered() {
         .says("mine");
     assert!(!owner.home.exists());
     fs::remove_file(owner.at("mine")).unwrap();
-    owner.init(true);
+    owner.init();
     owner.start();
     owner.kill();
     rustix::mount::unmount(&owner.mount, rustix::mount::UnmountFlags::DETACH).unwrap();
@@ -103,13 +104,14 @@ fn a_strict_umask_shuts_the_user_out_of_nothing() {
 #[test]
 fn a_folder_that_cannot_be_mounted_takes_no_files() {
     let scratch = Scratch::new();
-    let ((user, _), foreign) = (scratch.ordinary("user"), scratch.directory("foreign"));
+    let (user, _) = scratch.ordinary("user");
+    let foreign = scratch.directory("foreign");
     user.run(&["init", "--name", "a", "--listen", &user.listen, "--mount", text(&foreign)])
         .expect(1)
         .says("belongs to another user");
 
     let owner = scratch.device("owner");
-    owner.init(true);
+    owner.init();
     let hide_fuse = "mount -t tmpfs none /dev && mknod -m 666 /dev/null c 1 3 && exec \"$0\" --home \"$1\" daemon";
     let mut daemon = Command::new("unshare");
     daemon.args(["--mount", "sh", "-c", hide_fuse, BINARY, text(&owner.home)]);
@@ -144,7 +146,7 @@ fn a_home_has_one_identity_one_daemon_and_one_user() {
     let mut owner = scratch.device(&"long-name-".repeat(6));
     owner.home = owner.home.join("deep".repeat(20));
     owner.run(&["status"]).expect(1).says("not set up");
-    owner.init(false);
+    owner.init_without_mount();
     owner.run(&["status"]).expect(1).says("daemon`");
     owner.run(&["sync", "--timeout", "soon"]).expect(2).says("a duration");
     let identity = fs::read(owner.home.join("state/identity")).unwrap();

@@ -60,7 +60,7 @@ fn check(folder: &Path, promised: &Promised) {
             "{name} is version {found}, or not even that; {least} was synced"
         );
     }
-    describe(folder, true);
+    describe(folder, Times::Included);
 }
 
 #[test]
@@ -71,9 +71,11 @@ fn power_cuts_lose_nothing_that_was_fsynced() {
     owner.home = disk.path.join("home");
     let (mut owner, holders) =
         scratch.circle_around(owner, 1, &[("snapshot.max_delay", "150ms"), ("cache.limit", "1MiB")]);
-    let (mut promised, mut random) = (Promised::default(), StdRng::seed_from_u64(scale("KITHFS_TEST_SEED", 1)));
+    let mut promised = Promised::default();
+    let mut random = StdRng::seed_from_u64(scale("KITHFS_TEST_SEED", 1));
     for _ in 0..scale("KITHFS_TEST_POWER_CUTS", 10) {
-        let (folder, steps) = (owner.mount.clone(), AtomicU64::new(0));
+        let folder = owner.mount.clone();
+        let steps = AtomicU64::new(0);
         std::thread::scope(|scope| {
             let writer = scope.spawn(|| write_until_it_fails(&folder, &mut promised, &steps));
             wait_for("the writer to start", || steps.load(Ordering::Relaxed) > 0 || writer.is_finished());
@@ -145,8 +147,8 @@ fn it_mounts_again_after_a_stop_or_a_kill_with_files_open() {
     let scratch = Scratch::new();
     let (mut owner, _) = scratch.circle(0, &[]);
     for end in [Device::stop, Device::kill] {
-        let (mut open, mut unlinked) =
-            (File::create(owner.at("open")).unwrap(), File::create(owner.at("unlinked")).unwrap());
+        let mut open = File::create(owner.at("open")).unwrap();
+        let mut unlinked = File::create(owner.at("unlinked")).unwrap();
         fs::remove_file(owner.at("unlinked")).unwrap();
         unlinked.write_all(&noise(2, MIB)).unwrap();
         open.write_all(b"kept").and_then(|()| open.sync_all()).unwrap();

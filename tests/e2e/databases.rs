@@ -8,7 +8,9 @@ use crate::harness::*;
 fn the_devices_database_is_rebuilt_and_unsaved_changes_survive_it() {
     let scratch = Scratch::new().only_on_request();
     let (mut owner, mut holders) = scratch.circle(2, &[]);
-    [("kept", 1), ("deleted", 2), ("changed", 3)].iter().for_each(|&(name, seed)| owner.write(name, noise(seed, MIB)));
+    for (name, seed) in [("kept", 1), ("deleted", 2), ("changed", 3)] {
+        owner.write(name, noise(seed, MIB));
+    }
     owner.sync();
     owner.ok(&["evict", "kept"]);
     fs::remove_file(owner.at("deleted")).unwrap();
@@ -42,7 +44,9 @@ fn the_folders_database_is_rebuilt_and_never_looks_empty() {
     for (number, names) in [(1, &["volume.redb"][..]), (3, &["volume.redb", "state.redb"])] {
         owner.write("unsaved", "only here");
         owner.stop();
-        names.iter().for_each(|name| _ = owner.damage_database(name));
+        for name in names {
+            owner.damage_database(name);
+        }
         if names.len() > 1 {
             holders[0].stop();
             owner.run(&["daemon"]).expect(1).says("start again when a member is online");
@@ -62,7 +66,9 @@ fn a_device_that_only_followed_undoes_nothing_after_a_rebuild() {
     let scratch = Scratch::new();
     let (owner, holders) = scratch.circle(1, &[]);
     let mut follower = scratch.sibling("follower", &owner, &holders[0]);
-    ["deleted", "changed"].iter().for_each(|name| owner.write(name, "first"));
+    for name in ["deleted", "changed"] {
+        owner.write(name, "first");
+    }
     converge(&[&owner, &follower]);
     follower.stop();
     follower.damage_database("state.redb");

@@ -15,7 +15,9 @@ use crate::repair::{BRISK, TWO_OF_FOUR, indexes};
 const KEEP_NONE: [&str; 5] = ["all", "hourly", "daily", "weekly", "monthly"];
 
 pub fn keep_only_the_newest(device: &Device) {
-    KEEP_NONE.iter().for_each(|key| device.set(&format!("retention.{key}"), "0"));
+    for key in &KEEP_NONE {
+        device.set(&format!("retention.{key}"), "0");
+    }
 }
 
 pub fn released(device: &Device) -> Vec<String> {
@@ -32,10 +34,15 @@ pub fn released(device: &Device) -> Vec<String> {
 fn ransomware_on_the_owners_machine_cannot_shorten_the_grace() {
     let scratch = Scratch::with(BRISK).only_on_request();
     let (mut owner, holders) = scratch.circle(2, &[]);
-    (0..3).for_each(|number| owner.write(&format!("photos/{number}"), noise(number, 2 * MIB)));
+    for number in 0..3 {
+        owner.write(&format!("photos/{number}"), noise(number, 2 * MIB));
+    }
     owner.sync();
-    let (good, before) = (owner.snapshots().remove(0), describe(&owner.mount, true));
-    (0..3).for_each(|number| owner.write(&format!("photos/{number}"), "pay"));
+    let good = owner.snapshots().remove(0);
+    let before = describe(&owner.mount, Times::Included);
+    for number in 0..3 {
+        owner.write(&format!("photos/{number}"), "pay");
+    }
     owner.sync();
     owner.set("store.grace", "0");
     // The daily prune, which the shift makes due, waits for a heartbeat.
@@ -54,10 +61,11 @@ fn ransomware_on_the_owners_machine_cannot_shorten_the_grace() {
     holders[0].set("store.grace", "1s");
     wait_for("one holder's grace to end", || holders[0].number("/stored_bytes") < MIB);
     owner.destroy();
-    let (heir, target) = (scratch.recover("heir", &owner, &holders[0]), scratch.path("restored"));
+    let heir = scratch.recover("heir", &owner, &holders[0]);
+    let target = scratch.path("restored");
     assert_eq!((heir.snapshots(), released(&heir)), (all[1..].to_vec(), vec![good.clone()]));
     heir.ok(&["restore", "--snapshot", &good, "--to", text(&target)]);
-    assert_eq!(describe(&target, true), before);
+    assert_eq!(describe(&target, Times::Included), before);
 
     let heir = heir.started();
     heir.run(&["unforget", &good]).expect(0).says("Brought back 1 snapshot");
@@ -74,7 +82,9 @@ fn ransomware_on_the_owners_machine_cannot_shorten_the_grace() {
 fn the_space_of_deleted_data_returns_even_on_a_holder_that_was_away() {
     let scratch = Scratch::with(&[SHORT_GRACE, BRISK].concat()).only_on_request();
     let (owner, mut holders) = scratch.circle(5, TWO_OF_FOUR);
-    (0..200).for_each(|number| owner.write(&format!("d{}/{number}", number % 7), noise(number, 400_000)));
+    for number in 0..200 {
+        owner.write(&format!("d{}/{number}", number % 7), noise(number, 400_000));
+    }
     owner.sync();
     let old: BTreeSet<_> = indexes(&holders, "").into_keys().collect();
     sh(&owner.mount, "rm d*/*[1-9]");
@@ -134,22 +144,28 @@ fn killing_any_party_during_a_prune_loses_nothing() {
     let (owner, holders) = scratch.circle(4, TWO_OF_FOUR);
     keep_only_the_newest(&owner);
     let mut all: Vec<_> = [owner].into_iter().chain(holders).collect();
-    let (mut rng, mut longest) = (StdRng::seed_from_u64(1), Duration::from_secs(600));
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut longest = Duration::from_secs(600);
     for round in 0..scale("KITHFS_TEST_PRUNE_CRASHES", 12) {
-        (0..12).for_each(|number| all[0].write(&format!("{round}/{number}"), noise(round * 12 + number, 300_000)));
+        for number in 0..12 {
+            all[0].write(&format!("{round}/{number}"), noise(round * 12 + number, 300_000));
+        }
         all[0].write("again", noise(1000, MIB));
         all[0].sync();
         sh(&all[0].mount, &format!("rm again {round}/[1-9]"));
         all[0].sync();
         all[0].ok(&["evict", "."]);
-        let (started, mut prune) = (Instant::now(), all[0].command(&["prune"]));
+        let started = Instant::now();
+        let mut prune = all[0].command(&["prune"]);
         let mut prune = Background(prune.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
         // The same bytes as those that are being released.
         all[0].write("again", noise(1000, MIB));
         fs::File::open(all[0].at("again")).unwrap().sync_all().unwrap();
         let moment = if round == 0 { longest } else { longest.mul_f64(rng.random()) };
         wait_for("the moment of the crash", || started.elapsed() >= moment || prune.0.try_wait().unwrap().is_some());
-        longest = if round == 0 { started.elapsed() } else { longest };
+        if round == 0 {
+            longest = started.elapsed();
+        }
         let victim = &mut all[if round % 3 == 2 { rng.random_range(1..5) } else { 0 }];
         victim.kill();
         victim.start();
@@ -256,8 +272,10 @@ fn a_snapshot_that_crossed_a_prune_takes_back_the_packs_that_it_needs() {
     desk.await_online(4);
     desk.sync();
     let before = stored_bytes(&holders);
-    holders.iter().for_each(|holder| holder.set("store.grace", "0"));
-    wait_for("the release to end", || holders.iter().all(|it| it.number("/stored_bytes") < before / 3));
+    for holder in &holders {
+        holder.set("store.grace", "0");
+    }
+    wait_for("the release to end", || holders.iter().all(|holder| holder.number("/stored_bytes") < before / 3));
     assert!(fs::read(scratch.restored("heir", &desk, &holders[0]).join("again")).unwrap() == noise(1, 5 * MIB));
 }
 

@@ -28,7 +28,8 @@ fn changes_reach_the_other_mount_unasked_and_are_not_published_again() {
     desk.sync();
     let laptop = scratch.sibling("laptop", &desk, &holders[0]);
     assert_same(&desk.mount, &laptop.mount);
-    let (fetched, is_there) = (laptop.number("/traffic/restore_received"), laptop.at("new/deep/f").exists());
+    let fetched = laptop.number("/traffic/restore_received");
+    let is_there = laptop.at("new/deep/f").exists();
 
     sh(&desk.mount, "echo 22 | tee edit > linked && rm -r gone shape old && chmod 600 mode && mv photos album");
     sh(&desk.mount, "mkdir -p new/deep shape && echo n > new/deep/f && echo o > old && ln -s edit s && ln d/l new/l");
@@ -104,11 +105,15 @@ fn a_file_that_is_renamed_while_another_version_arrives_shows_what_it_holds() {
     let scratch = Scratch::new().only_on_request();
     let (desk, holders) = scratch.circle(1, &[]);
     let names: Vec<_> = (0..1500).map(|number| format!("d/{number:04}")).collect();
-    names.iter().for_each(|name| desk.write(name, format!("old {name}")));
+    for name in &names {
+        desk.write(name, format!("old {name}"));
+    }
     desk.sync();
     let laptop = scratch.sibling("laptop", &desk, &holders[0]);
     assert_same(&desk.mount, &laptop.mount);
-    names.iter().for_each(|name| desk.write(name, format!("newer {name}")));
+    for name in &names {
+        desk.write(name, format!("newer {name}"));
+    }
     desk.write("arrived", "");
     std::thread::scope(|scope| {
         scope.spawn(|| desk.sync());
@@ -116,7 +121,9 @@ fn a_file_that_is_renamed_while_another_version_arrives_shows_what_it_holds() {
         wait_for("the merge to begin", || {
             fs::hard_link(laptop.at("d"), laptop.at("arrived")).unwrap_err().kind() == ErrorKind::AlreadyExists
         });
-        names.iter().for_each(|name| fs::rename(laptop.at(name), laptop.at(&format!("{name} moved"))).unwrap());
+        for name in &names {
+            fs::rename(laptop.at(name), laptop.at(&format!("{name} moved"))).unwrap();
+        }
     });
     converge(&[&laptop, &desk]);
 }
@@ -150,7 +157,8 @@ fn a_new_machine_gets_the_newest_head_or_is_told_that_it_may_not_have() {
 
 #[test]
 fn a_fresh_machine_gets_both_sides_after_two_devices_diverged_and_died() {
-    let (scratch, link) = (Scratch::with(&[("repair.typical_downtime", "500ms")]).only_on_request(), Link::new());
+    let scratch = Scratch::with(&[("repair.typical_downtime", "500ms")]).only_on_request();
+    let link = Link::new();
     let (mut desk, _) = scratch.circle_around(link.device(&scratch, 0, "desk", 1), 0, &[]);
     let holders = [0, 1].map(|side| link.device(&scratch, side, &format!("holder{side}"), 2).joined(&desk));
     sh(&desk.mount, "mkdir d && echo 0 | tee d/both d/gone > d/kept");
@@ -175,7 +183,8 @@ fn a_fresh_machine_gets_both_sides_after_two_devices_diverged_and_died() {
     }
     link.set("up");
 
-    let (mut heir, target) = (link.device(&scratch, 0, "heir", 3), scratch.path("restored"));
+    let mut heir = link.device(&scratch, 0, "heir", 3);
+    let target = scratch.path("restored");
     heir.try_recover(&desk.kit, &holders[0].listen).expect(0);
     heir.run(&["restore", "--to", text(&target)]).expect(0).says("the merged snapshots");
     let found = contents(&target).replace(['(', ')'], "");
@@ -237,10 +246,13 @@ struct Versions {
 impl Versions {
     fn edit(&mut self, device: &Device) -> std::io::Result<()> {
         // A directory that only absent holders have cannot be listed.
-        let (rng, files) = (&mut self.rng, try_files_below(&device.mount).unwrap_or_default());
-        let (version, mut old) = (format!("{:032x}", rng.random::<u128>()), String::new());
+        let rng = &mut self.rng;
+        let files = try_files_below(&device.mount).unwrap_or_default();
+        let version = format!("{:032x}", rng.random::<u128>());
+        let mut old = String::new();
         let fresh = device.at(&format!("d{}/f{}", rng.random_range(0..3), rng.random_range(0..4)));
-        let (path, aside) = (files.choose(rng).unwrap_or(&fresh), device.at(&version));
+        let path = files.choose(rng).unwrap_or(&fresh);
+        let aside = device.at(&version);
         match rng.random_range(0..8) {
             // Moved aside first: another device's version may take the name at any moment.
             0 => {
@@ -248,7 +260,7 @@ impl Versions {
                 old = fs::read_to_string(&aside)?;
                 fs::remove_file(&aside)?;
             }
-            1 => fs::rename(path.parent().filter(|it| *it != device.mount).unwrap_or(path), aside)?,
+            1 => fs::rename(path.parent().filter(|parent| *parent != device.mount).unwrap_or(path), aside)?,
             kind => {
                 let path = if kind < 5 { path } else { &fresh };
                 fs::create_dir_all(path.parent().unwrap())?;
@@ -275,22 +287,33 @@ fn three_devices_converge_through_random_edits_partitions_and_prunes() {
         let siblings = ["second", "third"].map(|name| scratch.sibling(name, &first, &holders[0]));
         let mut all: Vec<_> = [first].into_iter().chain(siblings).chain(holders).collect();
         let mut versions = Versions { rng: StdRng::seed_from_u64(seed), alive: BTreeSet::new() };
-        let (mut seen, mut forgotten) = (BTreeMap::new(), BTreeSet::new());
+        let mut seen = BTreeMap::new();
+        let mut forgotten = BTreeSet::new();
         for _ in 0..14 {
-            let (active, holder) = (versions.rng.random_range(0..3), versions.rng.random_range(3..6));
+            let active = versions.rng.random_range(0..3);
+            let holder = versions.rng.random_range(3..6);
             for (at, device) in all.iter_mut().enumerate() {
-                device.set_running(at == active || at == holder || versions.rng.random_bool(0.4));
+                if at == active || at == holder || versions.rng.random_bool(0.4) {
+                    device.start_if_stopped();
+                } else {
+                    device.stop_if_running();
+                }
             }
             for device in all[..3].iter().filter(|device| device.process().is_some()) {
-                (0..3).for_each(|_| _ = versions.edit(device));
+                for _ in 0..3 {
+                    // An edit may fail on what only absent holders have, and then it leaves the model as it was.
+                    _ = versions.edit(device);
+                }
             }
             let device = &all[active];
             device.run(&["sync", "--timeout", "5s"]);
             let history = device.snapshots();
-            let (newest, target) = (history.last().unwrap(), scratch.path(&format!("seen-{}", seen.len())));
+            let newest = history.last().unwrap();
+            let target = scratch.path(&format!("seen-{}", seen.len()));
             if device.run(&["restore", "--snapshot", newest, "--to", text(&target)]).code == 0 {
-                seen.insert(newest.clone(), describe(&target, true));
+                seen.insert(newest.clone(), describe(&target, Times::Included));
             }
+            // A restore that failed may have made no target.
             _ = fs::remove_dir_all(target);
             for id in history[..history.len() - 1].iter().filter(|_| versions.rng.random_bool(0.3)) {
                 forgotten.insert(id.clone());
@@ -298,7 +321,7 @@ fn three_devices_converge_through_random_edits_partitions_and_prunes() {
             }
             device.run(&["prune"]);
         }
-        all.iter_mut().for_each(|device| device.set_running(true));
+        all.iter_mut().for_each(Device::start_if_stopped);
         converge(&[&all[0], &all[1], &all[2]]);
         all[seed as usize % 3].ok(&["prune"]);
         converge(&[&all[0], &all[1], &all[2]]);
@@ -311,7 +334,7 @@ fn three_devices_converge_through_random_edits_partitions_and_prunes() {
         assert_same(&all[0].mount, &scratch.path("newest"));
         for (id, tree) in seen.iter().filter(|(id, _)| !forgotten.contains(*id)) {
             heir.ok(&["restore", "--snapshot", id, "--to", text(&scratch.path(id))]);
-            assert_eq!(describe(&scratch.path(id), true), *tree, "snapshot {id}");
+            assert_eq!(describe(&scratch.path(id), Times::Included), *tree, "snapshot {id}");
         }
         heir.ok(&["verify"]);
     }

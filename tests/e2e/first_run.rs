@@ -14,9 +14,11 @@ fn on_a_terminal_init_asks_and_writes_nothing_until_the_phrase_is_confirmed() {
     let mut terminal = Command::new("script");
     terminal.args(["-qec", &line, "/dev/null"]).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut terminal = Background(terminal.spawn().unwrap());
-    let (mut keys, mut screen) = (terminal.0.stdin.take().unwrap(), terminal.0.stdout.take().unwrap());
+    let mut keys = terminal.0.stdin.take().unwrap();
+    let mut screen = terminal.0.stdout.take().unwrap();
     let mut read_to = |end: &str| {
-        let (mut shown, mut byte) = (Vec::new(), [0]);
+        let mut shown = Vec::new();
+        let mut byte = [0];
         while !shown.ends_with(end.as_bytes()) {
             screen.read_exact(&mut byte).unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&shown)));
             shown.push(byte[0]);
@@ -41,7 +43,7 @@ fn on_a_terminal_init_asks_and_writes_nothing_until_the_phrase_is_confirmed() {
             read_to("What is word ");
             assert!(!device.home.join("state/identity").exists());
             let number = read_to("?").replace('?', ".");
-            let word = shown[shown.iter().position(|it| *it == number).unwrap() + 1];
+            let word = shown[shown.iter().position(|word| *word == number).unwrap() + 1];
             writeln!(keys, " {}{}", word.to_uppercase(), if is_right { "" } else { "s" }).unwrap();
         }
     }
@@ -57,7 +59,9 @@ fn a_drill_checks_the_phrase_and_the_holders_alone_and_changes_nothing() {
     let (owner, mut holders) = scratch.circle(2, &[]);
     let drill = |kit: &std::path::Path| owner.run(&["drill", "--kit", text(kit)]);
     drill(&owner.kit).expect(1).says("no snapshot yet");
-    (0..5).for_each(|seed| owner.write(&format!("{}/{seed}", seed % 2), noise(seed, 1_000_000)));
+    for seed in 0..5 {
+        owner.write(&format!("{}/{seed}", seed % 2), noise(seed, 1_000_000));
+    }
     owner.sync();
     let state = || (holders[0].number("/members"), owner.number("/members"), owner.snapshots(), holders[0].fragments());
     let before = state();
@@ -75,7 +79,8 @@ fn a_drill_checks_the_phrase_and_the_holders_alone_and_changes_nothing() {
 #[test]
 fn completions_and_man_pages_name_the_commands() {
     let scratch = Scratch::new();
-    let (device, pages) = (scratch.device("none"), scratch.directory("man"));
+    let device = scratch.device("none");
+    let pages = scratch.directory("man");
     fs::write(scratch.path("script"), device.ok(&["completions", "bash"])).unwrap();
     let complete =
         "set +u; . ../script; COMP_WORDS=(kithfs dri) COMP_CWORD=1; _kithfs kithfs dri kithfs; echo $COMPREPLY";

@@ -4,11 +4,13 @@ use crate::harness::*;
 
 #[test]
 fn format_version_1_opens() {
-    let (scratch, network) = (Scratch::new(), Namespace::new());
+    let scratch = Scratch::new();
+    let network = Namespace::new();
     let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.tar.gz");
     sh(&scratch.path(""), &format!("tar --extract --xattrs --acls --file '{archive}'"));
     let device = |name| network.device(&scratch, name, "/ip4/127.0.0.1/tcp/7100");
-    let (mut owner, mut holders) = (device("owner"), ["holder1", "holder2", "holder3"].map(device));
+    let mut owner = device("owner");
+    let mut holders = ["holder1", "holder2", "holder3"].map(device);
     owner.set("mount.path", text(&owner.mount));
     holders[1..].iter_mut().for_each(Device::start);
 

@@ -111,11 +111,15 @@ fn a_snapshot_is_one_point_in_time_and_an_open_file_is_not_left_behind() {
     // The counters are raised in this order, so at any one moment they fall by at most one along it.
     let places = [("a/counter", 0), ("a/counter", 8 * MIB as u64 - 8), ("z/counter", 4096)];
     let files = places.map(|(path, offset)| (File::options().write(true).open(owner.at(path)).unwrap(), offset));
-    let raise =
-        |count: u64| files.iter().for_each(|(file, offset)| file.write_all_at(&count.to_le_bytes(), *offset).unwrap());
+    let raise = |count: u64| {
+        for (file, offset) in &files {
+            file.write_all_at(&count.to_le_bytes(), *offset).unwrap();
+        }
+    };
     raise(0);
     owner.sync();
-    let (before, is_done) = (owner.snapshots().len(), AtomicBool::new(false));
+    let before = owner.snapshots().len();
+    let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let watcher = scope.spawn(|| {
             wait_for("snapshots without a quiet moment", || {
@@ -153,7 +157,11 @@ fn sync_is_not_failed_by_the_snapshots_that_follow_its_own() {
     let (owner, _holders) = scratch.circle(3, &code);
     owner.await_online(4);
     std::thread::scope(|scope| {
-        let syncing = scope.spawn(|| (0..40).for_each(|_| owner.sync()));
+        let syncing = scope.spawn(|| {
+            for _ in 0..40 {
+                owner.sync();
+            }
+        });
         for count in (0..).take_while(|_| !syncing.is_finished()) {
             owner.write("file", noise(count, 1000));
             std::thread::sleep(std::time::Duration::from_millis(5));
@@ -184,7 +192,8 @@ fn a_long_first_upload_is_useful_before_it_ends() {
     owner.sync();
     assert!(holders[0].number("/stored_bytes") < 440 * MIB, "the upload began again");
     owner.destroy();
-    let (heir, target) = (scratch.recover("heir", &owner, &holders[0]), scratch.path("restored"));
+    let heir = scratch.recover("heir", &owner, &holders[0]);
+    let target = scratch.path("restored");
     heir.run(&["restore", "--snapshot", first["id"].as_str().unwrap(), "--to", text(&target)])
         .expect(0)
         .says("long upload");

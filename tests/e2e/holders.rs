@@ -11,7 +11,9 @@ fn with_every_holder_off_the_folder_works_and_catches_up_unasked() {
         scratch.circle(6, &[FOUR_OF_SIX, &[("snapshot.quiet", "100ms"), ("cache.limit", "2MiB")]].concat());
     holders.iter_mut().for_each(Device::stop);
     owner.await_online(1);
-    (0..6).for_each(|number| owner.write(&format!("file{number}"), noise(number, MIB)));
+    for number in 0..6 {
+        owner.write(&format!("file{number}"), noise(number, MIB));
+    }
     assert!(rustix::fs::statvfs(&owner.mount).unwrap().f_bavail > 0);
     owner.run(&["sync"]).expect(1).says("0 of 6 are online");
     assert_eq!((&owner.status()["state"], owner.number("/pending_bytes")), (&"pending".into(), 6 * MIB));
@@ -114,7 +116,7 @@ fn a_holder_that_stays_away_is_replaced() {
     holders[2].destroy();
     owner.set("repair.typical_downtime", "200ms");
     wait_for("the holder to count as gone", || {
-        owner.json(&["peers"]).as_array().unwrap().iter().any(|it| it["gone_probability"].as_f64() > Some(0.5))
+        owner.json(&["peers"]).as_array().unwrap().iter().any(|peer| peer["gone_probability"].as_f64() > Some(0.5))
     });
     owner.await_state("safe");
     holders[1].destroy();
@@ -185,7 +187,8 @@ fn a_store_that_outlives_its_machine_is_adopted() {
     owner.sync();
     owner.ok(&["evict", "file"]);
     holders[0].stop();
-    let (mut new, store) = (scratch.device("new"), holders[0].home.join("store"));
+    let mut new = scratch.device("new");
+    let store = holders[0].home.join("store");
     let options = ["--replaces", "holder1", "--store", text(&store), "--kit", text(&holders[0].kit)];
     Outcome::of(new.recover_command(&owner.listen).args(options)).expect(0);
     new.set("store.offer", "1GB");
@@ -213,7 +216,9 @@ fn two_machines_of_one_owner_hold_for_each_other() {
 fn a_file_that_was_ignored_while_its_backup_was_lost_is_uploaded_again() {
     let scratch = Scratch::new();
     let (owner, holders) = scratch.circle(1, &[]);
-    ["by-rule", "by-name"].iter().zip(12..).for_each(|(name, seed)| owner.write(name, noise(seed, MIB)));
+    for (name, seed) in ["by-rule", "by-name"].iter().zip(12..) {
+        owner.write(name, noise(seed, MIB));
+    }
     owner.sync();
     owner.write(".kithignore", "by-*\n.*\n");
     owner.sync();

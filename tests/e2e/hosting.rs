@@ -13,7 +13,9 @@ fn a_full_store_evicts_spare_fragments_never_core_ones_and_the_owner_is_told() {
     owner.sync();
     holders.push(scratch.holder("small", &owner));
     holders[3].set("store.offer", "7MiB");
-    holders.iter().for_each(|holder| holder.set("repair.budget", "50MB/s"));
+    for holder in &holders {
+        holder.set("repair.budget", "50MB/s");
+    }
     wait_for("a spare fragment", || indexes(&holders[3..], ".spare").len() == 1);
 
     holders[0].stop();
@@ -41,7 +43,7 @@ fn one_owners_share_leaves_room_for_the_others() {
     owner.write("more", noise(5, 2 * MIB));
     owner.await_refusal("out of room");
     let mut other = scratch.device("other");
-    other.init(true);
+    other.init();
     other.set("store.offer", "0");
     other.start();
     other.ok(&["join", owner.ok(&["invite"]).trim()]);
@@ -71,8 +73,12 @@ fn lowering_the_offer_and_leaving_move_fragments_away_first() {
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     holders[0].run(&["leave"]).expect(1).says("no other holder that is online can take");
     assert_eq!((holders[0].fragments().len(), holders[1].number("/members")), (packs, 5));
-    (0..2).for_each(|number| holders.push(scratch.holder(&format!("new{number}"), &holders[1])));
-    holders.iter().for_each(|holder| holder.await_online(6));
+    for number in 0..2 {
+        holders.push(scratch.holder(&format!("new{number}"), &holders[1]));
+    }
+    for holder in &holders {
+        holder.await_online(6);
+    }
     holders[0].ok(&["leave"]);
     assert_eq!((holders[0].fragments().len(), holders[1].number("/members")), (0, 6));
     assert!(indexes(&holders, "").values().all(|indexes| indexes.len() == 4));
@@ -132,7 +138,9 @@ fn remove_starts_repair_at_once_and_shuts_the_device_out() {
 fn repair_spreads_over_sites() {
     let scratch = Scratch::with(&[BRISK, &[("repair.typical_downtime", "500ms")]].concat()).only_on_request();
     let (mut owner, mut holders) = scratch.circle(6, &[("redundancy.needed", "1"), ("redundancy.total", "2")]);
-    holders.iter().zip(["a", "a", "a", "a", "b", "b"]).for_each(|(holder, site)| holder.set("node.site", site));
+    for (holder, site) in holders.iter().zip(["a", "a", "a", "a", "b", "b"]) {
+        holder.set("node.site", site);
+    }
     wait_for("the labels to spread", || {
         owner.json(&["peers"]).as_array().unwrap().iter().all(|peer| peer["site"].is_string())
     });
@@ -149,7 +157,9 @@ fn old_packs_gain_when_the_circle_grows_without_their_owner() {
     let scratch = Scratch::with(BRISK).only_on_request();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
-    (0..2).for_each(|number| holders.push(scratch.holder(&format!("new{number}"), &holders[0])));
+    for number in 0..2 {
+        holders.push(scratch.holder(&format!("new{number}"), &holders[0]));
+    }
     await_cores(&holders, packs, 3);
     assert_eq!(holders.iter().map(|holder| holder.fragments().len()).collect::<BTreeSet<_>>(), [packs].into());
     holders[..2].iter_mut().for_each(Device::destroy);

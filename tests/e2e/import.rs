@@ -116,7 +116,7 @@ fn unreadable_files_are_reported_and_the_rest_goes_in() {
     let scratch = Scratch::new();
     let (mut owner, place) = scratch.ordinary("owner");
     sh(&place, "mkdir -p s/closed && echo x | tee s/a s/secret > s/z && chmod 700 s/secret s/closed");
-    owner.init(false);
+    owner.init_without_mount();
     owner.start();
     owner
         .run(&["import", text(&place.join("s"))])
@@ -172,7 +172,8 @@ fn a_kept_source_stays_current_and_its_absence_is_no_deletion() {
 #[test]
 fn a_kept_source_that_keeps_failing_is_not_safe_and_is_told() {
     let scratch = Scratch::new();
-    let (source, told) = (scratch.directory("source"), scratch.path("told"));
+    let source = scratch.directory("source");
+    let told = scratch.path("told");
     let command = format!("echo $KITHFS_STATE: $KITHFS_SUMMARY >> {}", text(&told));
     let (owner, mut holders) = scratch.circle(1, &[("notify.desktop", "false"), ("notify.command", &command)]);
     fs::write(source.join("file"), "x").unwrap();
@@ -213,7 +214,9 @@ fn sync_takes_in_a_kept_source_and_that_makes_good_what_holders_lost() {
     owner.sync();
     assert_eq!(owner.number("/cache_bytes"), 0);
     holders.iter_mut().for_each(Device::stop);
-    holders.iter().for_each(|holder| wipe(&holder.home.join("store")));
+    for holder in &holders {
+        wipe(&holder.home.join("store"));
+    }
     holders.iter_mut().for_each(Device::start);
     owner.sync();
     assert_same(&source, &scratch.restored("heir", &owner, &holders[0]).join("source"));
@@ -222,13 +225,21 @@ fn sync_takes_in_a_kept_source_and_that_makes_good_what_holders_lost() {
 #[test]
 fn what_is_deleted_from_a_source_while_it_is_read_is_no_problem() {
     let scratch = Scratch::new();
-    let (source, (owner, _)) = (scratch.directory("source"), scratch.circle(0, &[]));
+    let source = scratch.directory("source");
+    let (owner, _) = scratch.circle(0, &[]);
     let at = |number: u64| source.join(format!("{number:09}"));
-    (0..20).for_each(|number| fs::create_dir(at(number)).unwrap());
+    for number in 0..20 {
+        fs::create_dir(at(number)).unwrap();
+    }
     std::thread::scope(|scope| {
-        let importing = scope.spawn(|| (0..40).for_each(|_| _ = owner.ok(&["import", text(&source), "--delete"])));
+        let importing = scope.spawn(|| {
+            for _ in 0..40 {
+                owner.ok(&["import", text(&source), "--delete"]);
+            }
+        });
         for number in (0..).take_while(|_| !importing.is_finished()) {
-            fs::create_dir(at(number + 20)).and_then(|()| fs::remove_dir(at(number))).unwrap();
+            fs::create_dir(at(number + 20)).unwrap();
+            fs::remove_dir(at(number)).unwrap();
         }
     });
     owner.ok(&["import", text(&source), "--delete"]);
@@ -238,12 +249,15 @@ fn what_is_deleted_from_a_source_while_it_is_read_is_no_problem() {
 #[test]
 fn a_file_that_is_renamed_while_an_import_replaces_it_shows_what_it_holds() {
     let scratch = Scratch::new();
-    let (source, (owner, _)) = (scratch.directory("source"), scratch.circle(0, &[]));
+    let source = scratch.directory("source");
+    let (owner, _) = scratch.circle(0, &[]);
     let import = |name: &str, version: &str| {
         fs::write(source.join("file"), version).unwrap();
         owner.ok(&["import", text(&source.join("file")), name]);
     };
-    ["a", "b"].into_iter().for_each(|name| import(name, "first"));
+    for name in ["a", "b"] {
+        import(name, "first");
+    }
     for version in (0..100).map(|round| format!("version {round}")) {
         std::thread::scope(|scope| {
             let importing = scope.spawn(|| import("a", &version));

@@ -46,11 +46,17 @@ fn a_share_that_hangs_is_named_and_stops_nothing_else() {
     let shares = ["home/excluded", "home/nas", "whole"].map(|point| Share::new(&server, scratch.directory(point)));
     let [home, whole, work] = ["home", "whole", "work"].map(|name| scratch.directory(name));
     owner.ok(&["import", text(&home), "--keep", "--delete", "--exclude", "excluded"]);
-    [&whole, &work].iter().for_each(|source| _ = owner.ok(&["import", text(source), "--keep"]));
+    for source in [&whole, &work] {
+        owner.ok(&["import", text(source), "--keep"]);
+    }
     owner.sync();
 
-    shares.iter().for_each(|share| share.signal(Signal::STOP));
-    [&home, &work].iter().for_each(|source| fs::write(source.join("z-new"), "new").unwrap());
+    for share in &shares {
+        share.signal(Signal::STOP);
+    }
+    for source in [&home, &work] {
+        fs::write(source.join("z-new"), "new").unwrap();
+    }
     let synced = owner.run(&["sync"]).expect(1);
     let synced = synced
         .says(&format!("{}/nas: it does not answer", text(&home)))
@@ -80,7 +86,9 @@ fn a_lost_content_file_is_fetched_again_or_named_and_the_rest_is_backed_up() {
     fs::write(source.join("imported"), "from the source").unwrap();
     owner.ok(&["import", text(&source), "--keep"]);
     owner.stop();
-    files_below(&owner.home.join("state/content")).iter().for_each(|file| fs::remove_file(file).unwrap());
+    for file in files_below(&owner.home.join("state/content")).iter() {
+        fs::remove_file(file).unwrap();
+    }
     owner.start();
 
     owner.write("thesis", "new work");
@@ -209,7 +217,9 @@ fn a_database_of_another_file_format_is_left_as_it_is_with_what_is_pending() {
     let path = owner.home.join("state/volume.redb");
     let sound = fs::read(&path).unwrap();
     let mut other = sound.clone();
-    [64, 192].iter().for_each(|&at| other[at] = 4);
+    for at in [64, 192] {
+        other[at] = 4;
+    }
     fs::write(&path, &other).unwrap();
     owner.run(&["daemon"]).expect(1).says("file format 4");
     assert!(fs::read(&path).unwrap() == other && !owner.home.join("state/damaged").exists());

@@ -97,10 +97,12 @@ fn a_removal_does_not_rely_on_a_rotten_fragment() {
     owner.ok(&["evict", "evicted"]);
     let fragment = holders[1].fragments().remove(0);
     let mut bytes = fs::read(&fragment).unwrap();
-    bytes[4096..].iter_mut().for_each(|byte| *byte ^= 1);
+    for byte in &mut bytes[4096..] {
+        *byte ^= 1;
+    }
     fs::write(&fragment, bytes).unwrap();
     owner.ok(&["remove", "holder1"]);
-    wait_for("the file to be read", || fs::read(owner.at("evicted")).is_ok_and(|it| it == noise(1, MIB)));
+    wait_for("the file to be read", || fs::read(owner.at("evicted")).is_ok_and(|bytes| bytes == noise(1, MIB)));
 }
 
 #[test]
@@ -125,7 +127,7 @@ fn a_removal_also_saves_the_only_copy_of_a_friends_backup_while_that_friend_is_o
     let scratch = Scratch::new().only_on_request();
     let (founder, holders) = scratch.circle(1, &[("store.offer", "0")]);
     let mut friend = scratch.device("friend");
-    friend.init(true);
+    friend.init();
     friend.start();
     friend.ok(&["join", founder.ok(&["invite"]).trim()]);
     friend.write("file", noise(1, MIB));
@@ -229,8 +231,11 @@ fn what_a_mapping_wrote_is_in_the_next_sync_and_outlives_a_clean_stop() {
     let start = unsafe { libc::mmap(std::ptr::null_mut(), SIZE, protection, libc::MAP_SHARED, file.as_raw_fd(), 0) };
     assert_ne!(start, libc::MAP_FAILED);
     // SAFETY: every offset is within the mapping, which stays until the end of the test.
-    let write =
-        |value: u8| (0..SIZE).step_by(8192).for_each(|at| unsafe { start.cast::<u8>().add(at).write_volatile(value) });
+    let write = |value: u8| {
+        for at in (0..SIZE).step_by(8192) {
+            unsafe { start.cast::<u8>().add(at).write_volatile(value) };
+        }
+    };
     let lost = |bytes: Vec<u8>, value: u8| bytes.iter().step_by(8192).filter(|&&byte| byte != value).count();
 
     write(2);

@@ -8,7 +8,8 @@ use crate::harness::*;
 fn rate(device: &Device, direction: usize, is_under_way: impl FnMut() -> bool) -> f64 {
     wait_for("the transfer to begin", is_under_way);
     let count = || socket_bytes(&[device.process().unwrap()])[0][direction];
-    let (started, before) = (Instant::now(), count());
+    let started = Instant::now();
+    let before = count();
     std::thread::sleep(Duration::from_secs(10));
     (count() - before) as f64 / started.elapsed().as_secs_f64()
 }
@@ -52,7 +53,8 @@ fn a_pause_outlasts_a_restart_and_leaves_the_folder_readable() {
 #[test]
 fn a_metered_connection_carries_no_bulk_unless_asked() {
     let scratch = Scratch::new();
-    let (mut owner, tools) = (scratch.device("owner"), scratch.directory("tools"));
+    let mut owner = scratch.device("owner");
+    let tools = scratch.directory("tools");
     // It does not answer the first time, as on a machine that is just waking.
     let script = r#"mkdir "$0.asked" && exec sleep 60; [ "$6" = Metered ] && echo u 3"#;
     sh(&tools, &format!("echo '#!/bin/sh\n{script}' > busctl && chmod +x busctl"));
@@ -67,21 +69,26 @@ fn a_metered_connection_carries_no_bulk_unless_asked() {
 
 #[test]
 fn repair_with_a_large_budget_leaves_a_slow_link_responsive() {
-    let (scratch, link) = (Scratch::with(crate::repair::BRISK).only_on_request(), Link::new());
+    let scratch = Scratch::with(crate::repair::BRISK).only_on_request();
+    let link = Link::new();
     let code = [("redundancy.needed", "1"), ("redundancy.total", "1"), ("store.offer", "0")];
     let (owner, _) = scratch.circle_around(link.device(&scratch, 0, "owner", 1), 0, &code);
     let near = link.device(&scratch, 0, "near", 2).joined(&owner);
     owner.write("file", noise(1, 120 * MIB));
     owner.sync();
     let far = link.device(&scratch, 1, "far", 1).joined(&owner);
-    link.0.iter().for_each(|side| _ = side.run("tc qdisc add dev cable root tbf rate 10mbit burst 32k latency 400ms"));
-    [&near, &far].iter().for_each(|device| device.set("repair.budget", "100MB/s"));
+    for side in link.0.iter() {
+        side.run("tc qdisc add dev cable root tbf rate 10mbit burst 32k latency 400ms");
+    }
+    for device in [&near, &far] {
+        device.set("repair.budget", "100MB/s");
+    }
     let moved = || far.number("/traffic/repair_received");
     wait_for("repair to reach its pace", || moved() > 4 * MIB);
     let before = moved();
     let pings = link.0[0].run("ping -c 50 -i 0.2 10.0.0.2 | sed -n 's/.*time=//p' | sort -n");
-    let (median, bytes) =
-        (pings.lines().nth(25).unwrap().trim_end_matches(" ms").parse::<f64>().unwrap(), moved() - before);
+    let median = pings.lines().nth(25).unwrap().trim_end_matches(" ms").parse::<f64>().unwrap();
+    let bytes = moved() - before;
     eprintln!("the median ping was {median} ms while repair moved {} kB a second", bytes / 10_000);
     assert!(median < 50.0 && bytes > 0);
 }

@@ -109,9 +109,15 @@ fn run(seed: u64) {
     let disk = Disk::new(&scratch, "ext4", 512);
     let reference = scratch.directory("ext4/reference");
     let (mut device, holders) = scratch.circle(1, &[("snapshot.max_delay", "200ms")]);
-    let (kit, mut random, mut successes) = (device.kit.clone(), StdRng::seed_from_u64(seed), 0);
+    let kit = device.kit.clone();
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut successes = 0;
     let compare = |copy: &Path, step| {
-        assert_eq!(describe(&reference, false), describe(copy, false), "seed {seed}, step {step}, {copy:?}")
+        assert_eq!(
+            describe(&reference, Times::Ignored),
+            describe(copy, Times::Ignored),
+            "seed {seed}, step {step}, {copy:?}"
+        )
     };
     for step in 1..=3000 {
         let path = path(&mut random);
@@ -119,7 +125,9 @@ fn run(seed: u64) {
         let [expected, actual] = [&reference, &device.mount]
             .map(|root| apply(root, &path, &operation).map_err(|error| error.raw_os_error()));
         assert_eq!(expected, actual, "seed {seed}, step {step}: {operation:?} on {path:?}");
-        successes += u32::from(expected.is_ok());
+        if expected.is_ok() {
+            successes += 1;
+        }
         match random.random_range(0..300) {
             0..6 => {
                 device.sync();

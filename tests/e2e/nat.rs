@@ -19,7 +19,7 @@ const RESENDS: Duration = Duration::from_secs(16);
 
 fn server(scratch: &Scratch, internet: &Internet, listen: &str) -> Device {
     let server = internet.0.device(scratch, "server", listen);
-    server.init(false);
+    server.init_without_mount();
     server.set("store.offer", "0");
     server.started()
 }
@@ -29,7 +29,7 @@ fn member(scratch: &Scratch, place: &Namespace, name: &str, inviter: &Device) ->
 }
 
 fn welcomed(member: Device, inviter: &Device) -> Device {
-    member.init(true);
+    member.init();
     let member = member.started();
     member.ok(&["join", inviter.ok(&["invite"]).trim()]);
     member
@@ -40,7 +40,8 @@ fn await_relay(device: &Device) {
 }
 
 fn back_up_across(options: &str, path: &str) {
-    let (scratch, internet) = (Scratch::new(), Internet::new());
+    let scratch = Scratch::new();
+    let internet = Internet::new();
     let homes = [11, 12].map(|number| internet.home(number, options));
     let server = server(&scratch, &internet, DEFAULT);
     let mut ann = member(&scratch, &homes[0].inside, "ann", &server);
@@ -58,7 +59,8 @@ fn back_up_across(options: &str, path: &str) {
 
     ann.destroy();
     await_relay(&ben);
-    let (heir, target) = (homes[0].inside.device(&scratch, "heir", DEFAULT), scratch.path("restored"));
+    let heir = homes[0].inside.device(&scratch, "heir", DEFAULT);
+    let target = scratch.path("restored");
     heir.try_recover(&ann.kit, ben.status()["addresses"][0].as_str().unwrap()).expect(0);
     heir.ok(&["restore", "--to", text(&target)]);
     assert!(std::fs::read(target.join("file")).unwrap() == noise(1, mebibytes * MIB));
@@ -71,7 +73,8 @@ fn nat_members_punch_a_hole_where_they_can() {
 
 #[test]
 fn nat_members_try_for_a_hole_again_after_failing() {
-    let (scratch, internet) = (Scratch::new(), Internet::new());
+    let scratch = Scratch::new();
+    let internet = Internet::new();
     let homes = [11, 12].map(|number| internet.home(number, ""));
     let block =
         |verb| [0, 1].map(|at| homes[at].inside.run(&format!("ip route {verb} prohibit 203.0.113.{}", 12 - at)));
@@ -97,7 +100,8 @@ fn nat_members_use_the_relay_where_they_cannot() {
 
 #[test]
 fn a_relay_keeps_its_own_limit() {
-    let (scratch, internet) = (Scratch::new(), Internet::new());
+    let scratch = Scratch::new();
+    let internet = Internet::new();
     let homes = [11, 12].map(|number| internet.home(number, "fully-random"));
     let server = server(&scratch, &internet, DEFAULT);
     let [ann, ben] = [0, 1].map(|at| member(&scratch, &homes[at].inside, ["ann", "ben"][at], &server));
@@ -115,7 +119,7 @@ fn learned(device: &Device, transport: &str) -> Option<u64> {
 
 fn await_learned(device: &Device, timeout: u64, mut meanwhile: impl FnMut()) {
     let deadline = Instant::now() + Duration::from_secs(120 + 15 * timeout);
-    while ["tcp", "quic"].iter().any(|it| learned(device, it).is_none_or(|found| found > timeout)) {
+    while ["tcp", "quic"].iter().any(|transport| learned(device, transport).is_none_or(|found| found > timeout)) {
         assert!(Instant::now() < deadline, "{}", device.status());
         meanwhile();
         std::thread::sleep(Duration::from_millis(500));
@@ -129,7 +133,9 @@ fn await_learned(device: &Device, timeout: u64, mut meanwhile: impl FnMut()) {
 
 #[test]
 fn nat_timeouts_are_learned_beside_the_live_connection_and_again_when_they_shrink() {
-    let (scratch, internet, timeout) = (Scratch::new(), Internet::new(), scale("KITHFS_TEST_NAT_TIMEOUT", 8));
+    let scratch = Scratch::new();
+    let internet = Internet::new();
+    let timeout = scale("KITHFS_TEST_NAT_TIMEOUT", 8);
     let home = internet.home(11, "");
     home.forget_after(timeout as u32);
     let server = server(&scratch, &internet, DEFAULT);
@@ -158,7 +164,8 @@ fn nat_timeouts_are_learned_beside_the_live_connection_and_again_when_they_shrin
 
 /// The member has settled on an interval of about 6 s when `shrink` has its router forget after 4.
 fn adapt_to_a_forgetful_router(transport: &str, listen: &str, shrink: impl FnOnce(&Home, &mut Device)) {
-    let (scratch, internet) = (Scratch::new(), Internet::new());
+    let scratch = Scratch::new();
+    let internet = Internet::new();
     let home = internet.home(11, "");
     let server = server(&scratch, &internet, listen);
     let mut ann = member(&scratch, &home.inside, "ann", &server);
@@ -188,8 +195,8 @@ fn a_reset_from_a_router_that_has_forgotten_begins_the_search_again() {
 
 /// libp2p as it comes: QUIC with its keep-alive, and ping. It runs until the sender is dropped.
 fn stock_peer(place: &Namespace, address: &str, listens: bool) -> tokio::sync::oneshot::Sender<()> {
-    let (namespace, (stop, stopped)) =
-        (File::open(format!("/proc/{}/ns/net", place.id())).unwrap(), tokio::sync::oneshot::channel());
+    let namespace = File::open(format!("/proc/{}/ns/net", place.id())).unwrap();
+    let (stop, stopped) = tokio::sync::oneshot::channel();
     let address: Multiaddr = address.parse().unwrap();
     std::thread::spawn(move || {
         move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
@@ -213,13 +220,15 @@ fn stock_peer(place: &Namespace, address: &str, listens: bool) -> tokio::sync::o
 
 #[test]
 fn an_idle_member_sends_a_fraction_of_what_stock_libp2p_does() {
-    let (seconds, longest) = (scale("KITHFS_TEST_IDLE_SECONDS", 85), scale("KITHFS_TEST_IDLE_INTERVAL", 45));
+    let seconds = scale("KITHFS_TEST_IDLE_SECONDS", 85);
+    let longest = scale("KITHFS_TEST_IDLE_INTERVAL", 45);
     // The shorter interval lets it settle sooner, and only makes it louder.
     let transports = [QUIC_ONLY, DEFAULT].into_iter().take(if longest > 60 { 2 } else { 1 });
     std::thread::scope(|scope| {
         for listen in transports {
             scope.spawn(move || {
-                let (scratch, internet) = (Scratch::new(), Internet::new());
+                let scratch = Scratch::new();
+                let internet = Internet::new();
                 let homes = [11, 12].map(|number| internet.home(number, ""));
                 let server = server(&scratch, &internet, listen);
                 let stock = "/ip4/203.0.113.1/udp/9/quic-v1";
@@ -235,12 +244,15 @@ fn an_idle_member_sends_a_fraction_of_what_stock_libp2p_does() {
                 while longest > 60 && ann.number("/uptime_s") < 330 {
                     std::thread::sleep(Duration::from_secs(1));
                 }
-                let count = || (homes[0].counts(), homes[1].counts().0, ann.number("/traffic/keepalive_sent") as u64);
+                let count = || {
+                    let (packets, bytes) = homes[0].counts();
+                    let (stock_packets, _) = homes[1].counts();
+                    [packets, bytes, stock_packets, ann.number("/traffic/keepalive_sent") as u64]
+                };
                 let before = count();
                 std::thread::sleep(Duration::from_secs(seconds));
                 let after = count();
-                let (packets, bytes) = (after.0.0 - before.0.0, after.0.1 - before.0.1);
-                let (stock, reported) = (after.1 - before.1, after.2 - before.2);
+                let [packets, bytes, stock, reported] = std::array::from_fn(|at| after[at] - before[at]);
                 eprintln!(
                     "{}: {packets} packets against {stock}; {bytes} bytes out, {reported} reported",
                     ann.peer(&server)["transport"]
@@ -253,14 +265,16 @@ fn an_idle_member_sends_a_fraction_of_what_stock_libp2p_does() {
 
 #[test]
 fn a_member_that_vanishes_is_noticed_by_all_and_a_false_report_takes_nobody_offline() {
-    let (scratch, internet) =
-        (Scratch::with(&[("keepalive.schedule", "fixed"), ("keepalive.budget", "1B/s")]), Internet::new());
+    let scratch = Scratch::with(&[("keepalive.schedule", "fixed"), ("keepalive.budget", "1B/s")]);
+    let internet = Internet::new();
     let hosts = [11, 12, 13].map(|number| internet.host(number));
     let hasty = server(&scratch, &internet, "/ip4/203.0.113.1/tcp/1");
     let start =
         |at: usize| hosts[at].device(&scratch, &format!("member{at}"), &format!("/ip4/203.0.113.{}/tcp/1", 11 + at));
     let [victim, one, other] = [0, 1, 2].map(|at| start(at).joined(&hasty));
-    [&hasty, &victim, &one, &other].iter().for_each(|device| device.await_online(4));
+    for device in [&hasty, &victim, &one, &other] {
+        device.await_online(4);
+    }
     hasty.set("keepalive.max", "3s");
     let cut = |addresses: &str| {
         hosts[0].run(&format!(
@@ -278,7 +292,9 @@ fn a_member_that_vanishes_is_noticed_by_all_and_a_false_report_takes_nobody_offl
     hasty.await_online(4);
 
     // The others' own intervals have grown by now, so only the report can tell them in time.
-    wait_for("long intervals", || [&one, &other].iter().all(|it| it.peer(&victim)["keepalive_s"].as_u64() > Some(14)));
+    wait_for("long intervals", || {
+        [&one, &other].iter().all(|device| device.peer(&victim)["keepalive_s"].as_u64() > Some(14))
+    });
     cut("203.0.113.0/24");
     let started = Instant::now();
     wait_for("all to notice", || [&hasty, &one, &other].iter().all(|device| device.peer(&victim)["online"] == false));
@@ -288,7 +304,8 @@ fn a_member_that_vanishes_is_noticed_by_all_and_a_false_report_takes_nobody_offl
 
 #[test]
 fn a_laptop_is_found_again_after_moving_and_after_sleeping() {
-    let (scratch, internet) = (Scratch::new(), Internet::new());
+    let scratch = Scratch::new();
+    let internet = Internet::new();
     let homes = [11, 12, 13].map(|number| internet.home(number, ""));
     let server = server(&scratch, &internet, DEFAULT);
     let [ann, ben] = [0, 1].map(|at| member(&scratch, &homes[at].inside, ["ann", "ben"][at], &server));
@@ -302,8 +319,12 @@ fn a_laptop_is_found_again_after_moving_and_after_sleeping() {
     eprintln!("backed up again {:?} after moving", started.elapsed());
 
     ann.signal(Signal::STOP);
-    [&server, &ben].iter().for_each(|device| device.set("keepalive.max", "1s"));
-    [&server, &ben].iter().for_each(|device| device.await_online(2));
+    for device in [&server, &ben] {
+        device.set("keepalive.max", "1s");
+    }
+    for device in [&server, &ben] {
+        device.await_online(2);
+    }
     ann.signal(Signal::CONT);
     let started = Instant::now();
     ann.write("woken", "x");
@@ -313,9 +334,10 @@ fn a_laptop_is_found_again_after_moving_and_after_sleeping() {
 
 #[test]
 fn members_on_one_lan_find_each_other_and_are_told_that_nobody_else_can() {
-    let (scratch, link) = (Scratch::new(), Link::new());
+    let scratch = Scratch::new();
+    let link = Link::new();
     let [mut ann, mut ben] = [0, 1].map(|side| link.0[side].device(&scratch, ["ann", "ben"][side], DEFAULT));
-    ann.init(false);
+    ann.init_without_mount();
     ann.start();
     ann.run(&["invite"]).expect(0).says("forward TCP and UDP port 7465");
     ann.run(&["doctor"]).expect(3).says("small server");
@@ -330,7 +352,8 @@ fn members_on_one_lan_find_each_other_and_are_told_that_nobody_else_can() {
 
 #[test]
 fn members_meet_over_ipv6_and_by_name() {
-    let (scratch, link) = (Scratch::new(), Link::new());
+    let scratch = Scratch::new();
+    let link = Link::new();
     for (side, number) in link.0.iter().zip(1..) {
         side.run(&format!("ip address add 2001:db8::{number}/64 dev cable nodad"));
     }

@@ -22,7 +22,9 @@ fn the_least_recently_used_goes_first_and_what_is_pinned_stays() {
     let scratch = Scratch::new();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     let names = ["pinned/file", "used", "idle", "fresh"];
-    names.iter().zip(0..).for_each(|(name, seed)| owner.write(name, noise(seed, 4 * MIB)));
+    for (name, seed) in names.iter().zip(0..) {
+        owner.write(name, noise(seed, 4 * MIB));
+    }
     owner.sync();
     owner.ok(&["evict", "pinned"]);
     owner.run(&["pin", "pinned"]).expect(0).says("4.2 MB was fetched");
@@ -51,8 +53,8 @@ fn a_large_evicted_file_is_read_and_changed_without_fetching_it() {
     owner.write("large", &bytes);
     owner.sync();
     owner.ok(&["evict", "large"]);
-    let (file, sent) =
-        (File::options().read(true).write(true).open(owner.at("large")).unwrap(), owner.number("/traffic/backup_sent"));
+    let file = File::options().read(true).write(true).open(owner.at("large")).unwrap();
+    let sent = owner.number("/traffic/backup_sent");
     file.write_all_at(b"changed", 30_000_001).unwrap();
     bytes[30_000_001..][..7].copy_from_slice(b"changed");
     owner.sync();
@@ -70,7 +72,9 @@ fn what_is_read_is_fetched_once_and_kept() {
     let (mut owner, mut holders) = scratch.circle(1, &[]);
     let small = (0..512).map(|number| (format!("small/{number:03}"), noise(number, MIB / 64)));
     let files: Vec<_> = small.chain([("large".into(), noise(999, 12 * MIB))]).collect();
-    files.iter().for_each(|(name, bytes)| owner.write(name, bytes));
+    for (name, bytes) in &files {
+        owner.write(name, bytes);
+    }
     owner.sync();
     owner.ok(&["evict", "."]);
     assert!(owner.read(&files[200].0) == files[200].1 && owner.number(RECEIVED) < 2 * MIB);
@@ -87,7 +91,9 @@ fn on_a_slow_link_nothing_is_fetched_ahead_of_what_is_waited_for() {
     let scratch = Scratch::new();
     let (owner, _holders) = scratch.circle(1, &[]);
     let files: Vec<_> = (0..768).map(|number| (format!("{number:03}"), noise(number, MIB / 64))).collect();
-    files.iter().for_each(|(name, bytes)| owner.write(name, bytes));
+    for (name, bytes) in &files {
+        owner.write(name, bytes);
+    }
     owner.sync();
     owner.ok(&["evict", "."]);
     owner.set("network.download_limit", "300kB/s");
@@ -100,7 +106,9 @@ fn files_that_are_read_side_by_side_are_fetched_once() {
     let scratch = Scratch::new();
     let (owner, _holders) = scratch.circle(1, &[]);
     let contents: Vec<_> = (0..4).map(|seed| noise(seed, 32 * MIB)).collect();
-    contents.iter().enumerate().for_each(|(number, bytes)| owner.write(&number.to_string(), bytes));
+    for (number, bytes) in contents.iter().enumerate() {
+        owner.write(&number.to_string(), bytes);
+    }
     owner.sync();
     owner.ok(&["evict", "."]);
     let mut files: Vec<_> = (0..4).map(|number| File::open(owner.at(&number.to_string())).unwrap()).collect();
@@ -121,7 +129,9 @@ fn a_read_from_frozen_holders_fails_while_other_files_stay_usable() {
     owner.write("evicted", noise(2, MIB));
     owner.sync();
     owner.ok(&["evict", "evicted"]);
-    holders.iter().for_each(|holder| holder.signal(Signal::STOP));
+    for holder in &holders {
+        holder.signal(Signal::STOP);
+    }
     std::thread::scope(|scope| {
         let reader = scope.spawn(|| fs::read(owner.at("evicted")));
         for number in 0..200 {
@@ -130,7 +140,9 @@ fn a_read_from_frozen_holders_fails_while_other_files_stay_usable() {
         assert!(!reader.is_finished(), "the other files waited for the read");
         assert_eq!(reader.join().unwrap().unwrap_err().raw_os_error(), Some(libc::EIO));
     });
-    holders.iter().for_each(|holder| holder.signal(Signal::CONT));
+    for holder in &holders {
+        holder.signal(Signal::CONT);
+    }
     wait_for("the file to be readable again", || {
         fs::read(owner.at("evicted")).is_ok_and(|bytes| bytes == noise(2, MIB))
     });
@@ -140,7 +152,9 @@ fn a_read_from_frozen_holders_fails_while_other_files_stay_usable() {
 fn after_recovery_content_returns_up_to_the_limit_pinned_first() {
     let scratch = Scratch::new();
     let (mut owner, mut holders) = scratch.circle(1, &[]);
-    ["a", "b", "c", "z/pinned"].iter().zip(0..).for_each(|(name, seed)| owner.write(name, noise(seed, 4 * MIB)));
+    for (name, seed) in ["a", "b", "c", "z/pinned"].iter().zip(0..) {
+        owner.write(name, noise(seed, 4 * MIB));
+    }
     owner.ok(&["pin", "z"]);
     owner.sync();
     owner.destroy();
@@ -161,14 +175,17 @@ fn a_volume_may_be_larger_than_its_disk() {
     let (owner, holders) = scratch.circle_around(on_disk(&scratch, &disk), 1, &[]);
     let mebibytes = scale("KITHFS_TEST_LARGE_MIB", 700);
     let mut file = File::create(owner.at("large")).unwrap();
-    (0..mebibytes).for_each(|seed| file.write_all(&noise(seed, MIB)).unwrap());
+    for seed in 0..mebibytes {
+        file.write_all(&noise(seed, MIB)).unwrap();
+    }
     drop(file);
     owner.sync();
     let restored = scratch.restored("heir", &owner, &holders[0]).join("large");
     owner.ok(&["import", text(&restored), "imported"]);
     owner.ok(&["evict", "large"]);
     for path in [restored, owner.at("large"), owner.at("imported")] {
-        let (mut file, mut bytes) = (File::open(&path).unwrap(), vec![0; MIB]);
+        let mut file = File::open(&path).unwrap();
+        let mut bytes = vec![0; MIB];
         assert_eq!(file.metadata().unwrap().len(), mebibytes << 20);
         assert!(
             (0..mebibytes).all(|seed| file.read_exact(&mut bytes).is_ok() && bytes == noise(seed, MIB)),
@@ -203,18 +220,25 @@ fn hundreds_of_handles_read_evicted_files_at_random() {
     let (owner, _holders) =
         scratch.circle(3, &[("redundancy.needed", "2"), ("redundancy.total", "3"), ("cache.limit", "4MiB")]);
     let contents: Vec<_> = (0..8).map(|seed| noise(seed, 6 * MIB)).collect();
-    contents.iter().enumerate().for_each(|(number, bytes)| owner.write(&number.to_string(), bytes));
+    for (number, bytes) in contents.iter().enumerate() {
+        owner.write(&number.to_string(), bytes);
+    }
     owner.sync();
     owner.ok(&["evict", "."]);
     let read = |seed: usize| {
-        let (mut random, file) =
-            (rand::rngs::StdRng::seed_from_u64(seed as u64), File::open(owner.at(&(seed % 8).to_string())).unwrap());
+        let mut random = rand::rngs::StdRng::seed_from_u64(seed as u64);
+        let file = File::open(owner.at(&(seed % 8).to_string())).unwrap();
         for _ in 0..5 {
-            let (offset, mut bytes) = (random.random_range(0..6 * MIB - 5000), [0; 5000]);
+            let offset = random.random_range(0..6 * MIB - 5000);
+            let mut bytes = [0; 5000];
             file.read_exact_at(&mut bytes, offset as u64).unwrap();
             assert!(bytes == contents[seed % 8][offset..][..5000]);
         }
     };
-    std::thread::scope(|scope| (0..300).for_each(|seed| _ = scope.spawn(move || read(seed))));
+    std::thread::scope(|scope| {
+        for seed in 0..300 {
+            scope.spawn(move || read(seed));
+        }
+    });
     wait_for("the cache to be within its limit", || owner.number("/cache_bytes") <= 4 * MIB);
 }

@@ -22,14 +22,16 @@ fn visit(scratch: &Scratch, address: &str, name: &str) -> String {
         ]);
         command.args(["--disable-background-networking", "--disable-component-update", "--no-proxy-server"]);
         command.args(["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]);
-        command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+        if rustix::process::geteuid().is_root() {
+            command.arg("--no-sandbox");
+        }
         command.arg(format!("--user-data-dir={}", text(&scratch.path("browser")))).args(more).arg(address);
         Outcome::of(&mut command).expect(0).stdout
     };
     if let Ok(directory) = std::env::var("KITHFS_TEST_SCREENSHOTS") {
         for (layout, size, scheme) in [("light", "1000,1060", 1), ("dark", "1000,1060", 0), ("narrow", "500,1500", 1)] {
-            let (file, size) =
-                (format!("--screenshot={directory}/{name}-{layout}.png"), format!("--window-size={size}"));
+            let file = format!("--screenshot={directory}/{name}-{layout}.png");
+            let size = format!("--window-size={size}");
             chromium(&[&file, &size, &format!("--blink-settings=preferredColorScheme={scheme}")]);
         }
     }
@@ -51,8 +53,9 @@ fn the_page_shows_a_healthy_and_a_degraded_circle_and_downloads_an_old_version()
     let scratch = Scratch::with(&[("repair.typical_downtime", "1s"), ("cluster.heartbeat", "1s")]).only_on_request();
     let (owner, _) = scratch.circle_around(scratch.device("my-laptop"), 0, TWO_OF_FOUR);
     let mut holders =
-        ["attic-nas", "office-desktop", "travel-laptop", "lab-server"].map(|it| scratch.holder(it, &owner));
-    let (name, old) = ("letters/<img src=x onerror=alert(1)> é.txt", [vec![0; 200_000], noise(1, 3 * MIB)].concat());
+        ["attic-nas", "office-desktop", "travel-laptop", "lab-server"].map(|name| scratch.holder(name, &owner));
+    let name = "letters/<img src=x onerror=alert(1)> é.txt";
+    let old = [vec![0; 200_000], noise(1, 3 * MIB)].concat();
     owner.write(name, "");
     std::os::unix::fs::FileExt::write_all_at(&fs::File::create(owner.at(name)).unwrap(), &old[200_000..], 200_000)
         .unwrap();

@@ -43,7 +43,7 @@ fn fsx_finds_no_wrong_byte_during_snapshots_and_eviction() {
         fsync = 0.1\nfdatasync = 0.1\nposix_fallocate = 1\npunch_hole = 1\nsendfile = 1\nposix_fadvise = 1\ncopy_file_range = 1\n";
     fs::write(scratch.path("fsx.toml"), settings).unwrap();
     let [operations, seed] =
-        [scale("KITHFS_TEST_FSX_OPERATIONS", 20_000), scale("KITHFS_TEST_SEED", 1)].map(|it| it.to_string());
+        [scale("KITHFS_TEST_FSX_OPERATIONS", 20_000), scale("KITHFS_TEST_SEED", 1)].map(|number| number.to_string());
     let mut fsx = Command::new(suite("fsx"));
     fsx.args([
         "-N",
@@ -62,7 +62,8 @@ fn fsx_finds_no_wrong_byte_during_snapshots_and_eviction() {
     }
     assert!(fsx.0.wait().unwrap().success());
     owner.sync();
-    let (snapshots, fetched) = (owner.snapshots().len(), owner.number("/traffic/restore_received"));
+    let snapshots = owner.snapshots().len();
+    let fetched = owner.number("/traffic/restore_received");
     println!("{operations} operations, {snapshots} snapshots, {fetched} bytes fetched back");
     assert!(snapshots > 3 && fetched > 0);
     assert_same(&owner.mount, &scratch.restored("heir", &owner, &holders[0]));
@@ -90,7 +91,8 @@ fn nameless_files_holes_locks_and_mappings() {
     let (owner, _holders) = scratch.circle(1, &[]);
     let open = |name| File::options().create(true).truncate(false).read(true).write(true).open(owner.at(name)).unwrap();
 
-    let (mut unlinked, mut text) = (open("unlinked"), String::new());
+    let mut unlinked = open("unlinked");
+    let mut text = String::new();
     unlinked.write_all(b"before ").unwrap();
     owner.sync();
     owner.ok(&["evict", "unlinked"]);

@@ -41,7 +41,9 @@ fn when_the_newest_snapshot_cannot_be_read_the_newest_that_can_comes_back_and_th
     heir.run(&["status"]).says("At risk").says("holder2 to be switched on").says("set aside");
     heir.write("meanwhile", "x");
     nas.start();
-    wait_for("the newest snapshot to be merged", || fs::read(heir.at("note")).is_ok_and(|it| it == b"and another"));
+    wait_for("the newest snapshot to be merged", || {
+        fs::read(heir.at("note")).is_ok_and(|bytes| bytes == b"and another")
+    });
     assert_eq!(sh(&heir.mount, "ls"), "meanwhile\nnote\nphotos\n");
 }
 
@@ -80,7 +82,9 @@ fn a_snapshot_whose_list_of_files_has_rotted_gives_way_to_the_one_before_at_the_
     owner.sync();
     let before = holders[0].fragments();
     // Names that do not compress make the new pack of trees the largest new fragment.
-    noise(1, 16 * 200).chunks(16).for_each(|name| owner.write(&blake3::hash(name).to_hex(), ""));
+    for name in noise(1, 16 * 200).chunks(16) {
+        owner.write(&blake3::hash(name).to_hex(), "");
+    }
     owner.sync();
     owner.destroy();
     let trees = holders[0].fragments().into_iter().find(|path| !before.contains(path)).unwrap();
@@ -118,7 +122,7 @@ fn a_friend_who_has_reinstalled_serves_from_the_old_store_while_the_owner_is_dea
     let scratch = Scratch::new();
     let (mut owner, _) = scratch.circle(0, &[]);
     let mut friend = scratch.device("friend");
-    friend.init(true);
+    friend.init();
     friend.start();
     friend.ok(&["join", owner.ok(&["invite"]).trim()]);
     for device in [&owner, &friend] {
@@ -179,7 +183,7 @@ fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
     let link = Link::new();
     let mut devices = [("owner", 1), ("friend", 2)].map(|(name, port)| link.device(&scratch, 0, name, port));
     for device in &mut devices {
-        device.init(true);
+        device.init();
         keep_only_the_newest(device);
         device.start();
     }
@@ -282,7 +286,9 @@ fn a_tip_that_is_lost_for_good_is_set_aside_and_merging_and_pruning_go_on() {
         synced.code == 3
     });
     wait_for("the merge", || work.at("from-desk").exists());
-    ["owner", "holder2"].iter().for_each(|name| _ = desk.ok(&["remove", name]));
+    for name in ["owner", "holder2"] {
+        desk.ok(&["remove", name]);
+    }
     sh(&work.mount, "echo w > from-work && rm old");
     converge(&[desk, work]);
     assert_eq!(sh(&desk.mount, "ls"), "from-desk\nfrom-work\n");

@@ -132,7 +132,9 @@ fn a_home_is_upgraded_in_place_with_pending_evicted_and_kept_content() {
     assert!(owner.number("/confirmed_s") < 3600 && owner.number("/remote_only_bytes") >= 2 * MIB, "{status}");
     assert_eq!((owner.snapshots(), owner.read("pending")), (snapshots, b"in no snapshot".to_vec()));
     assert!(owner.read("pinned") == noise(2, MIB));
-    wait_for("the kept import to go on", || fs::read(owner.at("source/changed")).is_ok_and(|it| it == b"after\n"));
+    wait_for("the kept import to go on", || {
+        fs::read(owner.at("source/changed")).is_ok_and(|bytes| bytes == b"after\n")
+    });
 
     holder.upgrade();
     holder.start();

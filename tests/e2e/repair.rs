@@ -33,7 +33,7 @@ pub fn indexes(devices: &[Device], suffix: &str) -> BTreeMap<String, BTreeSet<u8
 #[track_caller]
 pub fn await_cores(devices: &[Device], packs: usize, each: usize) {
     wait_for(&format!("{packs} packs to have {each} core fragments"), || {
-        indexes(devices, "").values().filter(|it| it.len() == each).count() == packs
+        indexes(devices, "").values().filter(|held| held.len() == each).count() == packs
     });
 }
 
@@ -44,9 +44,9 @@ pub fn await_master(devices: &[Device]) -> usize {
     wait_for("one master", || {
         let named: BTreeSet<_> =
             running(devices).map(|device| device.status()["master"].as_str().unwrap().to_owned()).collect();
-        master = devices
-            .iter()
-            .position(|it| named.iter().eq([&it.name]) && it.process().is_some() && it.number("/cluster/passes") > 0);
+        master = devices.iter().position(|device| {
+            named.iter().eq([&device.name]) && device.process().is_some() && device.number("/cluster/passes") > 0
+        });
         master.is_some()
     });
     master.unwrap()
@@ -54,7 +54,8 @@ pub fn await_master(devices: &[Device]) -> usize {
 
 /// Lets the master think everything over a few more times.
 pub fn await_passes(devices: &[Device]) -> usize {
-    let (mut master, mut first) = (usize::MAX, 0);
+    let mut master = usize::MAX;
+    let mut first = 0;
     wait_for("more passes", || {
         let now = await_master(devices);
         let passes = devices[now].number("/cluster/passes");
@@ -116,7 +117,9 @@ fn a_short_absence_costs_nothing_a_long_one_is_repaired_and_a_return_copies_noth
 
     await_passes(&holders);
     holders[0].stop();
-    holders.iter().for_each(|holder| holder.set(IMPATIENT.0, IMPATIENT.1));
+    for holder in &holders {
+        holder.set(IMPATIENT.0, IMPATIENT.1);
+    }
     await_cores(&holders, packs, 4);
     await_passes(&holders);
     let repaired = repair_traffic(&holders);
@@ -141,7 +144,9 @@ fn killing_the_master_and_both_successors_loses_nothing() {
     let stewards: Vec<_> = status["successors"].as_array().unwrap().iter().chain([&status["master"]]).collect();
     let stewards: Vec<_> = (0..8).filter(|&at| stewards.iter().any(|name| **name == holders[at].name)).collect();
     assert_eq!(stewards.len(), 3);
-    stewards.iter().for_each(|&at| holders[at].kill());
+    for &at in &stewards {
+        holders[at].kill();
+    }
     await_cores(&holders, packs, 5);
     let master = &holders[await_passes(&holders)];
     assert_eq!(
@@ -149,7 +154,9 @@ fn killing_the_master_and_both_successors_loses_nothing() {
         (packs, 5 * packs, 0)
     );
 
-    stewards.iter().for_each(|&at| holders[at].start());
+    for &at in &stewards {
+        holders[at].start();
+    }
     wait_for("the hand-back", || stewards.contains(&await_master(&holders)));
     let master = &holders[await_passes(&holders)];
     assert_eq!(
@@ -169,13 +176,19 @@ fn a_split_cluster_repairs_on_both_sides_and_rejoins_under_one_master() {
     };
     let mut holders: Vec<_> = (0..4).map(|at| join(at, &owner)).collect();
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
-    (4..8).for_each(|at| holders.push(join(at, &holders[0])));
+    for at in 4..8 {
+        holders.push(join(at, &holders[0]));
+    }
     holders.sort_by_key(|holder| holder.listen.clone());
     await_passes(&holders);
     link.set("down");
-    holders.chunks(4).for_each(|side| await_cores(side, packs, 4));
+    for side in holders.chunks(4) {
+        await_cores(side, packs, 4);
+    }
     link.set("up");
-    holders.iter().for_each(|holder| holder.await_online(8));
+    for holder in &holders {
+        holder.await_online(8);
+    }
     await_cores(&holders, packs, 4);
     let master = &holders[await_passes(&holders)];
     let is_copied = |holder: &Device| holder.fragments().len() == packs;
@@ -185,7 +198,8 @@ fn a_split_cluster_repairs_on_both_sides_and_rejoins_under_one_master() {
             && master.number("/cluster/packs") == packs
     );
     assert_eq!(master.number("/cluster/fragments"), 8 * packs);
-    let (heir, target) = (link.device(&scratch, 1, "heir", 7100), scratch.path("restored"));
+    let heir = link.device(&scratch, 1, "heir", 7100);
+    let target = scratch.path("restored");
     heir.try_recover(&owner.kit, &holders[0].listen).expect(0);
     heir.ok(&["restore", "--to", text(&target)]);
     assert_same(&data, &target.join("data"));
@@ -206,12 +220,12 @@ fn a_master_that_was_suspended_starts_no_repair_storm() {
             .as_array()
             .unwrap()
             .iter()
-            .all(|it| it["online"] == true || it["gone_probability"].as_f64() > Some(0.9))
+            .all(|peer| peer["online"] == true || peer["gone_probability"].as_f64() > Some(0.9))
     });
     await_cores(&holders[1..], packs, 4);
     await_passes(&holders[1..]);
-    let (repaired, files) =
-        (repair_traffic(&holders[1..]), holders.iter().map(|holder| holder.fragments().len()).collect::<Vec<_>>());
+    let repaired = repair_traffic(&holders[1..]);
+    let files = holders.iter().map(|holder| holder.fragments().len()).collect::<Vec<_>>();
     holders[0].signal(Signal::CONT);
     holders[0].await_online(7);
     await_passes(&holders);
@@ -227,7 +241,9 @@ fn rot(holder: &Device) {
 }
 
 fn delete_fragments(holder: &Device) {
-    holder.fragments().iter().step_by(2).for_each(|fragment| fs::remove_file(fragment).unwrap());
+    for fragment in holder.fragments().iter().step_by(2) {
+        fs::remove_file(fragment).unwrap();
+    }
 }
 
 fn wipe(holder: &Device) {
@@ -246,7 +262,7 @@ fn rot_deleted_fragments_and_a_wiped_store_are_repaired_unasked() {
             holder
                 .fragments()
                 .iter()
-                .map(|path| (path.clone(), fs::read(path).ok().map(|it| blake3::hash(&it))))
+                .map(|path| (path.clone(), fs::read(path).ok().map(|bytes| blake3::hash(&bytes))))
                 .collect::<Vec<_>>()
         };
         mishap(holder);
@@ -284,12 +300,16 @@ fn a_minted_fragment_that_is_garbage_harms_no_read_and_is_found_out() {
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     let (data, packs) = orphan(&scratch, &mut owner, &holders);
     holders[..2].iter_mut().for_each(Device::destroy);
-    (0..2).for_each(|number| holders.push(scratch.holder(&format!("new{number}"), &holders[2])));
+    for number in 0..2 {
+        holders.push(scratch.holder(&format!("new{number}"), &holders[2]));
+    }
     await_cores(&holders, packs, 4);
 
     // As if a repairer had got it past the holder: other bytes, with a label that fits them.
-    let (path, mut bytes) = (holders[4].fragments()[0].clone(), fs::read(&holders[4].fragments()[0]).unwrap());
-    let (start, right) = (4 + u32::from_le_bytes(bytes[..4].try_into().unwrap()) as usize, bytes.clone());
+    let path = holders[4].fragments()[0].clone();
+    let mut bytes = fs::read(&holders[4].fragments()[0]).unwrap();
+    let start = 4 + u32::from_le_bytes(bytes[..4].try_into().unwrap()) as usize;
+    let right = bytes.clone();
     let garbage = noise(3, bytes.len() - start);
     bytes[start - 32..].copy_from_slice(&[blake3::hash(&garbage).as_bytes(), &garbage[..]].concat());
     fs::write(&path, &bytes).unwrap();
@@ -302,7 +322,9 @@ fn a_minted_fragment_that_is_garbage_harms_no_read_and_is_found_out() {
     let path = holders[4].fragments()[0].clone();
     bytes[start - 33] = fs::read(&path).unwrap()[start - 33];
     fs::write(&path, &bytes).unwrap();
-    running(&holders).for_each(|holder| holder.set("audit.interval", "200ms"));
+    for holder in running(&holders) {
+        holder.set("audit.interval", "200ms");
+    }
     wait_for("an audit to find it", || fs::read(&path).ok().as_ref() != Some(&bytes));
     await_cores(&holders, packs, 4);
     assert_eq!(fs::read(&holders[4].fragments()[0]).unwrap().len(), right.len());
@@ -312,28 +334,33 @@ fn a_minted_fragment_that_is_garbage_harms_no_read_and_is_found_out() {
 #[test]
 fn proactive_repair_keeps_to_its_budget_and_its_cap() {
     const BUDGET: u64 = 64 << 10;
-    let (seconds, scratch) = (
-        scale("KITHFS_TEST_BUDGET_SECONDS", 20),
-        Scratch::with(&[("cluster.heartbeat", "10s"), ("repair.interval", "1m")]).only_on_request(),
-    );
+    let seconds = scale("KITHFS_TEST_BUDGET_SECONDS", 20);
+    let scratch = Scratch::with(&[("cluster.heartbeat", "10s"), ("repair.interval", "1m")]).only_on_request();
     let (mut owner, mut holders) = scratch.circle(4, TWO_OF_FOUR);
     for seed in 0..seconds / 2 {
         owner.write("file", noise(seed, MIB + seed as usize * 9000));
         owner.sync();
     }
     owner.destroy();
-    (0..3).for_each(|number| holders.push(scratch.holder(&format!("idle{number}"), &holders[0])));
+    for number in 0..3 {
+        holders.push(scratch.holder(&format!("idle{number}"), &holders[0]));
+    }
     // The sources last, or the first two could be given all the work.
-    holders.iter().rev().for_each(|holder| holder.set("repair.budget", &format!("{BUDGET}B/s")));
+    for holder in holders.iter().rev() {
+        holder.set("repair.budget", &format!("{BUDGET}B/s"));
+    }
     wait_for("work to begin", || holders[4..].iter().all(|holder| holder.number("/traffic/proactive_received") > 0));
 
-    let (processes, started, mut samples) =
-        (holders.iter().filter_map(Device::process).collect::<Vec<_>>(), Instant::now(), Vec::new());
+    let processes = holders.iter().filter_map(Device::process).collect::<Vec<_>>();
+    let started = Instant::now();
+    let mut samples = Vec::new();
     while started.elapsed().as_secs() <= seconds {
         samples.push((Instant::now(), socket_bytes(&processes), Instant::now()));
         std::thread::sleep(Duration::from_secs(1));
     }
-    let (window, mut most, mut least) = (Duration::from_secs(seconds.min(60) - 2), 0.0f64, f64::MAX);
+    let window = Duration::from_secs(seconds.min(60) - 2);
+    let mut most = 0.0f64;
+    let mut least = f64::MAX;
     for (at, (from, before, _)) in samples.iter().enumerate() {
         let Some((_, after, to)) = samples[at..].iter().find(|(time, ..)| *time - *from >= window) else { break };
         let share = |device: usize, way: usize| {
@@ -349,7 +376,9 @@ fn proactive_repair_keeps_to_its_budget_and_its_cap() {
     );
     assert!(most > 0.0 && most <= 1.1, "{most}");
 
-    holders.iter().for_each(|holder| holder.set("repair.budget", "50MB/s"));
+    for holder in &holders {
+        holder.set("repair.budget", "50MB/s");
+    }
     // Trees need one fragment, so their four are above their cap. Each data pack gets two spare ones.
     wait_for("the cap", || {
         indexes(&holders, ".spare").values().filter(|spares| spares.len() >= 2).count() as u64 == seconds / 2
@@ -435,7 +464,8 @@ fn a_spare_twin_of_a_core_fragment_is_replaced_and_not_promoted() {
     owner.write("file", noise(1, MIB));
     owner.sync();
     holders[0].stop();
-    let (own, other) = (holders[0].fragments().remove(0), holders[1].fragments().remove(0));
+    let own = holders[0].fragments().remove(0);
+    let other = holders[1].fragments().remove(0);
     fs::copy(&other, own.with_file_name(other.file_name().unwrap()).with_added_extension("spare")).unwrap();
     fs::remove_file(own).unwrap();
     holders[0].start();

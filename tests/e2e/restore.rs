@@ -29,7 +29,11 @@ fn oddities_come_back_by_every_route() {
     fs::create_dir(owner.at("odd")).unwrap();
     sh(&reference, ODDITIES);
     sh(&owner.at("odd"), ODDITIES);
-    assert_eq!(describe(&reference, false), describe(&owner.at("odd"), false), "the mount differs from the local disk");
+    assert_eq!(
+        describe(&reference, Times::Ignored),
+        describe(&owner.at("odd"), Times::Ignored),
+        "the mount differs from the local disk"
+    );
     sh(&owner.mount, "touch -d @284958777600 year-11000");
     owner.sync();
 
@@ -77,7 +81,7 @@ fn a_users_home_comes_back_as_theirs_whether_they_or_root_restore_it() {
     let (mut owner, place) = scratch.ordinary("owner");
     sh(&place, "mkdir -p ann/d homes/ann && echo x | tee ann/a ann/tool > ann/foreign && ln ann/a ann/d/b");
     sh(&place, "chown -R 65534:65534 ann homes/ann && chown 1234:5678 ann/foreign && chmod 6755 ann/tool");
-    owner.init(false);
+    owner.init_without_mount();
     owner.start();
     let _holder = scratch.holder("holder", &owner);
     owner.ok(&["import", text(&place.join("ann"))]);
@@ -99,7 +103,8 @@ fn a_users_home_comes_back_as_theirs_whether_they_or_root_restore_it() {
 #[test]
 fn nothing_that_is_restored_inherits_an_acl() {
     let scratch = Scratch::new();
-    let ((owner, _holders), target) = (scratch.circle(1, &[]), scratch.directory("target"));
+    let (owner, _holders) = scratch.circle(1, &[]);
+    let target = scratch.directory("target");
     sh(&owner.mount, "mkdir -p d/below && echo x > d/private && mkfifo d/fifo && ln -s private d/link");
     owner.sync();
     sh(&target, "setfacl -d -m u:1234:rwx .");
@@ -115,7 +120,8 @@ fn nothing_that_is_restored_inherits_an_acl() {
 #[test]
 fn on_a_disk_that_ignores_case_no_file_replaces_another() {
     let scratch = Scratch::new();
-    let ((owner, _holders), disk) = (scratch.circle(1, &[]), Disk::exfat(&scratch, "disk", 16));
+    let (owner, _holders) = scratch.circle(1, &[]);
+    let disk = Disk::exfat(&scratch, "disk", 16);
     sh(
         &owner.mount,
         "mkdir -p c/D c/d && echo first | tee c/D/f c/plain > c/README && echo second | tee c/d/f > c/Readme",
@@ -134,7 +140,8 @@ fn restore_overwrites_nothing_unasked_and_follows_no_link() {
     let (owner, _holders) = scratch.circle(1, &[]);
     sh(&owner.mount, "mkdir d && echo backup | tee d/f same differs linked pointer > new && touch -d @1000 differs");
     owner.sync();
-    let (target, outside) = (scratch.directory("target"), scratch.directory("outside"));
+    let target = scratch.directory("target");
+    let outside = scratch.directory("outside");
     sh(
         &target,
         "echo theirs > ../outside/file && ln -s ../outside d && ln -s ../outside/file pointer && ln ../outside/file linked",
@@ -169,7 +176,7 @@ fn an_interrupted_restore_fetches_only_the_rest() {
         files_below(&target.join("b"))
             .iter()
             .filter_map(|path| fs::metadata(path).ok())
-            .map(|it| it.len() as usize)
+            .map(|found| found.len() as usize)
             .sum::<usize>()
     };
     let restore = ["restore", "--to", text(&target)];
@@ -194,10 +201,13 @@ fn an_interrupted_restore_fetches_only_the_rest() {
 #[test]
 fn a_restore_onto_a_full_disk_stops_and_names_only_whole_files() {
     let scratch = Scratch::new();
-    let ((owner, _holders), disk) = (scratch.circle(1, &[]), Disk::new(&scratch, "disk", 64));
+    let (owner, _holders) = scratch.circle(1, &[]);
+    let disk = Disk::new(&scratch, "disk", 64);
     let files: Vec<_> =
         (0..12).map(|seed| (format!("{seed:02}"), noise(seed, [3 * MIB, 19 * MIB][seed as usize % 2]))).collect();
-    files.iter().for_each(|(name, bytes)| owner.write(name, bytes));
+    for (name, bytes) in &files {
+        owner.write(name, bytes);
+    }
     owner.sync();
     let target = disk.path.join("out");
     owner.run(&["restore", "--to", text(&target)]).expect(1).says("No space left");

@@ -15,7 +15,8 @@ const HELPERS: &str = r#"
 "#;
 
 fn as_user(scratch: &Scratch, script: &str) {
-    let (home, device) = (scratch.directory("home"), scratch.device("unused"));
+    let home = scratch.directory("home");
+    let device = scratch.device("unused");
     fs::copy(BINARY, scratch.directory("home/bin 100%").join("kithfs")).unwrap();
     let init = format!(r#"k init --name laptop --mount "$folder" --offer 0 --listen {} >/dev/null"#, device.listen);
     fs::write(scratch.path("script"), [HELPERS, &init, script].join("\n")).unwrap();
@@ -103,14 +104,16 @@ fn a_backup_that_stays_pending_is_told_once_on_the_desktop_and_to_a_command() {
 #[test]
 fn the_watchdog_is_fed_only_while_the_workers_move() {
     let scratch = Scratch::with(&[("cluster.heartbeat", "1s"), ("notify.after", "1s"), ("notify.desktop", "false")]);
-    let (disk, mut device) = (Disk::new(&scratch, "disk", 256), scratch.device("owner"));
+    let disk = Disk::new(&scratch, "disk", 256);
+    let mut device = scratch.device("owner");
     let systemd = UnixDatagram::bind(scratch.path("notify")).unwrap();
     let wrapper = scratch.path("wrapper");
     fs::write(&wrapper, format!("#!/bin/sh\nWATCHDOG_PID=$$ WATCHDOG_USEC=9000000 exec {BINARY} \"$@\"\n")).unwrap();
     sh(&disk.path, &format!("chmod +x {}", text(&wrapper)));
-    (device.home, device.user) = (disk.path.join("home"), Some((0, wrapper)));
+    device.home = disk.path.join("home");
+    device.user = Some((0, wrapper));
     device.environment.push(("NOTIFY_SOCKET", text(&scratch.path("notify")).into()));
-    device.init(true);
+    device.init();
     device.start();
     systemd.set_read_timeout(Some(Duration::from_millis(250))).unwrap();
     let next = || {

@@ -5,7 +5,8 @@ use crate::harness::*;
 #[test]
 fn every_experiment_repeats_itself_by_seed_and_draws_a_plot() {
     let scratch = Scratch::new();
-    let (device, plot) = (scratch.device("none"), scratch.path("plot.svg"));
+    let device = scratch.device("none");
+    let plot = scratch.path("plot.svg");
     for experiment in [
         "repair --model circle --days 60 --needed 2 --total 4",
         "proactive --peers 30 --objects 100 --days 10 --budget 1kB/s",

@@ -10,7 +10,8 @@ fn revoking_a_stolen_device_voids_its_deletions_and_locks_it_out_of_what_is_new(
     stolen.set("store.offer", "0");
     stolen.write("photo", noise(1, 3 * MIB));
     stolen.sync();
-    let (desk, spare) = (scratch.sibling("desk", &stolen, &holders[0]), scratch.sibling("spare", &stolen, &holders[0]));
+    let desk = scratch.sibling("desk", &stolen, &holders[0]);
+    let spare = scratch.sibling("spare", &stolen, &holders[0]);
     let good = stolen.snapshots().remove(0);
     stolen.write("photo", "gone");
     converge(&[&stolen, &desk, &spare]);
@@ -52,7 +53,7 @@ fn an_expelled_owner_can_read_through_the_grace_and_then_the_space_is_free() {
     let scratch = Scratch::with(&[("cluster.heartbeat", "1s")]);
     let (founder, holders) = scratch.circle(1, &[]);
     let guest = scratch.device("guest");
-    guest.init(true);
+    guest.init();
     let guest = guest.started();
     guest.ok(&["join", founder.ok(&["invite"]).trim()]);
     guest.write("file", noise(1, 2 * MIB));

@@ -15,7 +15,9 @@ impl Told {
         let file = scratch.path("told");
         device.set("notify.desktop", "false");
         device.set("notify.command", &format!("echo \"$KITHFS_STATE: $KITHFS_SUMMARY\" >> {}", text(&file)));
-        ["notify.after", "notify.at_risk_after"].iter().for_each(|key| device.set(key, "1s"));
+        for key in ["notify.after", "notify.at_risk_after"] {
+            device.set(key, "1s");
+        }
         Self(file)
     }
 
@@ -106,7 +108,9 @@ fn a_first_import_that_is_cut_short_is_not_safe_and_goes_on_by_itself() {
     let scratch = Scratch::new();
     let (mut owner, _holders) = scratch.circle(2, &[("network.upload_limit", "2MB/s"), ("snapshot.quiet", "200ms")]);
     let source = scratch.directory("Pictures");
-    (0..80).for_each(|number| fs::write(source.join(format!("{number:03}.jpg")), noise(number, MIB)).unwrap());
+    for number in 0..80 {
+        fs::write(source.join(format!("{number:03}.jpg")), noise(number, MIB)).unwrap();
+    }
     let import = Background(owner.command(&["import", text(&source), "--keep"]).stderr(Stdio::null()).spawn().unwrap());
     wait_for("the first files", || owner.at("Pictures/003.jpg").exists());
     assert_eq!(

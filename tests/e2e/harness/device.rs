@@ -10,7 +10,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
-use super::{BINARY, Outcome, files_below, sh, text, wait_for};
+use super::{BINARY, Background, Outcome, Setting, files_below, sh, text, wait_for};
 
 static DEVICES: AtomicU32 = AtomicU32::new(0);
 
@@ -26,19 +26,18 @@ pub struct Device {
     /// The process whose network namespace it lives in.
     pub namespace: Option<u32>,
     binary: PathBuf,
-    settings: Vec<(&'static str, &'static str)>,
+    settings: Vec<Setting>,
     log: PathBuf,
     daemon: Option<Child>,
 }
 
 impl Device {
-    pub(super) fn new(root: &Path, name: &str, settings: Vec<(&'static str, &'static str)>) -> Self {
-        // Its own loopback address, and a port below those that the kernel hands out, so a restart finds it free.
-        let (number, process) = (DEVICES.fetch_add(1, Ordering::Relaxed), std::process::id());
-        let (ip, port) = (
-            format!("127.{}.{}.{}", 1 + process % 250, number / 250, 1 + number % 250),
-            10_000 + process / 250 % 20_000,
-        );
+    pub(super) fn new(root: &Path, name: &str, settings: Vec<Setting>) -> Self {
+        // Each has its own loopback address and a port below those that the kernel hands out, so a restart finds it free.
+        let number = DEVICES.fetch_add(1, Ordering::Relaxed);
+        let process = std::process::id();
+        let ip = format!("127.{}.{}.{}", 1 + process % 250, number / 250, 1 + number % 250);
+        let port = 10_000 + process / 250 % 20_000;
         Self {
             name: name.into(),
             home: root.join(name),
@@ -62,15 +61,21 @@ impl Device {
         self
     }
 
-    /// As a package manager does it: a daemon that runs is left running.
+    /// Replaces the binary as a package manager does, so a daemon that runs is left running.
     pub fn upgrade(&mut self) {
         self.binary = BINARY.into();
     }
 
     pub fn command(&self, words: &[&str]) -> Command {
         let binary = self.user.as_ref().map_or(&self.binary, |(_, binary)| binary).as_path();
-        let mut command = Command::new(if self.namespace.is_some() { Path::new("nsenter") } else { binary });
-        self.namespace.iter().for_each(|process| _ = command.arg(format!("--net=/proc/{process}/ns/net")).arg(binary));
+        let mut command = match self.namespace {
+            Some(process) => {
+                let mut nsenter = Command::new("nsenter");
+                nsenter.arg(format!("--net=/proc/{process}/ns/net")).arg(binary);
+                nsenter
+            }
+            None => Command::new(binary),
+        };
         command
             .arg("--home")
             .arg(&self.home)
@@ -78,7 +83,9 @@ impl Device {
             .envs(self.environment.clone())
             .current_dir("/")
             .stdin(Stdio::null());
-        self.user.iter().for_each(|&(user, _)| _ = command.uid(user).gid(user));
+        if let Some((user, _)) = self.user {
+            command.uid(user).gid(user);
+        }
         command
     }
 
@@ -169,29 +176,36 @@ impl Device {
     pub fn damage_database(&self, name: &str) -> Vec<u8> {
         let path = self.home.join("state").join(name);
         let mut bytes = fs::read(&path).unwrap();
-        bytes.iter_mut().skip(4096 + 9).step_by(512).for_each(|byte| *byte ^= 0x55);
+        for byte in bytes.iter_mut().skip(4096 + 9).step_by(512) {
+            *byte ^= 0x55;
+        }
         fs::write(path, &bytes).unwrap();
         bytes
     }
 
-    pub fn init(&self, mounts: bool) {
-        let place: &[&str] = if mounts { &["--mount", text(&self.mount)] } else { &["--no-mount"] };
-        self.ok(&[
-            &["init", "--name", &self.name, "--listen", &self.listen, "--offer", "20GB", "--kit", text(&self.kit)],
-            place,
-        ]
-        .concat());
+    pub fn init(&self) {
+        self.init_with(&["--mount", text(&self.mount)]);
+    }
+
+    pub fn init_without_mount(&self) {
+        self.init_with(&["--no-mount"]);
+    }
+
+    fn init_with(&self, options: &[&str]) {
+        let words =
+            ["init", "--name", &self.name, "--listen", &self.listen, "--offer", "20GB", "--kit", text(&self.kit)];
+        self.ok(&[&words, options].concat());
         self.configure();
     }
 
-    /// With the settings that every device of its test has.
+    /// Gives it the settings that every device of its test has.
     pub fn configure(&self) {
         self.set_all(&self.settings);
     }
 
-    /// As a holder without a mount.
+    /// Sets it up as a holder without a mount, starts it, and joins the inviter's circle.
     pub fn joined(mut self, inviter: &Self) -> Self {
-        self.init(false);
+        self.init_without_mount();
         self.start();
         self.ok(&["join", inviter.ok(&["invite"]).trim()]);
         self
@@ -260,35 +274,44 @@ impl Device {
     pub fn shift_clock(&mut self, shift: Option<&str>) {
         let library = sh("/".as_ref(), "ls /usr/lib/*/faketime/libfaketimeMT.so.1").trim().to_owned();
         self.stop();
-        self.environment.extend(shift.iter().flat_map(|&shift| {
-            [("LD_PRELOAD", library.clone()), ("FAKETIME", shift.into()), ("DONT_FAKE_MONOTONIC", "1".into())]
-        }));
+        if let Some(shift) = shift {
+            self.environment.push(("LD_PRELOAD", library));
+            self.environment.push(("FAKETIME", shift.into()));
+            self.environment.push(("DONT_FAKE_MONOTONIC", "1".into()));
+        }
         self.start();
         self.environment.clear();
     }
 
-    /// Starts or stops the daemon, unless it is so already.
-    pub fn set_running(&mut self, runs: bool) {
-        match (self.daemon.is_some(), runs) {
-            (true, false) => self.stop(),
-            (false, true) => self.start(),
-            _ => {}
+    pub fn start_if_stopped(&mut self) {
+        if self.daemon.is_none() {
+            self.start();
         }
     }
 
-    /// Leaves its mount stale.
+    pub fn stop_if_running(&mut self) {
+        if self.daemon.is_some() {
+            self.stop();
+        }
+    }
+
+    /// Kills the daemon, which leaves its mount stale.
     pub fn kill(&mut self) {
-        if let Some(mut daemon) = self.daemon.take() {
-            _ = daemon.kill();
-            _ = daemon.wait();
+        if let Some(daemon) = self.daemon.take() {
+            drop(Background(daemon));
         }
     }
 
     /// The machine's disk is lost.
     pub fn destroy(&mut self) {
         self.kill();
-        _ = rustix::mount::unmount(&self.mount, UnmountFlags::DETACH);
+        self.detach_mount();
         fs::remove_dir_all(&self.home).unwrap();
+    }
+
+    fn detach_mount(&self) {
+        // This fails if nothing is mounted, as on a holder or after a clean stop.
+        _ = rustix::mount::unmount(&self.mount, UnmountFlags::DETACH);
     }
 
     pub fn at(&self, path: &str) -> PathBuf {
@@ -306,7 +329,7 @@ impl Device {
         fs::read(self.at(path)).unwrap()
     }
 
-    /// Largest first.
+    /// Lists the fragment files in its store, with the largest first.
     pub fn fragments(&self) -> Vec<PathBuf> {
         let mut files = files_below(&self.home.join("store"));
         // Beside the directories of fragments are the store's marker, and its logs of heads and of the roster.
@@ -329,11 +352,11 @@ impl Drop for Device {
             eprintln!("--- the status of {}\n{}{}", self.name, status.stdout, status.stderr);
         }
         self.kill();
-        _ = rustix::mount::unmount(&self.mount, UnmountFlags::DETACH);
+        self.detach_mount();
         if std::thread::panicking() {
             eprintln!("--- the log of {}\n{}", self.name, self.log());
         } else {
-            // It would end a release build, but here only one task.
+            // A panic would end a release build, but here it ends only one task.
             assert!(!self.log().contains(" panicked at "), "{}", self.log());
         }
     }

@@ -23,7 +23,7 @@ impl Disk {
         disk
     }
 
-    /// As a memory stick comes: it ignores case, and has no modes.
+    /// This disk is formatted as a memory stick is, so it ignores case and has no modes.
     pub fn exfat(scratch: &Scratch, name: &str, mebibytes: u64) -> Self {
         let disk = Self::formatted(scratch, name, mebibytes, "mkfs.exfat");
         sh("/".as_ref(), &format!("mount -t exfat-fuse -o loop {} {}", text(&disk.image), text(&disk.path)));
@@ -59,6 +59,7 @@ impl Disk {
 
 impl Drop for Disk {
     fn drop(&mut self) {
+        // This fails if the test has left the disk unmounted.
         _ = rustix::mount::unmount(&self.path, rustix::mount::UnmountFlags::DETACH);
     }
 }

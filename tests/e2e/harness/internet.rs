@@ -25,10 +25,11 @@ impl Namespace {
         sh("/".as_ref(), &format!("nsenter --net=/proc/{}/ns/net bash -e <<'END'\n{script}\nEND", self.id()))
     }
 
-    /// Not set up yet. It listens as a new user's does, unless `listen` says otherwise.
+    /// The device is not set up yet. It listens as a new user's does, unless `listen` says otherwise.
     pub fn device(&self, scratch: &Scratch, name: &str, listen: &str) -> Device {
         let mut device = scratch.device(name);
-        (device.namespace, device.listen) = (Some(self.id()), listen.into());
+        device.namespace = Some(self.id());
+        device.listen = listen.into();
         device
     }
 }

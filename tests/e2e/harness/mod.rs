@@ -15,7 +15,7 @@ pub use disk::Disk;
 pub use internet::{Home, Internet, Namespace};
 pub use network::{Link, socket_bytes};
 use tempfile::TempDir;
-pub use tree::{assert_same, describe, files_below, try_files_below};
+pub use tree::{Times, assert_same, describe, files_below, try_files_below};
 
 pub const MIB: usize = 1 << 20;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_kithfs");
@@ -64,27 +64,29 @@ impl Scratch {
         self.path(name)
     }
 
-    /// Not set up yet.
+    /// The device is not set up yet.
     pub fn device(&self, name: &str) -> Device {
         Device::new(self.directory.path(), name, self.settings.clone())
     }
 
-    /// Not set up yet. It runs as an ordinary user, who owns the directory that is returned with it.
+    /// The device is not set up yet. It runs as an ordinary user, who owns the directory that is returned with it.
     pub fn ordinary(&self, name: &str) -> (Device, PathBuf) {
-        let (mut device, place) = (self.device(name), self.directory("theirs"));
+        let mut device = self.device(name);
+        let place = self.directory("theirs");
         sh(&place, &format!("cp {BINARY} kithfs && chown 65534:65534 ."));
-        (device.home, device.kit) = (place.join("home"), place.join("kit"));
+        device.home = place.join("home");
+        device.kit = place.join("kit");
         device.user = Some((65534, place.join("kithfs")));
         (device, place)
     }
 
-    /// An owner with a mount, and holders without.
+    /// Starts an owner with a mount and these settings, and holders without either.
     pub fn circle(&self, holders: usize, settings: &[(&str, &str)]) -> (Device, Vec<Device>) {
         self.circle_around(self.device("owner"), holders, settings)
     }
 
     pub fn circle_around(&self, mut owner: Device, holders: usize, settings: &[(&str, &str)]) -> (Device, Vec<Device>) {
-        owner.init(true);
+        owner.init();
         owner.set_all(self.owner_settings);
         owner.set_all(settings);
         owner.start();
@@ -96,7 +98,7 @@ impl Scratch {
         self.device(name).joined(inviter)
     }
 
-    /// A fresh home, the phrase and one address.
+    /// Recovers into a fresh home, from the phrase and one address alone.
     pub fn recover(&self, name: &str, owner: &Device, peer: &Device) -> Device {
         let heir = self.device(name);
         heir.try_recover(&owner.kit, &peer.listen).expect(0);
@@ -111,7 +113,7 @@ impl Scratch {
         sibling.started()
     }
 
-    /// The newest snapshot, restored on a fresh device.
+    /// Restores the newest snapshot on a fresh device, and returns where it is.
     pub fn restored(&self, name: &str, owner: &Device, peer: &Device) -> PathBuf {
         let target = self.path(&format!("{name}-restored"));
         self.recover(name, owner, peer).ok(&["restore", "--to", text(&target)]);
@@ -174,7 +176,7 @@ pub fn wait_for(what: &str, mut is_met: impl FnMut() -> bool) {
     }
 }
 
-/// In one step, since a running daemon may fill the directory again while it is being emptied.
+/// Removes the directory in one step, since a running daemon may fill the directory again while it is being emptied.
 pub fn wipe(directory: &Path) {
     let aside = directory.with_extension("wiped");
     std::fs::rename(directory, &aside).unwrap();
@@ -198,6 +200,7 @@ pub struct Background(pub std::process::Child);
 
 impl Drop for Background {
     fn drop(&mut self) {
+        // The process may have ended already, and a failing test must not panic again here.
         _ = self.0.kill();
         _ = self.0.wait();
     }
@@ -211,12 +214,18 @@ pub fn stored_bytes(holders: &[Device]) -> usize {
 #[track_caller]
 pub fn converge(devices: &[&Device]) {
     wait_for("the devices to show one tree", || {
-        let is_safe = devices.iter().filter(|device| device.run(&["sync"]).code != 0).count() == 0;
+        // Every device syncs in each round, even after one has failed.
+        let codes: Vec<_> = devices.iter().map(|device| device.run(&["sync"]).code).collect();
+        let is_safe = codes.iter().all(|&code| code == 0);
         let histories: Vec<_> = devices.iter().map(|device| device.snapshots().pop()).collect();
         is_safe
             && histories.iter().all(|newest| *newest == histories[0])
             && devices.iter().all(|device| device.status()["state"] == "safe")
     });
-    devices.iter().for_each(|device| device.sync());
-    devices[1..].iter().for_each(|device| assert_same(&devices[0].mount, &device.mount));
+    for device in devices {
+        device.sync();
+    }
+    for device in &devices[1..] {
+        assert_same(&devices[0].mount, &device.mount);
+    }
 }

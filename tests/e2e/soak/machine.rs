@@ -30,10 +30,11 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(scratch: &Scratch, internet: &Internet, number: u8) -> Self {
-        let (namespace, disk) = (internet.host(number), Disk::new(scratch, &format!("disk{number}"), 400));
+        let namespace = internet.host(number);
+        let disk = Disk::new(scratch, &format!("disk{number}"), 400);
         let mut device = namespace.device(scratch, &format!("m{number}"), &format!("/ip4/203.0.113.{number}/tcp/7465"));
         device.home = disk.path.join("home");
-        device.init(true);
+        device.init();
         Self { device: device.started(), outage: None, disk, number, _namespace: namespace }
     }
 
@@ -43,15 +44,20 @@ impl Machine {
     }
 
     pub fn suffer(&mut self, outage: Outage, internet: &Internet) {
-        match *self.outage.insert(outage) {
+        self.outage = Some(outage);
+        match outage {
             Outage::Kill => self.device.kill(),
             Outage::Freeze => self.device.signal(Signal::STOP),
-            Outage::Partition => _ = internet.0.run(&format!("ip link set port{} nomaster", self.number)),
+            Outage::Partition => {
+                internet.0.run(&format!("ip link set port{} nomaster", self.number));
+            }
             Outage::PowerCut => {
                 self.disk.cut_power();
                 self.device.kill();
             }
-            Outage::FullDisk => _ = sh(&self.disk.path, "fallocate -l 1G filler || cat /dev/zero >>filler || true"),
+            Outage::FullDisk => {
+                sh(&self.disk.path, "fallocate -l 1G filler || cat /dev/zero >>filler || true");
+            }
         }
     }
 
@@ -59,14 +65,18 @@ impl Machine {
         match self.outage.take() {
             Some(Outage::Kill) => self.device.start(),
             Some(Outage::Freeze) => self.device.signal(Signal::CONT),
-            Some(Outage::Partition) => _ = internet.0.run(&format!("ip link set port{} master hub", self.number)),
+            Some(Outage::Partition) => {
+                internet.0.run(&format!("ip link set port{} master hub", self.number));
+            }
             Some(Outage::PowerCut) => {
                 self.disk.unmount();
                 self.disk.mount();
                 self.device.start();
             }
             // A power cut must not bring it back.
-            Some(Outage::FullDisk) => _ = sh(&self.disk.path, "rm filler && sync ."),
+            Some(Outage::FullDisk) => {
+                sh(&self.disk.path, "rm filler && sync .");
+            }
             None => {}
         }
     }
@@ -82,9 +92,12 @@ impl Machine {
     /// Its disk is lost, and its owner recovers on a new one.
     pub fn replace(&mut self, scratch: &Scratch, name: &str, peer: &str) {
         self.device.destroy();
-        let (old, mut new) = (&self.device, scratch.device(name));
-        (new.home, new.kit, new.listen, new.namespace) =
-            (old.home.clone(), old.kit.clone(), old.listen.clone(), old.namespace);
+        let old = &self.device;
+        let mut new = scratch.device(name);
+        new.home = old.home.clone();
+        new.kit = old.kit.clone();
+        new.listen = old.listen.clone();
+        new.namespace = old.namespace;
         Outcome::of(new.recover_command(peer).args(["--kit", text(&new.kit), "--replaces", &old.name])).expect(0);
         new.configure();
         new.set("store.offer", "20GB");

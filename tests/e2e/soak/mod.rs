@@ -28,7 +28,9 @@ const SETTINGS: &[(&str, &str)] = &[
 const OUTAGES: [Outage; 5] = [Outage::Kill, Outage::Freeze, Outage::Partition, Outage::PowerCut, Outage::FullDisk];
 
 fn heal(machines: &mut [Machine], writers: &mut [Writer], internet: &Internet) {
-    machines.iter_mut().for_each(|machine| machine.mend(internet));
+    for machine in machines.iter_mut() {
+        machine.mend(internet);
+    }
     for (writer, machine) in writers.iter_mut().zip(&*machines) {
         wait_for(&format!("{} to be safe", machine.device.name), || writer.settle(&machine.device));
     }
@@ -36,13 +38,18 @@ fn heal(machines: &mut [Machine], writers: &mut [Writer], internet: &Internet) {
 
 #[test]
 fn every_safe_snapshot_outlives_a_storm_of_faults() {
-    let (seed, seconds) = (scale("KITHFS_TEST_SEED", 1), scale("KITHFS_TEST_STORM_SECONDS", 60));
-    let (scratch, internet) = (Scratch::with(&[SETTINGS, TWO_OF_FOUR, SNAPSHOTS_ON_REQUEST].concat()), Internet::new());
+    let seed = scale("KITHFS_TEST_SEED", 1);
+    let seconds = scale("KITHFS_TEST_STORM_SECONDS", 60);
+    let scratch = Scratch::with(&[SETTINGS, TWO_OF_FOUR, SNAPSHOTS_ON_REQUEST].concat());
+    let internet = Internet::new();
     let mut machines: Vec<_> = (10..16).map(|number| Machine::new(&scratch, &internet, number)).collect();
-    machines[1..].iter().for_each(|it| _ = it.device.ok(&["join", machines[0].device.ok(&["invite"]).trim()]));
+    for machine in &machines[1..] {
+        machine.device.ok(&["join", machines[0].device.ok(&["invite"]).trim()]);
+    }
     let mut writers: [Writer; 3] = Default::default();
     let [mut rng, mut work_rng] = [0, 1].map(|stream| StdRng::seed_from_u64(2 * seed + stream));
-    let (started, mut faults) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut faults = 0;
     let log =
         |name: &str, what: &str| println!("seed {seed}, {:6.1} s: {name} {what}", started.elapsed().as_secs_f64());
 
@@ -54,8 +61,10 @@ fn every_safe_snapshot_outlives_a_storm_of_faults() {
         }
         // The pause decides where in that work the next fault falls.
         std::thread::sleep(Duration::from_millis(rng.random_range(0..25u64).pow(2)));
-        let (at, roll) = (rng.random_range(0..machines.len()), rng.random_range(0..40));
-        let (name, down) = (machines[at].device.name.clone(), machines.iter().filter(|it| it.outage.is_some()).count());
+        let at = rng.random_range(0..machines.len());
+        let roll = rng.random_range(0..40);
+        let name = machines[at].device.name.clone();
+        let down = machines.iter().filter(|machine| machine.outage.is_some()).count();
         match roll {
             _ if machines[at].outage.is_some() => {
                 log(&name, "is back");
@@ -67,7 +76,9 @@ fn every_safe_snapshot_outlives_a_storm_of_faults() {
                 log(&name, "is replaced");
                 let peer = machines[(at + 1) % machines.len()].device.listen.clone();
                 machines[at].replace(&scratch, &format!("m{}-{faults}", at + 10), &peer);
-                writers.get(at).inspect(|writer| writer.assert_shown_by(&machines[at].device));
+                if let Some(writer) = writers.get(at) {
+                    writer.assert_shown_by(&machines[at].device);
+                }
             }
             1..3 => {
                 heal(&mut machines, &mut writers, &internet);

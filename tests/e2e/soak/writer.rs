@@ -48,7 +48,9 @@ impl Writer {
 
     fn note_safe(&mut self, device: &Device) {
         let newest = device.snapshots().pop().filter(|id| self.safe.last().is_none_or(|(last, _)| last != id));
-        self.safe.extend(newest.map(|id| (id, self.model.clone())));
+        if let Some(id) = newest {
+            self.safe.push((id, self.model.clone()));
+        }
     }
 
     fn begin(&mut self, device: &Device, words: &[&str]) {
@@ -70,8 +72,8 @@ impl Writer {
             }
             _ => {
                 for _ in 0..rng.random_range(1..4) {
-                    let (name, seed) =
-                        (format!("{}/{}", rng.random_range(0..3), rng.random_range(0..4)), rng.random_range(0..60));
+                    let name = format!("{}/{}", rng.random_range(0..3), rng.random_range(0..4));
+                    let seed = rng.random_range(0..60);
                     if seed % 4 == 0 && self.model.remove(&name).is_some() {
                         fs::remove_file(device.at(&name)).unwrap();
                     } else {
@@ -89,12 +91,17 @@ impl Writer {
     /// Returns whether all of it is safe, and proven.
     pub fn settle(&mut self, device: &Device) -> bool {
         let is_safe = self.is_idle(device) && device.run(&["sync"]).code == 0;
-        is_safe.then(|| self.note_safe(device));
-        let verified = is_safe.then(|| device.run(&["verify"]));
-        verified.is_some_and(|it| {
-            assert!(!it.stdout.contains("incomplete:") || it.stdout.contains("no answer"), "{}", it.stdout);
-            it.code == 0
-        })
+        if !is_safe {
+            return false;
+        }
+        self.note_safe(device);
+        let verified = device.run(&["verify"]);
+        assert!(
+            !verified.stdout.contains("incomplete:") || verified.stdout.contains("no answer"),
+            "{}",
+            verified.stdout
+        );
+        verified.code == 0
     }
 
     pub fn assert_shown_by(&self, device: &Device) {
