@@ -47,7 +47,8 @@ def named_top_module(crate: Crate, mention: Mention) -> str | None:
             full = full[:-1]
         elif name != "self":
             full = (*full, name)
-    return top_module(full[:1] if full[:1] in crate.file_of else ())
+    is_module = full[:1] in crate.file_of or full[:1] in crate.folders
+    return top_module(full) if is_module else "lib"
 
 
 def check_rows(crate: Crate, rules: Rules) -> Iterator[str]:
