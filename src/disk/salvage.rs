@@ -1,10 +1,13 @@
 //! What is done about a damaged database: it is set aside, and a new one begins with a copy of its essentials.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use parking_lot::Mutex;
 
+/// The old name, until its callers have moved.
+pub use self::set_aside_directory as attic;
 use super::db::Db;
 use super::files::{
     Existing, create_private_directory, if_found, naming, read_at_most, shown, sync_directory, write_durably,
@@ -15,7 +18,7 @@ use crate::format::ids::Digest;
 use crate::format::record::{VERSION, append};
 
 pub const ESSENTIALS_FILE: &str = "essentials";
-/// What neither the store nor the peers could tell again, or that it takes to find the peers.
+/// These tables hold what neither the store nor the peers could tell again, or what it takes to find the peers.
 const ESSENTIAL: [Table; 6] =
     [Table::Format, Table::Circle, Table::Roster, Table::StorePath, Table::Source, Table::Starts];
 const MAX_BYTES: u64 = 256 << 20;
@@ -24,19 +27,21 @@ pub fn is_damage(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::InvalidData
 }
 
-/// Where all that was set aside is. Only a person deletes it.
-pub fn attic(state: &Path) -> PathBuf {
+/// The directory with all that was set aside. Only a person deletes it.
+pub fn set_aside_directory(state: &Path) -> PathBuf {
     state.join("damaged")
 }
 
-/// Moves some of the entries of `state` into a new directory in the attic, in order.
-pub fn set_aside(state: &Path, names: &[&str], cause: &dyn std::fmt::Display) -> io::Result<()> {
-    let free = (1u32..).map(|number| attic(state).join(number.to_string())).find(|path| !path.exists());
-    let place = free.ok_or(io::ErrorKind::StorageFull)?;
+/// Moves some of the entries of `state`, in order, into a new numbered directory in `set_aside_directory`.
+pub fn set_aside(state: &Path, names: &[&str], cause: &dyn Display) -> io::Result<()> {
+    let mut places = (1u32..).map(|number| set_aside_directory(state).join(number.to_string()));
+    let place = places.find(|path| !path.exists()).ok_or(io::ErrorKind::StorageFull)?;
     create_private_directory(&place)?;
     for name in names {
-        if_found(fs::rename(state.join(name), place.join(name))).map_err(naming(&state.join(name)))?;
-        [&place, state].into_iter().try_for_each(sync_directory)?;
+        let damaged = state.join(name);
+        if_found(fs::rename(&damaged, place.join(name))).map_err(naming(&damaged))?;
+        sync_directory(&place)?;
+        sync_directory(state)?;
     }
     tracing::warn!("{cause}. It was moved to {}, and is being rebuilt", shown(&place));
     Ok(())
@@ -44,7 +49,7 @@ pub fn set_aside(state: &Path, names: &[&str], cause: &dyn std::fmt::Display) ->
 
 pub struct Essentials {
     path: PathBuf,
-    /// Of what the file holds.
+    /// The digest of what the file holds.
     saved: Mutex<Option<Digest>>,
 }
 
@@ -59,9 +64,12 @@ impl Essentials {
 
     /// Writes the copy, if it is out of date. It blocks.
     pub fn save(&self, db: &Db<Rows>) -> io::Result<()> {
-        let (mut saved, mut all) = (self.saved.lock(), Changes::new());
-        ESSENTIAL.into_iter().try_for_each(|table| db.lock().export(table).map(|rows| all.extend(rows)))?;
-        let bytes = append(&all, vec![VERSION]);
+        let mut saved = self.saved.lock();
+        let mut copy = Changes::new();
+        for table in ESSENTIAL {
+            copy.extend(db.lock().export(table)?);
+        }
+        let bytes = append(&copy, vec![VERSION]);
         let digest = Digest::of(&bytes);
         if *saved != Some(digest) {
             db.commit()?;
@@ -73,15 +81,47 @@ impl Essentials {
 
     /// Returns whether there was a sound copy. The caller commits.
     pub fn restore(&self, db: &Db<Rows>, schema: &Schema) -> io::Result<bool> {
-        let file = read_at_most(&self.path, MAX_BYTES).unwrap_or_default();
-        let bytes = file.split_last_chunk().filter(|(bytes, digest)| Digest::of(bytes).0 == **digest);
-        let copy = bytes.and_then(|(bytes, _)| postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok());
-        let Some(copy) = copy else { return Ok(false) };
+        let Some(copy) = self.read_sound_copy() else { return Ok(false) };
         let mut rows = db.lock();
         // A copy of version 1 does not say which version it is.
         rows.put(Table::Format.key(&[]), &1u8);
         rows.import(copy);
         schema.migrate(&mut rows)?;
         Ok(true)
+    }
+
+    fn read_sound_copy(&self) -> Option<Changes> {
+        let file = read_at_most(&self.path, MAX_BYTES).ok()?;
+        let (bytes, digest) = file.split_last_chunk()?;
+        if Digest::of(bytes).0 != *digest {
+            return None;
+        }
+        postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_database_gets_the_essentials_and_nothing_else_unless_the_copy_is_damaged() {
+        let directory = tempfile::tempdir().unwrap();
+        let open = |name| Db::open(&directory.path().join(name), &Schema::FIRST, Ok).unwrap();
+        let essentials = Essentials::new(directory.path());
+        let old = open("old");
+        old.lock().put(Table::Starts.key(&[]), &7u64);
+        old.lock().put(Table::Pause.key(&[]), &8u64);
+        essentials.save(&old).unwrap();
+
+        let new = open("new");
+        assert!(essentials.restore(&new, &Schema::FIRST).unwrap());
+        assert_eq!(new.lock().get(&Table::Starts.key(&[])).unwrap(), Some(7u64));
+        assert!(!new.lock().has(&Table::Pause.key(&[])).unwrap());
+
+        let mut bytes = fs::read(&essentials.path).unwrap();
+        bytes[3] ^= 1;
+        fs::write(&essentials.path, bytes).unwrap();
+        assert!(!essentials.restore(&new, &Schema::FIRST).unwrap());
     }
 }

@@ -10,14 +10,18 @@ const GROUP: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
-/// Entries of a 16-bit tag, 16 bits of rights and a 32-bit id.
+/// The byte of an entry that has its rights.
+const RIGHTS: usize = 2;
+
+/// Each entry is a 16-bit tag, 16 bits of rights and a 32-bit id.
 pub struct Acl(Vec<[u8; 8]>);
 
 impl Acl {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let (entries, rest) = bytes.strip_prefix(&HEADER)?.as_chunks();
         let acl = Self(entries.to_vec());
-        (rest.is_empty() && [USER, GROUP, OTHER].iter().all(|&tag| acl.find(tag).is_some())).then_some(acl)
+        let has_every_class = [USER, GROUP, OTHER].iter().all(|&tag| acl.find(tag).is_some());
+        (rest.is_empty() && has_every_class).then_some(acl)
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
@@ -30,18 +34,20 @@ impl Acl {
     }
 
     pub fn permissions(&self) -> u16 {
-        self.classes().map(|(at, shift)| u16::from(self.0[at][2] & 7) << shift).sum()
+        self.classes().map(|(at, shift)| u16::from(self.0[at][RIGHTS] & 7) << shift).sum()
     }
 
     pub fn set_permissions(&mut self, permissions: u16) {
-        self.classes().for_each(|(at, shift)| self.0[at][2] = (permissions >> shift) as u8 & 7);
+        for (at, shift) in self.classes() {
+            self.0[at][RIGHTS] = (permissions >> shift) as u8 & 7;
+        }
     }
 
     fn find(&self, tag: u8) -> Option<usize> {
         self.0.iter().position(|entry| entry[0] == tag)
     }
 
-    /// The entries that the mode's three digits stand for.
+    /// The entries that the mode's three digits stand for, each with the shift of its digit.
     fn classes(&self) -> impl Iterator<Item = (usize, u16)> + use<> {
         let entries = [self.find(USER), self.find(MASK).or(self.find(GROUP)), self.find(OTHER)];
         entries.into_iter().zip([6, 3, 0]).filter_map(|(at, shift)| Some((at?, shift)))

@@ -1,42 +1,32 @@
-//! Forms that are on their way in or out.
+//! The old forms of some calls, until their callers have moved.
 
-use super::attributes::{SetIdBits, XattrMode};
+use super::attributes::SetIdBits;
+use super::content::Allocation;
+use super::error::Result;
 use super::inode::Ino;
-use super::{Allocation, Result, Volume};
+use super::lifecycle::Volume;
+use crate::format::index::Snapshot;
 
 impl Volume {
-    pub fn write_at(&self, ino: Ino, offset: u64, bytes: &[u8], set_id_bits: SetIdBits) -> Result<()> {
-        self.write(ino, offset, bytes, set_id_bits == SetIdBits::Keep)
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], is_privileged: bool) -> Result<()> {
+        self.write_at(ino, offset, bytes, if is_privileged { SetIdBits::Keep } else { SetIdBits::Clear })
     }
 
-    pub fn unlink(&self, directory: Ino, name: &[u8]) -> Result<()> {
-        self.remove(directory, name, false)
+    pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+        if is_directory { self.remove_directory(directory, name) } else { self.unlink(directory, name) }
     }
 
-    pub fn remove_directory(&self, directory: Ino, name: &[u8]) -> Result<()> {
-        self.remove(directory, name, true)
+    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, clears: bool, extends: bool) -> Result<()> {
+        let allocation = match (clears, extends) {
+            (false, false) => Allocation::KeepSize,
+            (false, true) => Allocation::Extend,
+            (true, false) => Allocation::Punch,
+            (true, true) => Allocation::PunchAndExtend,
+        };
+        self.fallocate(ino, offset, length, allocation)
     }
 
-    pub fn fallocate(&self, ino: Ino, offset: u64, length: u64, allocation: Allocation) -> Result<()> {
-        let clears = matches!(allocation, Allocation::Punch | Allocation::PunchAndExtend);
-        let extends = matches!(allocation, Allocation::Extend | Allocation::PunchAndExtend);
-        self.allocate(ino, offset, length, clears, extends)
-    }
-
-    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
-        self.seek(ino, offset, true)
-    }
-
-    pub fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
-        self.seek(ino, offset, false)
-    }
-
-    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
-        let must_exist = (mode != XattrMode::CreateOrReplace).then_some(mode == XattrMode::Replace);
-        self.change_xattr(ino, name, Some(value), must_exist)
-    }
-
-    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change_xattr(ino, name, None, Some(true))
+    pub fn load_snapshot(&self, name: &[u8], snapshot: &Snapshot, is_latest: bool) -> Result<()> {
+        if is_latest { self.show_latest_snapshot(name, snapshot) } else { self.show_snapshot(name, snapshot) }
     }
 }

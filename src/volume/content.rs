@@ -5,13 +5,14 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::attributes::drop_privileges;
-use super::inode::{Body, FileBody, Ino, Inode};
-use super::pieces::{Piece, pieces};
+use super::attributes::{SetIdBits, drop_privileges};
+use super::error::{Result, VolumeError, refuse};
+use super::inode::{Body, FileBody, Ino, Inode, range_of};
+use super::lifecycle::Volume;
+use super::pieces::{Piece, collect_pieces, pieces};
 use super::state::State;
-use super::{Result, Volume, VolumeError, refuse};
 use crate::format::ids::ChunkId;
-use crate::format::tree::{Attributes, MAX_FILE_SIZE, Slice};
+use crate::format::tree::{Attributes, Slice};
 
 /// Chunks that the caller has fetched.
 pub type Supplied = HashMap<ChunkId, Bytes>;
@@ -26,10 +27,6 @@ pub enum Allocation {
     /// The range becomes a hole.
     Punch,
     PunchAndExtend,
-}
-
-fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
-    offset.checked_add(length).filter(|&end| end <= MAX_FILE_SIZE).map_or(refuse(libc::EFBIG), |end| Ok(offset..end))
 }
 
 impl Volume {
@@ -48,76 +45,59 @@ impl Volume {
         let mut inode = state.loaded(ino)?;
         let file = inode.file_mut()?;
         let range = offset.min(file.size)..offset.saturating_add(length as u64).min(file.size);
-        let wholes: Vec<_> = pieces(&state.rows, ino, range.clone()).collect::<Result<_>>()?;
-        let fetched = |piece: &Piece| piece.slice.and_then(|slice| slice.of(supplied.get(&slice.chunk)?));
-        let lacking =
-            wholes.iter().filter(|it| it.within(&range).is_some_and(|it| it.layer.is_none() && fetched(&it).is_none()));
-        let absent: Vec<_> = lacking.filter_map(|whole| Some((whole.start, whole.slice?))).collect();
+        let wholes = collect_pieces(&state.rows, ino, range.clone())?;
+        let absent = absent_slices(&wholes, &range, supplied);
         if !absent.is_empty() {
             return Err(VolumeError::Absent(absent));
         }
         let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
         for piece in wholes.iter().filter_map(|whole| whole.within(&range)) {
-            bytes.resize((piece.start - range.start) as usize, 0);
-            match piece.layer {
-                Some(layer) => {
-                    let from = bytes.len();
-                    bytes.resize(from + piece.length() as usize, 0);
-                    if let Err(error) = state.layers.read(layer, piece.start, &mut bytes[from..]) {
-                        return Err(state.read_failed(ino, &piece, error));
-                    }
-                }
-                None => bytes.extend_from_slice(fetched(&piece).unwrap_or_default()),
+            let from = (piece.start - range.start) as usize;
+            bytes.resize(from, 0);
+            let Some(layer) = piece.layer else {
+                bytes.extend_from_slice(supplied_bytes(&piece, supplied).unwrap_or_default());
+                continue;
+            };
+            bytes.resize(from + piece.length() as usize, 0);
+            if let Err(error) = state.layers.read(layer, piece.start, &mut bytes[from..]) {
+                return Err(state.read_failed(ino, &piece, error));
             }
         }
         bytes.resize((range.end - range.start) as usize, 0);
-        if file.cached_bytes > 0 && (file.used == 0 || file.used < state.totals.use_count) {
-            file.used = state.next_use();
+        // Reading on in the file that was used last changes no row.
+        let is_last_used = file.used != 0 && file.used >= state.totals.use_count;
+        if file.cached_bytes > 0 && !is_last_used {
+            file.used = state.totals.next_use();
             state.put(ino, &inode)?;
         }
         Ok(bytes)
     }
 
-    /// `is_privileged` keeps the set-user-id and set-group-id bits.
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], is_privileged: bool) -> Result<()> {
+    pub fn write_at(&self, ino: Ino, offset: u64, bytes: &[u8], set_id_bits: SetIdBits) -> Result<()> {
         let range = range_of(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
         }
-        self.admit(bytes.len() as u64)?;
+        self.require_room(bytes.len() as u64)?;
         let mut state = self.state();
-        let mut inode = state.writable_file(ino)?;
+        let mut inode = writable_file(&state, ino)?;
         let is_imported = inode.parent == Ino::STAGING;
         let file = inode.file_mut()?;
-        let open = state.open_layers.get(&ino).and_then(|open| open.written);
-        let layer = state.write_layer(open, offset, bytes)?;
-        let mut piece = Piece { start: range.start, end: range.end, layer: Some(layer), slice: None };
-        let mut grown = 0;
-        let nearby: Vec<_> =
-            pieces(&state.rows, ino, offset.saturating_sub(1)..range.end + 1).collect::<Result<_>>()?;
-        for neighbour in nearby.into_iter().filter(|neighbour| neighbour.layer == Some(layer)) {
-            state.remove_piece(ino, file, neighbour);
-            (piece.start, piece.end) = (piece.start.min(neighbour.start), piece.end.max(neighbour.end));
-            grown -= neighbour.length() as i64;
-        }
-        state.edit(ino, file, range.clone(), |_| None)?;
-        state.insert_piece(ino, file, piece);
-        state.grow(layer, grown + piece.length() as i64)?;
-        state.open_layers.entry(ino).or_default().written = Some(layer);
+        state.write(ino, file, offset, bytes)?;
         file.size = file.size.max(range.end);
         file.origin = None;
         if !is_imported {
-            file.used = state.next_use();
+            file.used = state.totals.next_use();
         }
-        drop_privileges(&mut inode, is_privileged);
+        drop_privileges(&mut inode, set_id_bits);
         state.put_modified(ino, &mut inode)
     }
 
     /// Adds slices that holders have, in order and with no local copy, at or after the end of a file.
     pub fn append_stored(&self, ino: Ino, slices: &[(u64, Slice)]) -> Result<()> {
         let mut state = self.state();
-        let mut inode = state.writable_file(ino)?;
-        state.append(ino, &mut inode, slices)?;
+        let mut inode = writable_file(&state, ino)?;
+        append(&mut state, ino, &mut inode, slices)?;
         state.put(ino, &inode)
     }
 
@@ -130,90 +110,106 @@ impl Volume {
         size: u64,
         slices: &[(u64, Slice)],
     ) -> Result<bool> {
-        range_of(size, 0).and_then(|_| self.admit(0))?;
+        range_of(0, size)?;
+        self.require_room(0)?;
         let mut state = self.state();
         if state.occupant(directory, name)?.is_some() {
             return Ok(false);
         }
+        let ino = state.new_ino(directory);
         let body = Body::File(FileBody { origin, ..FileBody::default() });
-        let (ino, mut inode) = (state.allocate(directory), Inode::new(attributes.clone(), body, directory));
-        state.append(ino, &mut inode, slices)?;
+        let mut inode = Inode::new(attributes.clone(), body, directory);
+        append(&mut state, ino, &mut inode, slices)?;
         inode.file_mut()?.size = size;
         state.put(ino, &inode)?;
-        state.attach(directory, name, ino, None).map(|()| true)
+        state.attach(directory, name, ino, None)?;
+        Ok(true)
     }
 
-    /// Makes `offset..offset + length` a hole if `clears`, and grows the file to its end if `extends`.
-    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, clears: bool, extends: bool) -> Result<()> {
-        let (range, mut state) = (range_of(offset, length)?, self.state());
-        let mut inode = state.writable_file(ino)?;
+    pub fn fallocate(&self, ino: Ino, offset: u64, length: u64, allocation: Allocation) -> Result<()> {
+        let range = range_of(offset, length)?;
+        let mut state = self.state();
+        let mut inode = writable_file(&state, ino)?;
         let file = inode.file_mut()?;
-        if !(clears || (extends && range.end > file.size)) {
+        let punches = matches!(allocation, Allocation::Punch | Allocation::PunchAndExtend);
+        let grows = matches!(allocation, Allocation::Extend | Allocation::PunchAndExtend) && range.end > file.size;
+        if !punches && !grows {
             return Ok(());
         }
-        if extends {
-            file.size = file.size.max(range.end);
+        if grows {
+            file.size = range.end;
         }
-        if clears {
-            state.edit(ino, file, range, |_| None)?;
+        if punches {
+            state.clear(ino, file, range)?;
         }
         file.origin = None;
         state.put_modified(ino, &mut inode)
     }
 
-    /// The first offset from `offset` on that is data, or that is a hole.
-    pub fn seek(&self, ino: Ino, offset: u64, wants_data: bool) -> Result<u64> {
+    /// The first offset from `offset` on that is not in a hole.
+    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
         let state = self.state();
-        let size = state.loaded(ino)?.file_mut()?.size;
-        if offset >= size {
-            return refuse(libc::ENXIO);
-        }
+        let rest = rest_of_file(&state, ino, offset)?;
+        let first = pieces(&state.rows, ino, rest).next().ok_or(VolumeError::Refused(libc::ENXIO))??;
+        Ok(first.start.max(offset))
+    }
+
+    /// The first offset from `offset` on that is in a hole, or is the end of the file.
+    pub fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
+        let state = self.state();
+        let rest = rest_of_file(&state, ino, offset)?;
         let mut hole = offset;
-        for piece in pieces(&state.rows, ino, offset..size) {
+        for piece in pieces(&state.rows, ino, rest) {
             let piece = piece?;
-            if wants_data {
-                return Ok(piece.start.max(offset));
-            } else if piece.start > hole {
+            if piece.start > hole {
                 break;
             }
             hole = piece.end;
         }
-        if wants_data { refuse(libc::ENXIO) } else { Ok(hole) }
+        Ok(hole)
     }
 }
 
-impl State {
-    fn writable_file(&self, ino: Ino) -> Result<Inode> {
-        if ino.is_history() { refuse(libc::EROFS) } else { self.loaded(ino) }
-    }
+fn supplied_bytes<'a>(piece: &Piece, supplied: &'a Supplied) -> Option<&'a [u8]> {
+    let slice = piece.slice?;
+    slice.of(supplied.get(&slice.chunk)?)
+}
 
-    /// The caller stores the inode.
-    fn append(&mut self, ino: Ino, inode: &mut Inode, slices: &[(u64, Slice)]) -> Result<()> {
-        inode.changed = self.totals.generation;
-        let file = inode.file_mut()?;
-        for &(offset, slice) in slices {
-            if offset < std::mem::replace(&mut file.size, range_of(offset, slice.length.into())?.end) {
-                return refuse(libc::EINVAL);
-            }
+/// The slices that a read of `range` lacks. They are whole, so that the caller can keep all that it fetches.
+fn absent_slices(wholes: &[Piece], range: &Range<u64>, supplied: &Supplied) -> Vec<(u64, Slice)> {
+    let mut absent = Vec::new();
+    for whole in wholes {
+        if let Some(part) = whole.within(range)
+            && part.layer.is_none()
+            && supplied_bytes(&part, supplied).is_none()
+            && let Some(slice) = whole.slice
+        {
+            absent.push((whole.start, slice));
         }
-        self.put_slices(ino, file, slices)
     }
+    absent
+}
 
-    pub fn next_use(&mut self) -> u64 {
-        self.totals.use_count += 1;
-        self.totals.use_count
-    }
+fn writable_file(state: &State, ino: Ino) -> Result<Inode> {
+    if ino.is_history() { refuse(libc::EROFS) } else { state.loaded(ino) }
+}
 
-    /// The caller stores the inode.
-    pub fn resize(&mut self, ino: Ino, inode: &mut Inode, size: u64) -> Result<()> {
-        let file = inode.file_mut()?;
-        range_of(size, 0)?;
-        if file.is_unloaded && size > 0 {
-            return Err(VolumeError::Unloaded(ino));
+/// Refuses an offset at or after the end, as `lseek` does.
+fn rest_of_file(state: &State, ino: Ino, offset: u64) -> Result<Range<u64>> {
+    let size = state.loaded(ino)?.file_mut()?.size;
+    if offset < size { Ok(offset..size) } else { refuse(libc::ENXIO) }
+}
+
+/// The caller stores the inode.
+fn append(state: &mut State, ino: Ino, inode: &mut Inode, slices: &[(u64, Slice)]) -> Result<()> {
+    inode.changed = state.totals.generation;
+    let file = inode.file_mut()?;
+    for &(offset, slice) in slices {
+        let range = range_of(offset, slice.length.into())?;
+        if range.start < file.size {
+            return refuse(libc::EINVAL);
         }
-        self.edit(ino, file, size..u64::MAX, |_| None)?;
-        (file.size, file.is_unloaded, file.origin) = (size, false, None);
-        inode.changed = self.totals.generation;
-        Ok(())
+        file.size = range.end;
     }
+    state.put_slices(ino, file, slices)
 }

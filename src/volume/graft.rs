@@ -1,19 +1,26 @@
 //! Takes in what another device changed. Each step checks, under the lock, that it overwrites no unsaved work.
 
-use super::inode::{Ino, Inode, localised, now};
-use super::names::{Rename, find};
-use super::pieces::{Piece, pieces};
+use super::entries;
+use super::error::{Result, VolumeError};
+use super::inode::{Body, FileBody, Ino, Inode, localised};
+use super::lifecycle::Volume;
+use super::pieces::{Piece, WHOLE_FILE, collect_pieces, pieces};
+use super::rename::Rename;
 use super::state::State;
-use super::{Result, Volume, VolumeError};
 use crate::disk::rows::{Table, number_in};
 use crate::format::tree::{Attributes, LinkId, Node, Slice};
 
-/// Something from a snapshot.
+const ARRIVALS_AT_ONCE: usize = 4096;
+
+/// The old name, which goes with `compat.rs`.
+pub type Scion<'a> = Incoming<'a>;
+
+/// A node of another device's snapshot.
 #[derive(Clone, Copy)]
-pub struct Scion<'a> {
+pub struct Incoming<'a> {
     pub node: &'a Node,
     pub link: Option<LinkId>,
-    /// All of a file's, if it should take over what is cached of the file that it replaces.
+    /// A file lists all of its slices here if it should take over what is cached of the file that it replaces.
     pub slices: Option<&'a [(u64, Slice)]>,
 }
 
@@ -28,44 +35,55 @@ pub struct Occupant {
 impl Volume {
     /// Replaces `old` with `new` under a name. Returns false, and does nothing, if the name leads elsewhere, to a
     /// file that has changed, or to a directory with entries.
-    pub fn graft(&self, directory: Ino, name: &[u8], old: Option<&Occupant>, new: Option<Scion>) -> Result<bool> {
-        let mut state = self.state();
-        let (found, modified) = (state.occupant(directory, name)?, state.inode(directory)?.attributes.modified);
-        if found.map(|it| it.ino) != old.map(|it| it.ino) || !old.map_or(Ok(true), |old| state.may_go(old.ino))? {
+    pub fn graft(&self, directory: Ino, name: &[u8], old: Option<&Occupant>, new: Option<Incoming>) -> Result<bool> {
+        let state = &mut *self.state();
+        let entry = state.occupant(directory, name)?;
+        let modified = state.inode(directory)?.attributes.modified;
+        let old_ino = old.map(|old| old.ino);
+        if entry.map(|entry| entry.ino) != old_ino {
             return Ok(false);
         }
-        let ino = new.map(|new| state.plant(directory, new, old.map(|old| old.ino))).transpose()?;
-        found.map(|found| state.detach(directory, name, found)).transpose()?;
-        ino.map(|ino| state.attach(directory, name, ino, found.map(|found| found.cookie))).transpose()?;
+        if let Some(old_ino) = old_ino
+            && !is_replaceable(state, old_ino)?
+        {
+            return Ok(false);
+        }
+        let new_ino = match new {
+            Some(new) => Some(inode_for(state, directory, new, old_ino)?),
+            None => None,
+        };
+        if let Some(entry) = entry {
+            state.detach(directory, name, entry)?;
+        }
+        if let Some(new_ino) = new_ino {
+            state.attach(directory, name, new_ino, entry.map(|entry| entry.cookie))?;
+        }
         if let Some(old) = old {
-            state.outdate((directory, name), old.ino);
-            if state.holds.contains_key(&old.ino)
-                && state.inode(old.ino).is_ok_and(|it| it.names == 0 && it.file().is_some())
-            {
-                state.displaced.insert(old.ino, (directory, old.refuge.clone()));
-            }
-            state.drop_if_nameless(old.ino)?;
+            retire(state, directory, name, old)?;
         }
         state.receipts += 1;
+        // The directory's time is merged like its other attributes, so this change must not move it.
         let mut parent = state.inode(directory)?;
         parent.attributes.modified = modified;
-        state.put(directory, &parent).map(|()| true)
+        state.put(directory, &parent)?;
+        Ok(true)
     }
 
     /// Gives a file with hard links new content. Returns false, and does nothing, if it has changed.
     pub fn graft_content(&self, ino: Ino, node: &Node) -> Result<bool> {
         let mut state = self.state();
         let mut old = state.inode(ino)?;
-        if !state.may_go(ino)? {
+        if !is_replaceable(&state, ino)? {
             return Ok(false);
         }
-        if let Ok(file) = old.file_mut() {
-            state.edit(ino, file, 0..u64::MAX, |_| None)?;
+        if let Body::File(file) = &mut old.body {
+            state.clear(ino, file, WHOLE_FILE)?;
         }
         state.put_node(ino, node, old.parent, old.links, old.link)?;
-        state.rows.put(ino.key(Table::Arrived, &[]), &());
+        state.note_arrival(ino);
         let mut inode = Inode { names: old.names, ignored_names: old.ignored_names, ..state.inode(ino)? };
-        state.put_changed(ino, &mut inode).map(|()| true)
+        state.put_changed(ino, &mut inode)?;
+        Ok(true)
     }
 
     /// `change` gets the attributes as they are at this moment. Returns whether it changed them.
@@ -76,25 +94,36 @@ impl Volume {
         if attributes == inode.attributes {
             return Ok(false);
         }
-        state.totals.pin_requests += u64::from(attributes.pinned && !inode.attributes.pinned);
+        if attributes.pinned && !inode.attributes.pinned {
+            state.totals.pin_requests += 1;
+        }
         inode.attributes = attributes;
-        state.put_changed(ino, &mut inode).map(|()| true)
+        state.put_changed(ino, &mut inode)?;
+        Ok(true)
     }
 
     /// Moves `ino` to a free name, leaving the directories' times. Returns false if that is no longer possible.
     pub fn graft_move(&self, ino: Ino, from: (Ino, &[u8]), to: (Ino, &[u8])) -> Result<bool> {
-        let moved = || {
-            let times = [self.inode(from.0)?.attributes.modified, self.inode(to.0)?.attributes.modified];
-            if self.lookup(from.0, from.1)?.0 != ino {
-                return Ok(false);
-            }
-            self.rename_unseen(from, to, Rename::NoReplace)?;
-            for (directory, modified) in [from.0, to.0].into_iter().zip(times) {
-                self.graft_attributes(directory, |now| Attributes { modified, ..now.clone() })?;
-            }
-            Ok(true)
-        };
-        moved().or_else(|error| if matches!(error, VolumeError::Refused(_)) { Ok(false) } else { Err(error) })
+        match self.move_keeping_times(ino, from, to) {
+            Err(VolumeError::Refused(_)) => Ok(false),
+            moved => moved,
+        }
+    }
+
+    fn move_keeping_times(&self, ino: Ino, from: (Ino, &[u8]), to: (Ino, &[u8])) -> Result<bool> {
+        let (old_directory, old_name) = from;
+        let (new_directory, _) = to;
+        let old_time = self.inode(old_directory)?.attributes.modified;
+        let new_time = self.inode(new_directory)?.attributes.modified;
+        let (occupant, _) = self.lookup(old_directory, old_name)?;
+        if occupant != ino {
+            return Ok(false);
+        }
+        self.rename_unseen(from, to, Rename::NoReplace)?;
+        for (directory, modified) in [(old_directory, old_time), (new_directory, new_time)] {
+            self.graft_attributes(directory, |current| Attributes { modified, ..current.clone() })?;
+        }
+        Ok(true)
     }
 
     /// Makes the next round look at the tree, even if nothing in it has changed.
@@ -104,7 +133,7 @@ impl Volume {
 
     /// Some of the inodes that came from other devices, and whose content was not fetched yet.
     pub fn arrivals(&self) -> Result<Vec<Ino>> {
-        let found = self.state().rows.scan::<()>(&Table::Arrived.key(&[]), &[], 4096)?;
+        let found = self.state().rows.scan::<()>(&Table::Arrived.key(&[]), &[], ARRIVALS_AT_ONCE)?;
         Ok(found.iter().map(|(key, ())| Ino(number_in(key))).collect())
     }
 
@@ -114,74 +143,83 @@ impl Volume {
 
     /// The names that displaced files have been given since the last call.
     pub fn take_rescued(&self) -> Vec<(Ino, Vec<u8>)> {
-        std::mem::take(&mut self.state().rescued)
+        self.state().holds.take_rescued()
     }
 
     pub fn has_rescued(&self) -> bool {
-        !self.state().rescued.is_empty()
+        self.state().holds.has_rescued()
     }
 }
 
-impl State {
-    fn may_go(&self, ino: Ino) -> Result<bool> {
-        let inode = self.inode(ino)?;
-        let has_entries = !self.rows.scan::<()>(&ino.key(Table::Name, &[]), &[], 1)?.is_empty();
-        Ok(if inode.file().is_some() { !inode.is_dirty() } else { !has_entries })
-    }
+/// Whether no unsaved work would go with an inode.
+fn is_replaceable(state: &State, ino: Ino) -> Result<bool> {
+    let inode = state.inode(ino)?;
+    if inode.file().is_some() { Ok(!inode.is_dirty()) } else { entries::is_empty(&state.rows, ino) }
+}
 
-    /// The inode for a scion, still without the name.
-    fn plant(&mut self, directory: Ino, Scion { node, link, slices }: Scion, replaced: Option<Ino>) -> Result<Ino> {
-        if let Some(link) = link {
-            self.loaded(Ino::LINKS)?;
-            if let Some(known) = find(&self.rows, Ino::LINKS, &link.name())? {
-                return Ok(known.ino);
-            }
+/// Finds or makes the inode for an incoming node, still without its name.
+fn inode_for(state: &mut State, directory: Ino, incoming: Incoming, replaced: Option<Ino>) -> Result<Ino> {
+    let Incoming { node, link, slices } = incoming;
+    if let Some(link) = link {
+        state.loaded(Ino::LINKS)?;
+        if let Some(known) = entries::find(&state.rows, Ino::LINKS, &link.name())? {
+            return Ok(known.ino);
         }
-        let ino = self.allocate(directory);
-        self.put_node(ino, node, if link.is_some() { Ino::LINKS } else { directory }, Ino::LINKS, link)?;
-        let mut inode = Inode { names: 0, ..self.inode(ino)? };
-        if let (Some(slices), Some(replaced), Ok(file)) = (slices, replaced, inode.file_mut()) {
-            if file.is_unloaded {
-                self.put_slices(ino, file, slices)?;
-                file.is_unloaded = false;
-            }
-            self.inherit(ino, &mut inode, replaced)?;
-        }
-        if inode.may_lack_content() {
-            self.rows.put(ino.key(Table::Arrived, &[]), &());
-        }
-        link.map(|link| self.add_hidden_name(Ino::LINKS, &link.name(), ino)).transpose()?;
-        self.put(ino, &inode).map(|()| ino)
     }
+    let ino = state.new_ino(directory);
+    let parent = if link.is_some() { Ino::LINKS } else { directory };
+    state.put_node(ino, node, parent, Ino::LINKS, link)?;
+    let mut inode = Inode { names: 0, ..state.inode(ino)? };
+    if let Some(slices) = slices
+        && let Some(replaced) = replaced
+        && let Body::File(file) = &mut inode.body
+    {
+        if file.is_unloaded {
+            state.put_slices(ino, file, slices)?;
+            file.is_unloaded = false;
+        }
+        take_over_cache(state, ino, file, replaced)?;
+    }
+    if inode.may_lack_content() {
+        state.note_arrival(ino);
+    }
+    if let Some(link) = link {
+        state.add_hidden_name(Ino::LINKS, &link.name(), ino)?;
+    }
+    state.put(ino, &inode)?;
+    Ok(ino)
+}
 
-    /// Moves the cached bytes that are the same in both, at the same offset, from `old` to a new file.
-    fn inherit(&mut self, ino: Ino, inode: &mut Inode, old: Ino) -> Result<()> {
-        let mut donor = self.inode(old)?;
-        let (is_leaving, file) = (donor.names == 1, inode.file_mut()?);
-        let (Ok(donor_file), true) = (donor.file_mut(), is_leaving) else { return Ok(()) };
-        for piece in pieces(&self.rows, old, 0..u64::MAX).collect::<Result<Vec<_>>>()? {
-            let (range, absent) = (piece.start..piece.end, Piece { layer: None, ..piece });
-            let same = pieces(&self.rows, ino, range.clone()).next().transpose()?.and_then(|it| it.within(&range));
-            if piece.layer.is_some() && same == Some(absent) {
-                self.remove_piece(old, donor_file, piece);
-                self.insert_piece(old, donor_file, absent);
-                self.edit(ino, file, range, |_| Some(piece))?;
-            }
+/// Moves the cached bytes that are the same in both, at the same offset, from a replaced file to the new one.
+fn take_over_cache(state: &mut State, ino: Ino, file: &mut FileBody, old_ino: Ino) -> Result<()> {
+    let mut old = state.inode(old_ino)?;
+    // A file that has other names still needs its bytes.
+    if old.names != 1 {
+        return Ok(());
+    }
+    let Body::File(old_file) = &mut old.body else { return Ok(()) };
+    for piece in collect_pieces(&state.rows, old_ino, WHOLE_FILE)? {
+        let absent = Piece { layer: None, ..piece };
+        let counterpart = pieces(&state.rows, ino, piece.range()).next().transpose()?;
+        let is_same = counterpart.and_then(|whole| whole.within(&piece.range())) == Some(absent);
+        if piece.layer.is_some() && is_same {
+            // These two steps, unlike `edit`, do not free the bytes.
+            piece.remove(&mut state.rows, old_ino, old_file);
+            absent.insert(&mut state.rows, old_ino, old_file);
+            state.edit(ino, file, piece.range(), |_| Some(piece))?;
         }
-        file.used = donor_file.used;
-        self.open_layers.remove(&old);
-        self.put(old, &donor)
     }
+    file.used = old_file.used;
+    state.open_layers.remove(&old_ino);
+    state.put(old_ino, &old)
+}
 
-    /// A file that another device's version replaced has been written to after all, so it gets a name again.
-    pub(super) fn rescue(&mut self, ino: Ino) -> Result<bool> {
-        let Some((directory, name)) = self.displaced.remove(&ino) else { return Ok(false) };
-        let places = [(directory, name.clone()), (Ino::ROOT, name)].into_iter();
-        let last_resort = super::conflicts::conflict_names(b"rescued", "here", now()).map(|name| (Ino::ROOT, name));
-        let is_free = |(directory, name): &(Ino, Vec<u8>)| matches!(self.occupant(*directory, name), Ok(None));
-        let Some((directory, name)) = places.chain(last_resort.take(1024)).find(is_free) else { return Ok(false) };
-        self.attach(directory, &name, ino, None)?;
-        self.rescued.push((directory, name));
-        Ok(true)
+/// Deals with the inode that has just lost a name. A program may still have it open.
+fn retire(state: &mut State, directory: Ino, name: &[u8], old: &Occupant) -> Result<()> {
+    state.holds.mark_stale((directory, name), old.ino);
+    let is_nameless_file = |inode: Inode| inode.names == 0 && inode.file().is_some();
+    if state.holds.is_held(old.ino) && state.inode(old.ino).is_ok_and(is_nameless_file) {
+        state.holds.displace(old.ino, (directory, old.refuge.clone()));
     }
+    state.drop_if_nameless(old.ino)
 }

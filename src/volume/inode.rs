@@ -1,34 +1,15 @@
 //! A row of the inode table.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Result, VolumeError, refuse};
+use super::error::{Result, VolumeError, refuse};
+pub use super::ino::Ino;
 use crate::disk::rows::{Rows, Table};
-use crate::format::tree::{Account, Attributes, Content, LinkId, Time};
+use crate::format::tree::{Account, Attributes, Content, LinkId, MAX_FILE_SIZE, Time};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Ino(pub u64);
-
-impl Ino {
-    pub const ROOT: Self = Self(1);
-    /// A hidden directory with one more name for each inode that has had hard links.
-    pub const LINKS: Self = Self(2);
-    /// A hidden directory for files that an import has not finished.
-    pub const STAGING: Self = Self(3);
-    pub(super) const FIRST_FREE: u64 = 4;
-    /// `.snapshots`. It and every higher number are read-only, and are forgotten at each start.
-    pub const HISTORY: Self = Self(1 << 62);
-
-    pub fn is_history(self) -> bool {
-        self >= Self::HISTORY
-    }
-
-    pub(super) fn key(self, table: Table, rest: &[u8]) -> Vec<u8> {
-        table.key(&[&self.0.to_be_bytes(), rest])
-    }
-}
-
-/// Counts freezes. A change belongs to the generation in which it was made.
+/// Generations count freezes. A change belongs to the generation in which it was made.
 pub type Generation = u64;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,7 +19,7 @@ pub struct Inode {
     pub status_changed: Time,
     pub names: u32,
     pub ignored_names: u32,
-    /// For an inode with a `link`, the links directory. A root is its own parent.
+    /// The parent of an inode with a `link` is the links directory. A root is its own parent.
     pub parent: Ino,
     /// The links directory of the tree that it is in.
     pub links: Ino,
@@ -55,7 +36,7 @@ pub struct Saved {
     pub generation: Generation,
     pub content: Content,
     pub modified: Time,
-    /// Stands for the ignore rules under which a directory was saved.
+    /// This identifies the ignore rules under which a directory was saved.
     pub rules: u64,
 }
 
@@ -71,15 +52,15 @@ pub struct FileBody {
     pub size: u64,
     /// Its pieces are not in the table yet; the saved content has them.
     pub is_unloaded: bool,
-    /// Only here.
+    /// These bytes are only here.
     pub pending_bytes: u64,
-    /// Here and on holders.
+    /// These bytes are here and on holders.
     pub cached_bytes: u64,
-    /// Only on holders.
+    /// These bytes are only on holders.
     pub absent_bytes: u64,
-    /// Orders files by last use. Zero for an imported file that nobody has read, which goes once it is safe.
+    /// This orders files by last use. It is zero for an imported file that nobody has read, which goes once it is safe.
     pub used: u64,
-    /// Stands for the source file that an import copied, until the content changes.
+    /// This identifies the source file that an import copied, until the content changes.
     pub origin: Option<u64>,
 }
 
@@ -114,8 +95,12 @@ pub fn renumbered(attributes: &Attributes, user: u32, group: u32) -> Attributes 
     Attributes { user: account(attributes.user, user), group: account(attributes.group, group), ..attributes.clone() }
 }
 
-pub(super) fn now() -> Time {
-    std::time::SystemTime::now().into()
+/// Refuses a range that no file can reach.
+pub(super) fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
+    match offset.checked_add(length) {
+        Some(end) if end <= MAX_FILE_SIZE => Ok(offset..end),
+        _ => refuse(libc::EFBIG),
+    }
 }
 
 impl Inode {
@@ -123,7 +108,7 @@ impl Inode {
         rows.get(&ino.key(Table::Inode, &[]))?.ok_or(VolumeError::Refused(libc::ENOENT))
     }
 
-    /// Without a name yet.
+    /// The inode has no name yet.
     pub(super) fn new(attributes: Attributes, body: Body, parent: Ino) -> Self {
         Self {
             accessed: attributes.modified,
@@ -140,7 +125,7 @@ impl Inode {
         }
     }
 
-    /// In no snapshot: ignored under every name, or without one.
+    /// Whether it belongs in no snapshot, because it is ignored under every name or has none.
     pub fn is_local_only(&self) -> bool {
         self.ignored_names >= self.names
     }
@@ -176,26 +161,36 @@ impl Inode {
         }
     }
 
+    pub(super) fn require_directory(&self) -> Result<()> {
+        if self.is_directory() { Ok(()) } else { refuse(libc::ENOTDIR) }
+    }
+
     pub(super) fn directory_mut(&mut self) -> Result<&mut DirectoryBody> {
         if let Body::Directory(directory) = &mut self.body { Ok(directory) } else { refuse(libc::ENOTDIR) }
     }
 
     /// The bytes that are not holes.
     pub fn data_bytes(&self) -> u64 {
-        match (self.file(), self.saved.as_ref().map(|saved| &saved.content)) {
-            (Some(file), Some(Content::File { data_bytes, .. })) if file.is_unloaded => *data_bytes,
-            (Some(file), _) => file.pending_bytes + file.cached_bytes + file.absent_bytes,
-            (None, _) => 0,
+        let Some(file) = self.file() else { return 0 };
+        match self.unloaded_content() {
+            Some(Content::File { data_bytes, .. }) => *data_bytes,
+            _ => file.pending_bytes + file.cached_bytes + file.absent_bytes,
         }
     }
 
     /// The bytes that are only on holders. A directory that is loaded has none of its own.
     pub fn absent_bytes(&self) -> u64 {
-        match self.saved.as_ref().filter(|_| self.is_unloaded()).map(|saved| &saved.content) {
+        match self.unloaded_content() {
             Some(Content::Directory(directory)) => directory.bytes,
             Some(Content::File { data_bytes, .. }) => *data_bytes,
             _ => self.file().map_or(0, |file| file.absent_bytes),
         }
+    }
+
+    /// The saved content, while that is all that is known of it.
+    fn unloaded_content(&self) -> Option<&Content> {
+        let saved = self.saved.as_ref()?;
+        self.is_unloaded().then_some(&saved.content)
     }
 
     pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {

@@ -24,11 +24,18 @@ const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 /// With more layers than this to sync, one call for the whole disk is quicker.
 const FEW_LAYERS: usize = 8;
 
+/// What has happened to a layer since it was last synced.
+#[derive(Clone, Copy, PartialEq)]
+enum Change {
+    /// Its directory must be synced too.
+    Created,
+    Written,
+}
+
 pub struct Layers {
     root: PathBuf,
     files: LruCache<LayerId, File>,
-    /// Each with whether its file is new.
-    unsynced: HashMap<LayerId, bool>,
+    unsynced: HashMap<LayerId, Change>,
     /// The kernel reports lost writes once. After that nothing may be called durable.
     has_failed: Arc<AtomicBool>,
 }
@@ -61,10 +68,13 @@ impl Layers {
         let create = || File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&path);
         let file = match if_found(create())? {
             Some(file) => file,
-            None => create_private_directory(path.parent().unwrap_or(&path)).and_then(|()| create())?,
+            None => {
+                create_private_directory(path.parent().unwrap_or(&path))?;
+                create()?
+            }
         };
         self.files.put(layer, file);
-        self.unsynced.insert(layer, true);
+        self.unsynced.insert(layer, Change::Created);
         Ok(())
     }
 
@@ -73,7 +83,7 @@ impl Layers {
     }
 
     pub fn write(&mut self, layer: LayerId, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.unsynced.entry(layer).or_default();
+        self.unsynced.entry(layer).or_insert(Change::Written);
         self.file(layer)?.write_all_at(bytes, offset)
     }
 
@@ -81,16 +91,20 @@ impl Layers {
         self.file(layer)?.read_exact_at(buffer, offset)
     }
 
-    /// Best effort: where holes cannot be made, the space returns when the whole layer goes.
+    /// Where holes cannot be made, the space returns when the whole layer goes.
     pub fn punch(&mut self, layer: LayerId, range: &Range<u64>) {
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        _ = self.file(layer).map(|file| rustix::fs::fallocate(file, flags, range.start, range.end - range.start));
+        let punch = |file| Ok(rustix::fs::fallocate(file, flags, range.start, range.end - range.start)?);
+        if let Err(error) = self.file(layer).and_then(punch) {
+            tracing::trace!("no hole can be made in layer {layer:x}: {error}");
+        }
     }
 
     pub fn remove(&mut self, layer: LayerId) -> io::Result<()> {
         self.files.pop(&layer);
         self.unsynced.remove(&layer);
-        if_found(fs::remove_file(path(&self.root, layer))).map(drop)
+        if_found(fs::remove_file(path(&self.root, layer)))?;
+        Ok(())
     }
 
     /// Removes the layers that were made after the last commit.
@@ -123,7 +137,7 @@ impl Layers {
 
 pub struct Unsynced {
     root: PathBuf,
-    layers: HashMap<LayerId, bool>,
+    layers: HashMap<LayerId, Change>,
     has_failed: Arc<AtomicBool>,
 }
 
@@ -133,19 +147,41 @@ impl Unsynced {
         if self.has_failed.load(Ordering::Relaxed) {
             return Err(io::Error::other("the local disk has lost writes; check it, then restart the daemon"));
         }
-        self.try_sync(disk).inspect_err(|_| self.has_failed.store(true, Ordering::Relaxed))
+        let synced = self.try_sync(disk);
+        if synced.is_err() {
+            self.has_failed.store(true, Ordering::Relaxed);
+        }
+        synced
     }
 
     fn try_sync(&self, disk: &File) -> io::Result<()> {
-        let paths = self.layers.iter().flat_map(|(&layer, &is_new)| {
-            let path = path(&self.root, layer);
-            [path.parent().filter(|_| is_new).map(Path::to_owned), Some(path)]
-        });
-        let open = || paths.flatten().collect::<BTreeSet<_>>().iter().map(|path| if_found(File::open(path))).collect();
-        // Running out of descriptors is not the disk's failure.
-        match (self.layers.len() <= FEW_LAYERS).then(open) {
-            Some(io::Result::<Vec<_>>::Ok(files)) => files.iter().flatten().try_for_each(File::sync_data),
-            _ => Ok(rustix::fs::syncfs(disk)?),
+        // Running out of descriptors is not the disk's failure, and syncing the whole disk needs none.
+        if self.layers.len() <= FEW_LAYERS
+            && let Ok(files) = self.open_all()
+        {
+            return files.iter().try_for_each(File::sync_data);
         }
+        Ok(rustix::fs::syncfs(disk)?)
+    }
+
+    /// Opens the files and directories that must be synced, but for those that have been removed meanwhile.
+    fn open_all(&self) -> io::Result<Vec<File>> {
+        let mut paths = BTreeSet::new();
+        for (&layer, &change) in &self.layers {
+            let path = path(&self.root, layer);
+            if change == Change::Created
+                && let Some(directory) = path.parent()
+            {
+                paths.insert(directory.to_owned());
+            }
+            paths.insert(path);
+        }
+        let mut files = Vec::new();
+        for path in paths {
+            if let Some(file) = if_found(File::open(path))? {
+                files.push(file);
+            }
+        }
+        Ok(files)
     }
 }

@@ -4,14 +4,13 @@ use std::collections::HashSet;
 
 use serde_bytes::ByteBuf;
 
-use super::inode::{Body, DirectoryBody, FileBody, Ino, Inode, Saved, localised, now};
-use super::names::{HISTORY_NAME, Name, find};
-use super::pieces::Piece;
+use super::entries::{self, HISTORY_NAME};
+use super::error::{Result, VolumeError};
+use super::inode::{Body, Ino, Inode};
+use super::lifecycle::Volume;
 use super::state::State;
-use super::{Result, Volume, VolumeError};
-use crate::disk::rows::Table;
 use crate::format::index::Snapshot;
-use crate::format::tree::{Content, Entry, LinkId, Node, Slice, Span, Target};
+use crate::format::tree::{Attributes, Content, Entry, LinkId, Node, Slice, Target};
 
 const LATEST: &[u8] = b"latest";
 
@@ -24,8 +23,9 @@ impl Volume {
     /// Makes a blank volume show a snapshot.
     pub fn adopt(&self, snapshot: &Snapshot) -> Result<()> {
         let mut state = self.state();
-        state.put_roots(snapshot, Ino::ROOT, Ino::LINKS, Ino::ROOT)?;
-        (state.totals.pin_requests, state.totals.lacks_content) = (1, true);
+        put_roots(&mut state, snapshot, Ino::ROOT, Ino::LINKS, Ino::ROOT)?;
+        state.totals.pin_requests = 1;
+        state.totals.lacks_content = true;
         Ok(())
     }
 
@@ -33,23 +33,11 @@ impl Volume {
     pub fn load_entries(&self, directory: Ino, entries: &[Entry]) -> Result<()> {
         let mut state = self.state();
         let parent = state.inode(directory)?;
-        for Entry { name, target } in entries.iter().filter(|_| parent.is_unloaded()) {
-            if find(&state.rows, directory, name)?.is_some() || (directory, &name[..]) == (Ino::ROOT, HISTORY_NAME) {
-                continue;
-            }
-            let ino = match target {
-                Target::Node(node) => {
-                    let ino = state.allocate(directory);
-                    let link = LinkId::from_name(name).filter(|_| directory == parent.links);
-                    state.put_node(ino, node, directory, parent.links, link)?;
-                    ino
-                }
-                Target::Link(link) => {
-                    state.loaded(parent.links).map_err(|_| VolumeError::Unloaded(parent.links))?;
-                    find(&state.rows, parent.links, &link.name())?.ok_or(VolumeError::Refused(libc::EIO))?.ino
-                }
-            };
-            state.add_hidden_name(directory, name, ino)?;
+        if !parent.is_unloaded() {
+            return Ok(());
+        }
+        for entry in entries {
+            load_entry(&mut state, directory, parent.links, entry)?;
         }
         Ok(())
     }
@@ -65,35 +53,35 @@ impl Volume {
     }
 
     pub fn finish_loading(&self, ino: Ino) -> Result<()> {
-        self.set_unloaded(ino, false)
+        let mut state = self.state();
+        let mut inode = state.inode(ino)?;
+        match &mut inode.body {
+            Body::File(file) => file.is_unloaded = false,
+            Body::Directory(directory) => directory.is_unloaded = false,
+            Body::Other(_) => {}
+        }
+        if ino == Ino::HISTORY {
+            return put_history(&mut state, inode);
+        }
+        state.put(ino, &inode)
     }
 
     /// There is a new snapshot, so `.snapshots` must be loaded again.
     pub fn outdate_history(&self) -> Result<()> {
-        self.set_unloaded(Ino::HISTORY, true)
-    }
-
-    fn set_unloaded(&self, ino: Ino, is_unloaded: bool) -> Result<()> {
         let mut state = self.state();
-        let mut inode = state.inode(ino)?;
-        match &mut inode.body {
-            Body::File(file) => file.is_unloaded = is_unloaded,
-            Body::Directory(directory) => directory.is_unloaded = is_unloaded,
-            Body::Other(_) => {}
-        }
-        if ino == Ino::HISTORY {
-            inode.attributes.modified = now();
-        }
-        state.put(ino, &inode)
+        let mut history = state.inode(Ino::HISTORY)?;
+        history.directory_mut()?.is_unloaded = true;
+        put_history(&mut state, history)
     }
 
     /// Takes every snapshot but the `listed` ones out of `.snapshots`.
     pub fn unload_snapshots(&self, listed: &HashSet<String>) -> Result<()> {
         let mut state = self.state();
         let mut history = state.inode(Ino::HISTORY)?;
-        for (name, entry) in state.rows.scan::<Name>(&Ino::HISTORY.key(Table::Name, &[]), &[], usize::MAX)? {
-            if name != LATEST && !std::str::from_utf8(&name).is_ok_and(|name| listed.contains(name)) {
-                state.delete_name(Ino::HISTORY, &name, entry);
+        for (name, entry) in entries::all(&state.rows, Ino::HISTORY)? {
+            let is_listed = std::str::from_utf8(&name).is_ok_and(|name| listed.contains(name));
+            if name != LATEST && !is_listed {
+                entries::delete(&mut state.rows, Ino::HISTORY, &name, entry);
                 history.directory_mut()?.subdirectories -= 1;
             }
         }
@@ -101,81 +89,66 @@ impl Volume {
     }
 
     /// Shows a snapshot in `.snapshots`.
-    pub fn load_snapshot(&self, name: &[u8], snapshot: &Snapshot, is_latest: bool) -> Result<()> {
+    pub fn show_snapshot(&self, name: &[u8], snapshot: &Snapshot) -> Result<()> {
+        add_snapshot(&mut self.state(), name, snapshot)
+    }
+
+    /// As `show_snapshot`, and `.snapshots/latest` leads to it.
+    pub fn show_latest_snapshot(&self, name: &[u8], snapshot: &Snapshot) -> Result<()> {
         let mut state = self.state();
-        if find(&state.rows, Ino::HISTORY, name)?.is_none() {
-            let (root, links) = (state.allocate(Ino::HISTORY), state.allocate(Ino::HISTORY));
-            state.put_roots(snapshot, root, links, Ino::HISTORY)?;
-            state.add_hidden_name(Ino::HISTORY, name, root)?;
-            let mut history = state.inode(Ino::HISTORY)?;
-            history.directory_mut()?.subdirectories += 1;
-            state.put(Ino::HISTORY, &history)?;
+        add_snapshot(&mut state, name, snapshot)?;
+        if let Some(old) = entries::find(&state.rows, Ino::HISTORY, LATEST)? {
+            entries::delete(&mut state.rows, Ino::HISTORY, LATEST, old);
         }
-        if is_latest {
-            if let Some(old) = find(&state.rows, Ino::HISTORY, LATEST)? {
-                state.delete_name(Ino::HISTORY, LATEST, old);
-            }
-            let attributes =
-                crate::format::tree::Attributes { permissions: 0o777, ..state.inode(Ino::HISTORY)?.attributes };
-            let (ino, content) = (state.allocate(Ino::HISTORY), Content::Symlink(ByteBuf::from(name)));
-            state.put_node(ino, &Node { attributes, names: 1, content }, Ino::HISTORY, Ino::HISTORY, None)?;
-            state.add_hidden_name(Ino::HISTORY, LATEST, ino)?;
-        }
-        Ok(())
+        let attributes = Attributes { permissions: 0o777, ..state.inode(Ino::HISTORY)?.attributes };
+        let symlink = Node { attributes, names: 1, content: Content::Symlink(ByteBuf::from(name)) };
+        let ino = state.new_ino(Ino::HISTORY);
+        state.put_node(ino, &symlink, Ino::HISTORY, Ino::HISTORY, None)?;
+        state.add_hidden_name(Ino::HISTORY, LATEST, ino)
     }
 }
 
-impl State {
-    fn put_roots(&mut self, snapshot: &Snapshot, root: Ino, links: Ino, parent: Ino) -> Result<()> {
-        self.put_node(root, &snapshot.root, parent, links, None)?;
-        let node = Node { attributes: Default::default(), names: 1, content: Content::Directory(snapshot.links) };
-        self.put_node(links, &node, links, links, None)
+fn load_entry(state: &mut State, directory: Ino, links: Ino, Entry { name, target }: &Entry) -> Result<()> {
+    let is_reserved = directory == Ino::ROOT && name == HISTORY_NAME;
+    if entries::find(&state.rows, directory, name)?.is_some() || is_reserved {
+        return Ok(());
     }
-
-    pub(super) fn put_node(
-        &mut self,
-        ino: Ino,
-        node: &Node,
-        parent: Ino,
-        links: Ino,
-        link: Option<LinkId>,
-    ) -> Result<()> {
-        let body = match &node.content {
-            Content::Directory(directory) => Body::Directory(DirectoryBody {
-                is_unloaded: directory.page.is_some(),
-                subdirectories: directory.subdirectories,
-                last_cookie: 0,
-            }),
-            Content::File { spans, .. } => {
-                let is_unloaded = spans.iter().any(|span| matches!(span, Span::List { .. }));
-                let (mut file, mut offset) = (FileBody { size: node.size(), is_unloaded, ..FileBody::default() }, 0);
-                for span in spans.iter().filter(|_| !is_unloaded) {
-                    if let Span::Data(slice) = span {
-                        self.put_slices(ino, &mut file, &[(offset, *slice)])?;
-                    }
-                    offset += span.length();
-                }
-                Body::File(file)
-            }
-            other => Body::Other(other.clone()),
-        };
-        let saved =
-            Saved { generation: 0, content: node.content.clone(), modified: node.attributes.modified, rules: 0 };
-        let names = if link.is_some() { node.names.max(1) } else { 1 };
-        self.put(
-            ino,
-            &Inode { names, links, link, saved: Some(saved), ..Inode::new(localised(&node.attributes), body, parent) },
-        )
-    }
-
-    pub(super) fn put_slices(&mut self, ino: Ino, file: &mut FileBody, slices: &[(u64, Slice)]) -> Result<()> {
-        for &(start, slice) in slices {
-            let end = start + u64::from(slice.length);
-            if file.is_unloaded {
-                self.edit(ino, file, start..end, |_| None)?;
-            }
-            self.insert_piece(ino, file, Piece { start, end, layer: None, slice: Some(slice) });
+    let ino = match target {
+        Target::Node(node) => {
+            let ino = state.new_ino(directory);
+            let link = if directory == links { LinkId::from_name(name) } else { None };
+            state.put_node(ino, node, directory, links, link)?;
+            ino
         }
-        Ok(())
+        Target::Link(link) => {
+            state.loaded(links).map_err(|_| VolumeError::Unloaded(links))?;
+            let entry = entries::find(&state.rows, links, &link.name())?;
+            entry.ok_or(VolumeError::Refused(libc::EIO))?.ino
+        }
+    };
+    state.add_hidden_name(directory, name, ino)
+}
+
+fn put_history(state: &mut State, mut history: Inode) -> Result<()> {
+    history.attributes.modified = state.clock.time();
+    state.put(Ino::HISTORY, &history)
+}
+
+fn add_snapshot(state: &mut State, name: &[u8], snapshot: &Snapshot) -> Result<()> {
+    if entries::find(&state.rows, Ino::HISTORY, name)?.is_some() {
+        return Ok(());
     }
+    let root = state.new_ino(Ino::HISTORY);
+    let links = state.new_ino(Ino::HISTORY);
+    put_roots(state, snapshot, root, links, Ino::HISTORY)?;
+    state.add_hidden_name(Ino::HISTORY, name, root)?;
+    let mut history = state.inode(Ino::HISTORY)?;
+    history.directory_mut()?.subdirectories += 1;
+    state.put(Ino::HISTORY, &history)
+}
+
+fn put_roots(state: &mut State, snapshot: &Snapshot, root: Ino, links: Ino, parent: Ino) -> Result<()> {
+    state.put_node(root, &snapshot.root, parent, links, None)?;
+    let node = Node { attributes: Attributes::default(), names: 1, content: Content::Directory(snapshot.links) };
+    state.put_node(links, &node, links, links, None)
 }

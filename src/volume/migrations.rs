@@ -10,7 +10,7 @@ pub const SCHEMA: Schema = Schema { migrations: &[count_absent_bytes] };
 
 const INODES_AT_ONCE: usize = 4096;
 
-/// Eleven counters and a flag.
+/// The totals of version 1 were eleven counters and a flag.
 type TotalsV1 = ([u64; 11], bool);
 
 /// Version 2 adds the bytes that are only on holders to the totals.
