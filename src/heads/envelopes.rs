@@ -81,10 +81,14 @@ impl Envelopes {
         self.labels.lock().values().cloned().collect()
     }
 
-    /// Zero if none is wanted.
+    /// The digest of the wanted ones, which is zero if there are none.
     pub fn digest(&self, is_wanted: impl Fn(&Label) -> bool) -> Digest {
         let mut digest = Digest::default();
-        self.labels().iter().filter(|label| is_wanted(label)).for_each(|label| digest.toggle(&label.hash.0));
+        for label in self.labels() {
+            if is_wanted(&label) {
+                digest.toggle(&label.hash.0);
+            }
+        }
         digest
     }
 
@@ -96,7 +100,9 @@ impl Envelopes {
         let mut page = Vec::new();
         let mut bytes = 0;
         for (slot, label) in later.into_iter().filter(|(_, label)| is_wanted(label)) {
-            page.extend(self.db.lock().get::<Signed<Envelope>>(&key(slot))?);
+            if let Some(signed) = self.db.lock().get(&key(slot))? {
+                page.push(signed);
+            }
             bytes += label.bytes;
             if bytes >= FULL_PAGE_BYTES {
                 break;

@@ -5,18 +5,17 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::graph::Heads;
 use crate::disk::rows::{Rows, Table};
-use crate::format::head::Head;
+use crate::format::head::{Head, Pruning};
 use crate::format::ids::{DeviceId, HeadId, OwnerId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stage {
-    /// Released, or forgotten.
+    /// The pack is released, or the snapshot forgotten.
     Dropped,
-    /// Released, and this device's grace has passed: the pack's tombstone.
+    /// The pack is released, and that has ended on this device. This is its tombstone.
     Ended,
-    /// Revived, or remembered.
+    /// The pack is revived, or the snapshot remembered.
     TakenBack,
 }
 
@@ -33,7 +32,7 @@ impl Fate {
         self.stage != Stage::TakenBack
     }
 
-    /// The same on every device, whatever the order in which the heads came.
+    /// The highest counter wins, and taking back wins a tie. So the order in which heads come makes no difference.
     fn precedence(&self) -> impl Ord {
         (self.counter, !self.is_dropped(), self.head)
     }
@@ -43,38 +42,43 @@ pub(super) fn key(owner: OwnerId, id: [u8; 32]) -> Vec<u8> {
     Table::Fate.key(&[&owner.0, &id])
 }
 
-/// Notes what a new head decides, and starts the grace of what it releases.
-pub(super) fn enter(rows: &mut Rows, id: HeadId, head: &Head) -> io::Result<()> {
-    let Head { owner, device, counter, ref pruning, .. } = *head;
-    let dropped = pruning.released.iter().map(|it| it.0).chain(pruning.forgotten.iter().map(|it| it.0));
-    let taken_back = pruning.revived.iter().map(|it| it.0).chain(pruning.remembered.iter().map(|it| it.0));
-    for (subject, stage) in dropped.map(|it| (it, Stage::Dropped)).chain(taken_back.map(|it| (it, Stage::TakenBack))) {
-        let fate = Fate { stage, head: id, device, counter };
-        if rows.get::<Fate>(&key(owner, subject))?.is_none_or(|known| known.precedence() < fate.precedence()) {
-            rows.put(key(owner, subject), &fate);
-        }
-    }
-    if !pruning.released.is_empty() {
-        rows.put(Table::Release.key(&[&owner.0, &id.0]), &Duration::ZERO);
-    }
-    let last_prune = Table::LastPrune.key(&[&owner.0]);
-    if pruning.honoured.is_some() && rows.get::<(u64, HeadId)>(&last_prune)?.is_none_or(|last| last < (counter, id)) {
-        rows.put(last_prune, &(counter, id));
-    }
-    Ok(())
+/// The key of how long a release has been watched.
+pub(super) fn release_key(owner: OwnerId, release: HeadId) -> Vec<u8> {
+    Table::Release.key(&[&owner.0, &release.0])
 }
 
 pub fn fate(rows: &Rows, owner: OwnerId, id: [u8; 32]) -> io::Result<Option<Fate>> {
     rows.get(&key(owner, id))
 }
 
-impl Heads {
-    /// Of a pack or of a snapshot. None if no head has named it.
-    pub fn fate(&self, owner: OwnerId, id: [u8; 32]) -> io::Result<Option<Fate>> {
-        fate(&self.0.lock(), owner, id)
-    }
+/// The counter and the id of the latest head that ends a prune.
+pub(super) fn last_prune(rows: &Rows, owner: OwnerId) -> io::Result<Option<(u64, HeadId)>> {
+    rows.get(&Table::LastPrune.key(&[&owner.0]))
+}
 
-    pub fn is_dropped(&self, owner: OwnerId, id: [u8; 32]) -> io::Result<bool> {
-        Ok(self.fate(owner, id)?.is_some_and(|fate| fate.is_dropped()))
+/// The ids of the packs and snapshots that a head names, each with what it says of it.
+fn decisions(pruning: &Pruning) -> impl Iterator<Item = ([u8; 32], Stage)> {
+    let released = pruning.released.iter().map(|pack| (pack.0, Stage::Dropped));
+    let forgotten = pruning.forgotten.iter().map(|snapshot| (snapshot.0, Stage::Dropped));
+    let revived = pruning.revived.iter().map(|pack| (pack.0, Stage::TakenBack));
+    let remembered = pruning.remembered.iter().map(|snapshot| (snapshot.0, Stage::TakenBack));
+    released.chain(forgotten).chain(revived).chain(remembered)
+}
+
+/// Notes what a new head decides, and starts the grace of what it releases.
+pub(super) fn enter(rows: &mut Rows, id: HeadId, head: &Head) -> io::Result<()> {
+    let Head { owner, device, counter, ref pruning, .. } = *head;
+    for (subject, stage) in decisions(pruning) {
+        let new = Fate { stage, head: id, device, counter };
+        if fate(rows, owner, subject)?.is_none_or(|known| known.precedence() < new.precedence()) {
+            rows.put(key(owner, subject), &new);
+        }
     }
+    if !pruning.released.is_empty() {
+        rows.put(release_key(owner, id), &Duration::ZERO);
+    }
+    if pruning.honoured.is_some() && last_prune(rows, owner)?.is_none_or(|last| last < (counter, id)) {
+        rows.put(Table::LastPrune.key(&[&owner.0]), &(counter, id));
+    }
+    Ok(())
 }

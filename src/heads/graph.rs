@@ -1,9 +1,11 @@
-//! The heads of the owners that this device holds for. A head supersedes only its own ancestors; those that nothing supersedes are the tips.
+//! The heads of the owners that this device holds for. A head supersedes only its own ancestors, and those that nothing
+//! supersedes are the tips.
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
+use super::fates::{self, Fate};
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in, number_in};
 use crate::format::head::{Head, MAX_PARENTS};
@@ -11,61 +13,98 @@ use crate::format::ids::{HeadId, OwnerId};
 use crate::format::record::Signed;
 use crate::format::wire::{FULL_PAGE_BYTES, MAX_HEADS};
 
-/// One head can merge them all.
+/// One head can merge this many.
 const MAX_TIPS_PER_OWNER: usize = MAX_PARENTS;
-/// A head counts once, and once more for every eight parents, packs or snapshots that it names.
-const MAX_HEADS_PER_OWNER: u32 = 1 << 22;
+/// This limits the sum of the weights of an owner's heads.
+const MAX_WEIGHT_PER_OWNER: u32 = 1 << 22;
+/// Only a few missing heads of each owner are asked for at once, so that none crowds out the rest.
+const MISSING_PER_OWNER: usize = 8;
 
+/// All of its state is in the device's database, so a clone is another handle on the same heads.
 #[derive(Clone)]
 pub struct Heads(pub Arc<Db<Rows>>);
 
+/// A head counts once, and once more for every eight parents, packs or snapshots that it names.
+fn weight(head: &Head) -> u32 {
+    1 + (head.pruning.count() + head.parents.len()) as u32 / 8
+}
+
+fn head_key(id: HeadId) -> Vec<u8> {
+    Table::Head.key(&[&id.0])
+}
+
+fn unarchived_key(owner: OwnerId, counter: u64, id: HeadId) -> Vec<u8> {
+    Table::Unarchived.key(&[&owner.0, &counter.to_be_bytes(), &id.0])
+}
+
+/// Up to `limit` of the heads that a table lists for an owner.
+fn listed_in(rows: &Rows, table: Table, owner: OwnerId, limit: usize) -> io::Result<Vec<HeadId>> {
+    let found = rows.scan::<()>(&table.key(&[&owner.0]), &[], limit)?;
+    Ok(found.iter().map(|(id, ())| HeadId(id_in(id))).collect())
+}
+
 impl Heads {
+    pub fn new(db: Arc<Db<Rows>>) -> Self {
+        Self(db)
+    }
+
     /// Returns whether the head is new. The caller has checked who signed it, and commits.
     pub fn add(&self, signed: &Signed<Head>, head: &Head) -> io::Result<bool> {
-        let (id, owner, mut rows) = (signed.id(), &head.owner.0[..], self.0.lock());
-        if rows.has(&Table::Head.key(&[&id.0]))? {
+        let id = signed.id();
+        let owner = head.owner;
+        let key = |table: Table, id: HeadId| table.key(&[&owner.0, &id.0]);
+        let mut rows = self.0.lock();
+        if rows.has(&head_key(id))? {
             return Ok(false);
         }
-        let count: u32 = rows.get(&Table::HeadCount.key(&[owner]))?.unwrap_or_default();
-        let is_tip = !rows.has(&Table::Superseded.key(&[owner, &id.0]))?;
-        let tips = rows.scan::<()>(&Table::Tip.key(&[owner]), &[], usize::MAX)?;
-        let staying = tips.iter().filter(|(tip, ())| !head.parents.contains(&HeadId(id_in(tip)))).count();
-        if count >= MAX_HEADS_PER_OWNER || (is_tip && staying >= MAX_TIPS_PER_OWNER) {
-            return Err(io::Error::new(
-                io::ErrorKind::QuotaExceeded,
-                format!("owner {} has too many heads", head.owner),
-            ));
+        let total_weight: u32 = rows.get(&Table::HeadCount.key(&[&owner.0]))?.unwrap_or_default();
+        let is_tip = !rows.has(&key(Table::Superseded, id))?;
+        let tips = listed_in(&rows, Table::Tip, owner, usize::MAX)?;
+        let other_tips = tips.iter().filter(|tip| !head.parents.contains(tip)).count();
+        if total_weight >= MAX_WEIGHT_PER_OWNER || (is_tip && other_tips >= MAX_TIPS_PER_OWNER) {
+            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, format!("owner {owner} has too many heads")));
         }
-        for parent in &head.parents {
-            if !rows.has(&Table::Head.key(&[&parent.0]))? {
-                rows.put(Table::MissingHead.key(&[owner, &parent.0]), &());
+        for &parent in &head.parents {
+            if !rows.has(&head_key(parent))? {
+                rows.put(key(Table::MissingHead, parent), &());
             }
-            rows.put(Table::Superseded.key(&[owner, &parent.0]), &());
-            rows.delete(Table::Tip.key(&[owner, &parent.0]));
+            rows.put(key(Table::Superseded, parent), &());
+            rows.delete(key(Table::Tip, parent));
         }
         if is_tip {
-            rows.put(Table::Tip.key(&[owner, &id.0]), &());
+            rows.put(key(Table::Tip, id), &());
         }
-        rows.delete(Table::MissingHead.key(&[owner, &id.0]));
-        rows.put(Table::Head.key(&[&id.0]), signed);
-        rows.put(Table::Unarchived.key(&[owner, &head.counter.to_be_bytes(), &id.0]), &());
-        rows.put(Table::HeadCount.key(&[owner]), &(count + 1 + (head.pruning.count() + head.parents.len()) as u32 / 8));
-        super::fates::enter(&mut rows, id, head).map(|()| true)
+        rows.delete(key(Table::MissingHead, id));
+        rows.put(head_key(id), signed);
+        rows.put(unarchived_key(owner, head.counter, id), &());
+        rows.put(Table::HeadCount.key(&[&owner.0]), &(total_weight + weight(head)));
+        fates::enter(&mut rows, id, head)?;
+        Ok(true)
     }
 
     pub fn get(&self, id: HeadId) -> io::Result<Option<Signed<Head>>> {
-        self.0.lock().get(&Table::Head.key(&[&id.0]))
+        self.0.lock().get(&head_key(id))
     }
 
     pub fn open(&self, id: HeadId) -> io::Result<Option<Head>> {
-        self.get(id)?.map(|signed| signed.open_trusted().map_err(io::Error::other)).transpose()
+        let Some(signed) = self.get(id)? else { return Ok(None) };
+        Ok(Some(signed.open_trusted().map_err(io::Error::other)?))
     }
 
-    /// Up to `limit` for each owner.
-    fn listed_in(&self, table: Table, owners: &BTreeSet<OwnerId>, limit: usize) -> io::Result<Vec<HeadId>> {
-        let (rows, mut all) = (self.0.lock(), Vec::new());
-        for owner in owners {
-            all.extend(rows.scan::<()>(&table.key(&[&owner.0]), &[], limit)?.iter().map(|(id, ())| HeadId(id_in(id))));
+    /// The fate of a pack or of a snapshot, if some head has named it.
+    pub fn fate(&self, owner: OwnerId, id: [u8; 32]) -> io::Result<Option<Fate>> {
+        fates::fate(&self.0.lock(), owner, id)
+    }
+
+    pub fn is_dropped(&self, owner: OwnerId, id: [u8; 32]) -> io::Result<bool> {
+        Ok(self.fate(owner, id)?.is_some_and(|fate| fate.is_dropped()))
+    }
+
+    fn listed_for_each(&self, table: Table, owners: &BTreeSet<OwnerId>, limit: usize) -> io::Result<Vec<HeadId>> {
+        let rows = self.0.lock();
+        let mut all = Vec::new();
+        for &owner in owners {
+            all.extend(listed_in(&rows, table, owner, limit)?);
         }
         Ok(all)
     }
@@ -77,7 +116,7 @@ impl Heads {
     }
 
     pub fn set_archived(&self, owner: OwnerId, (counter, id): (u64, HeadId), is_archived: bool) -> io::Result<()> {
-        let key = Table::Unarchived.key(&[&owner.0, &counter.to_be_bytes(), &id.0]);
+        let key = unarchived_key(owner, counter, id);
         let mut rows = self.0.lock();
         if !is_archived {
             rows.put(key, &());
@@ -88,10 +127,10 @@ impl Heads {
     }
 
     pub fn tips_of(&self, owners: &BTreeSet<OwnerId>) -> io::Result<Vec<HeadId>> {
-        self.listed_in(Table::Tip, owners, usize::MAX)
+        self.listed_for_each(Table::Tip, owners, usize::MAX)
     }
 
-    /// One owner's tips, the last made last.
+    /// One owner's tips, in order of their counters.
     pub fn tips(&self, owner: OwnerId) -> io::Result<Vec<(Signed<Head>, Head)>> {
         let mut tips = Vec::new();
         for id in self.tip_ids(owner)? {
@@ -113,60 +152,27 @@ impl Heads {
         Ok(self.missing(&[owner].into())?.is_empty())
     }
 
-    /// Heads that are known only as the parents of others. A few of each owner, so that none crowds out the rest.
+    /// Some of the heads that are known only as the parents of others.
     pub fn missing(&self, owners: &BTreeSet<OwnerId>) -> io::Result<Vec<HeadId>> {
-        self.listed_in(Table::MissingHead, owners, 8)
+        self.listed_for_each(Table::MissingHead, owners, MISSING_PER_OWNER)
     }
 
     /// One page of `wanted` and their ancestors, short of `known`. Children come before their parents.
     pub fn ancestry(&self, wanted: &[HeadId], known: &[HeadId]) -> io::Result<Vec<Signed<Head>>> {
         let mut seen: HashSet<HeadId> = known.iter().copied().collect();
-        let (mut queue, mut found) = (wanted.iter().copied().take(MAX_HEADS).collect::<VecDeque<_>>(), Vec::new());
+        let mut queue: VecDeque<HeadId> = wanted.iter().copied().take(MAX_HEADS).collect();
+        let mut page = Vec::new();
         let mut bytes = 0;
-        while let Some(id) = queue.pop_front().filter(|_| found.len() < MAX_HEADS && bytes < FULL_PAGE_BYTES) {
+        while page.len() < MAX_HEADS && bytes < FULL_PAGE_BYTES {
+            let Some(id) = queue.pop_front() else { break };
             if seen.insert(id)
                 && let Some(signed) = self.get(id)?
             {
                 queue.extend(signed.open_trusted().map_err(io::Error::other)?.parents);
                 bytes += signed.body().len();
-                found.push(signed);
+                page.push(signed);
             }
         }
-        Ok(found)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use rand::SeedableRng;
-    use rand::seq::SliceRandom;
-
-    use super::*;
-    use crate::format::keys::Keys;
-
-    fn head(keys: &Keys, counter: u64, parents: &[&Signed<Head>]) -> Signed<Head> {
-        keys.sign(&Head::sample(keys, counter, parents))
-    }
-
-    #[test]
-    fn tips_do_not_depend_on_the_order_of_arrival_or_on_other_owners() {
-        let (ann, ben) = (Keys::sample(1, "one"), Keys::sample(2, "two"));
-        let first = head(&ann, 1, &[]);
-        let (left, right) = (head(&ann, 2, &[&first]), head(&ann, 3, &[&first]));
-        let newest = head(&ann, 4, &[&left]);
-        let hostile = head(&ben, 9, &[&newest]);
-        let mut all = [&first, &left, &right, &newest, &hostile];
-        for seed in 0..12 {
-            all.shuffle(&mut rand::rngs::StdRng::seed_from_u64(seed));
-            let directory = tempfile::tempdir().unwrap();
-            let heads = Heads(Arc::new(
-                Db::open(&directory.path().join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap(),
-            ));
-            all.iter().for_each(|signed| assert!(heads.add(signed, &signed.open().unwrap()).unwrap()));
-            let tips: Vec<_> = heads.tips(ann.owner).unwrap().iter().map(|(signed, _)| signed.id()).collect();
-            assert_eq!(tips, [right.id(), newest.id()]);
-            assert_eq!(heads.missing(&[ann.owner].into()).unwrap(), []);
-            assert_eq!(heads.ancestry(&[newest.id()], &[first.id()]).unwrap(), [newest.clone(), left.clone()]);
-        }
+        Ok(page)
     }
 }

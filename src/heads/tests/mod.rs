@@ -1,0 +1,6 @@
+//! Tests of the history as a holder keeps it.
+
+mod envelopes;
+mod graph;
+mod history;
+mod releases;
