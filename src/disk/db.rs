@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::{Mutex, MutexGuard};
 use redb::{Database, DatabaseError, ReadableDatabase, StorageError, TableDefinition};
+use rustix::fs::FallocateFlags;
 
-use super::files::{TEMPORARY_PREFIX, if_found, naming, space_at, sync_directory};
+use super::files::{TEMPORARY_PREFIX, if_found, naming, shown, space_at, sync_directory};
 use super::rows::{Changes, Rows, Table, View};
 use super::schema::Schema;
 
@@ -18,7 +19,7 @@ const REDB_MAGIC: &[u8] = b"redb\x1a\x0a\xa9\x0d\x0a";
 const REDB_VERSION_OFFSETS: [usize; 2] = [64, 192];
 const REDB_VERSION: u8 = 3;
 const CACHE_BYTES: usize = 12 << 20;
-/// Given up when something else fills the disk, so that a deletion can still be recorded.
+/// A file of this size is given up when something else fills the disk, so that a deletion can still be recorded.
 const BALLAST_BYTES: u64 = 4 << 20;
 const COMMIT_OVERHEAD_BYTES: u64 = 512 << 10;
 /// Bulk work commits once this much has changed.
@@ -28,7 +29,7 @@ const LARGE_COMMIT_BYTES: usize = 8 << 20;
 pub struct Db<S> {
     path: PathBuf,
     state: Mutex<S>,
-    /// `None` after a failure, which redb survives only by being reopened.
+    /// This is `None` after a failure, which redb survives only by being reopened. It is locked before the state.
     file: Mutex<Option<Database>>,
 }
 
@@ -40,7 +41,7 @@ impl<S: AsMut<Rows>> Db<S> {
                 create(path, schema.version())?;
             }
             refuse_other_file_format(path)?;
-            let file = open_file(path, true)?;
+            let file = open_file(path, Check::EveryPage)?;
             let mut rows = Rows::new(view(&file)?);
             schema.migrate(&mut rows)?;
             Ok((file, load(rows)?))
@@ -66,7 +67,8 @@ impl<S: AsMut<Rows>> Db<S> {
 
     pub fn is_large(&self) -> bool {
         let mut state = self.lock();
-        state.as_mut().uncommitted() >= LARGE_COMMIT_ROWS || state.as_mut().fresh_bytes >= LARGE_COMMIT_BYTES
+        let rows = state.as_mut();
+        rows.uncommitted() >= LARGE_COMMIT_ROWS || rows.fresh_bytes >= LARGE_COMMIT_BYTES
     }
 
     /// As `commit`. `take` sees the very state that is committed, and `first` must succeed before it is written.
@@ -76,10 +78,10 @@ impl<S: AsMut<Rows>> Db<S> {
         first: impl FnOnce(T) -> io::Result<R>,
     ) -> io::Result<R> {
         let mut file = self.file.lock();
-        let (taken, changes) = {
-            let mut state = self.lock();
-            (take(&mut state), state.as_mut().begin_flush())
-        };
+        let mut state = self.lock();
+        let taken = take(&mut state);
+        let changes = state.as_mut().begin_flush();
+        drop(state);
         let result = first(taken)?;
         if !changes.is_empty() {
             self.write(&mut file, &changes).map_err(naming(&self.path))?;
@@ -89,16 +91,22 @@ impl<S: AsMut<Rows>> Db<S> {
 
     fn write(&self, file: &mut Option<Database>, changes: &Changes) -> io::Result<()> {
         self.find_room(changes)?;
-        let database = file.take().map_or_else(|| open_file(&self.path, false), Ok)?;
-        let written = write_changes(&database, changes);
-        let database = if written.is_ok() {
-            database
-        } else {
-            let _ = database.close();
-            open_file(&self.path, false)?
+        let mut database = match file.take() {
+            Some(database) => database,
+            None => open_file(&self.path, Check::Nothing)?,
         };
+        let written = write_changes(&database, changes);
+        if written.is_err() {
+            if let Err(error) = database.close() {
+                tracing::debug!("{} was not closed cleanly after a failed write: {error}", shown(&self.path));
+            }
+            database = open_file(&self.path, Check::Nothing)?;
+        }
         let stored = view(file.insert(database))?;
-        self.lock().as_mut().end_flush(stored, written.is_ok());
+        match written {
+            Ok(()) => self.lock().as_mut().end_flush(stored),
+            Err(_) => self.lock().as_mut().replace_view(stored),
+        }
         written.map_err(|error| match error {
             redb::Error::Io(error) => error,
             other => io::Error::other(other),
@@ -108,11 +116,14 @@ impl<S: AsMut<Rows>> Db<S> {
     fn find_room(&self, changes: &Changes) -> io::Result<()> {
         let bytes: usize = changes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len)).sum();
         let needed = COMMIT_OVERHEAD_BYTES + 2 * bytes as u64;
-        let (ballast, free) = (self.path.with_extension("ballast"), space_at(&self.path)?.free_bytes);
+        let ballast = self.path.with_extension("ballast");
+        let free = space_at(&self.path)?.free_bytes;
         if free >= needed + 4 * BALLAST_BYTES && !ballast.exists() {
-            // Not every filesystem can allocate ahead; those go without.
-            let _ =
-                rustix::fs::fallocate(File::create(&ballast)?, rustix::fs::FallocateFlags::empty(), 0, BALLAST_BYTES);
+            let file = File::create(&ballast)?;
+            // Not every filesystem can allocate ahead, and those go without.
+            if let Err(error) = rustix::fs::fallocate(file, FallocateFlags::empty(), 0, BALLAST_BYTES) {
+                tracing::debug!("{} cannot be given its size: {error}", shown(&ballast));
+            }
         } else if free < needed {
             if if_found(fs::remove_file(&ballast))?.is_some() {
                 sync_directory(self.path.parent().unwrap_or(&self.path))?;
@@ -125,12 +136,14 @@ impl<S: AsMut<Rows>> Db<S> {
     }
 }
 
-/// Made under another name, so that a crash never leaves half a database.
+/// The file is made under another name, so that a crash never leaves half a database.
 fn create(path: &Path, version: u8) -> io::Result<()> {
     let partial = path.with_file_name(format!("{TEMPORARY_PREFIX}{}", path.file_name().unwrap_or_default().display()));
     if_found(fs::remove_file(&partial))?;
     let format = Changes::from([(Table::Format.key(&[]), Some(vec![version]))]);
-    write_changes(&Database::create(&partial).map_err(io::Error::other)?, &format).map_err(io::Error::other)?;
+    let database = Database::create(&partial).map_err(io::Error::other)?;
+    write_changes(&database, &format).map_err(io::Error::other)?;
+    drop(database);
     fs::rename(partial, path)?;
     sync_directory(path.parent().unwrap_or(path))
 }
@@ -149,7 +162,15 @@ fn refuse_other_file_format(path: &Path) -> io::Result<()> {
     )))
 }
 
-fn open_file(path: &Path, checks: bool) -> io::Result<Database> {
+/// What is checked when a file is opened.
+#[derive(PartialEq)]
+enum Check {
+    EveryPage,
+    Nothing,
+}
+
+fn open_file(path: &Path, check: Check) -> io::Result<Database> {
+    let checks = check == Check::EveryPage;
     let opened = Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(checks).open(path);
     opened.map_err(|error| {
         let is_damage = match &error {
@@ -186,78 +207,145 @@ fn write_changes(database: &Database, changes: &Changes) -> Result<(), redb::Err
 mod tests {
     use std::collections::BTreeMap;
 
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed, TestRunner};
 
     use super::*;
 
-    #[test]
-    fn rows_match_a_plain_map_through_commits_failures_and_reopening() {
+    fn config(cases: u32) -> Config {
+        Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+    }
+
+    #[derive(Clone, Copy, Debug)]
+    enum Step {
+        Put(u32),
+        Delete,
+        Commit,
+        FailToCommit,
+        Freeze,
+        Reopen,
+    }
+
+    fn step() -> impl Strategy<Value = Step> {
+        prop_oneof![
+            50 => any::<u32>().prop_map(Step::Put),
+            40 => Just(Step::Delete),
+            3 => Just(Step::Commit),
+            3 => Just(Step::FailToCommit),
+            3 => Just(Step::Freeze),
+            1 => Just(Step::Reopen),
+        ]
+    }
+
+    type Model = BTreeMap<Vec<u8>, u32>;
+
+    fn assert_same_from(key: &[u8], rows: &Rows, model: &Model) {
+        let expected: Vec<_> = model.range(key.to_vec()..).take(9).map(|(key, value)| (key.clone(), *value)).collect();
+        assert_eq!(rows.scan::<u32>(&Table::Inode.key(&[]), key, 9).unwrap(), expected);
+        assert_eq!(rows.get(&Table::Inode.key(&[key])).unwrap(), model.get(key).copied());
+    }
+
+    fn check_against_model(steps: Vec<(u8, Step)>) {
         let directory = tempfile::tempdir().unwrap();
         let open = || Db::open(&directory.path().join("db"), &Schema::FIRST, Ok).unwrap();
-        let (mut db, mut rng) = (open(), StdRng::seed_from_u64(1));
-        let (mut model, mut durable) = (BTreeMap::<Vec<u8>, u32>::new(), BTreeMap::new());
-        let mut frozen = (db.lock().clone(), model.clone());
-        for step in 0..3000 {
-            let key = vec![rng.random_range(0..40)];
-            match rng.random_range(0..100) {
-                0..50 => {
-                    db.lock().put(Table::Inode.key(&[&key]), &step);
+        let mut db = open();
+        let mut model = Model::new();
+        let mut durable = Model::new();
+        let mut frozen = None;
+        for (key, step) in steps {
+            let key = vec![key];
+            match step {
+                Step::Put(value) => {
+                    db.lock().put(Table::Inode.key(&[&key]), &value);
                     db.lock().put(Table::Name.key(&[&key]), &0);
-                    model.insert(key.clone(), step);
+                    model.insert(key.clone(), value);
                 }
-                50..90 => {
+                Step::Delete => {
                     db.lock().delete(Table::Inode.key(&[&key]));
                     model.remove(&key);
                 }
-                90..93 => {
+                Step::Commit => {
                     db.commit().unwrap();
                     durable = model.clone();
                 }
-                93..96 => assert!(db.commit_after(|_| (), |()| Err::<(), _>(io::Error::other("no"))).is_err()),
-                96..99 => frozen = (db.lock().clone(), model.clone()),
-                _ => {
-                    drop((db, frozen));
-                    (db, model) = (open(), durable.clone());
-                    frozen = (db.lock().clone(), model.clone());
+                Step::FailToCommit => {
+                    assert!(db.commit_after(|_| (), |()| Err::<(), _>(io::Error::other("no"))).is_err());
+                }
+                Step::Freeze => frozen = Some((db.lock().clone(), model.clone())),
+                Step::Reopen => {
+                    frozen = None;
+                    drop(db);
+                    db = open();
+                    model = durable.clone();
                 }
             }
-            for (rows, model) in [(&*db.lock(), &model), (&frozen.0, &frozen.1)] {
-                let expected: Vec<_> = model.range(key.clone()..).take(9).map(|(k, v)| (k.clone(), *v)).collect();
-                assert_eq!(rows.scan::<u32>(&Table::Inode.key(&[]), &key, 9).unwrap(), expected);
-                assert_eq!(rows.get(&Table::Inode.key(&[&key])).unwrap(), model.get(&key).copied());
+            assert_same_from(&key, &db.lock(), &model);
+            if let Some((rows, model)) = &frozen {
+                assert_same_from(&key, rows, model);
             }
         }
     }
 
+    proptest! {
+        #![proptest_config(config(16))]
+
+        #[test]
+        fn rows_match_a_plain_map_through_commits_failures_and_reopening(steps in vec((0..40u8, step()), 0..400)) {
+            check_against_model(steps);
+        }
+    }
+
+    #[derive(Clone, Copy, Debug)]
+    enum Damage {
+        FlipAt(usize),
+        CutAt(usize),
+    }
+
+    fn damage(file_bytes: usize) -> impl Strategy<Value = Damage> {
+        // The header is a tiny part of the file, and the part in which damage is hardest to recognise.
+        let offset = prop_oneof![1 => 0..400usize, 2 => 0..file_bytes - 8];
+        prop_oneof![
+            27 => offset.clone().prop_map(Damage::FlipAt),
+            3 => offset.prop_map(Damage::CutAt),
+        ]
+    }
+
     #[test]
     fn damage_anywhere_is_either_harmless_or_named() {
-        let (directory, rng) = (tempfile::tempdir().unwrap(), &mut StdRng::seed_from_u64(1));
+        const ROWS: u32 = 20_000;
+        let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("db");
         let db = Db::open(&path, &Schema::FIRST, Ok).unwrap();
-        (0..20_000u32).for_each(|number| db.lock().put(Table::Inode.key(&[&number.to_be_bytes()]), &number));
+        for number in 0..ROWS {
+            db.lock().put(Table::Inode.key(&[&number.to_be_bytes()]), &number);
+        }
         db.commit().unwrap();
         drop(db);
-        let (whole, mut named) = (fs::read(&path).unwrap(), 0);
-        for round in 0..60 {
-            let (mut bytes, at) = (whole.clone(), rng.random_range(0..if round < 20 { 400 } else { whole.len() - 8 }));
-            if round % 10 == 9 {
-                bytes.truncate(at * usize::from(round > 10))
-            } else {
-                bytes[at] ^= 0x55
+        let whole = fs::read(&path).unwrap();
+        let named = std::cell::Cell::new(0);
+        let check = |damage| {
+            let mut bytes = whole.clone();
+            match damage {
+                Damage::FlipAt(offset) => bytes[offset] ^= 0x55,
+                Damage::CutAt(offset) => bytes.truncate(offset),
             }
             fs::write(&path, bytes).unwrap();
             match Db::open(&path, &Schema::FIRST, Ok) {
                 Ok(db) => {
-                    assert!(db.lock().all(Table::Inode).unwrap().into_iter().map(|(_, it): (_, u32)| it).eq(0..20_000))
+                    let rows = db.lock().all::<u32>(Table::Inode).unwrap();
+                    prop_assert!(rows.into_iter().map(|(_, number)| number).eq(0..ROWS));
                 }
                 Err(error) => {
-                    assert_eq!(error.kind(), io::ErrorKind::InvalidData, "round {round}: {error}");
-                    named += 1;
+                    prop_assert_eq!(error.kind(), io::ErrorKind::InvalidData, "{}", error);
+                    named.set(named.get() + 1);
                 }
             }
-        }
-        assert!(named >= 10);
+            Ok(())
+        };
+        check(Damage::CutAt(0)).unwrap();
+        TestRunner::new(config(60)).run(&damage(whole.len()), check).unwrap();
+        assert!(named.get() >= 10);
     }
 
     #[test]
@@ -268,10 +356,12 @@ mod tests {
         let mut bytes = fs::read(&path).unwrap();
         assert_eq!(REDB_VERSION_OFFSETS.map(|offset| bytes[offset]), [REDB_VERSION; 2]);
         for version in [2, 4] {
-            REDB_VERSION_OFFSETS.iter().for_each(|&offset| bytes[offset] = version);
+            for offset in REDB_VERSION_OFFSETS {
+                bytes[offset] = version;
+            }
             fs::write(&path, &bytes).unwrap();
             let error = Db::open(&path, &Schema::FIRST, Ok).err().unwrap();
-            assert!(!crate::disk::salvage::is_damage(&error), "{error}");
+            assert_ne!(error.kind(), io::ErrorKind::InvalidData, "{error}");
             assert!(error.to_string().contains(&format!("file format {version}")), "{error}");
         }
     }

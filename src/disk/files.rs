@@ -1,8 +1,10 @@
 //! Reading and writing whole files.
 
+use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
@@ -18,7 +20,7 @@ pub fn shown(path: &Path) -> String {
 }
 
 pub fn path_in(bytes: &[u8]) -> &Path {
-    Path::new(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(bytes))
+    Path::new(OsStr::from_bytes(bytes))
 }
 
 /// Puts the path into an error's message.
@@ -69,28 +71,44 @@ pub enum Existing {
 
 /// Writes a private file. After a crash it is there whole, or not at all.
 pub fn write_durably(path: &Path, parts: &[&[u8]], existing: Existing) -> io::Result<()> {
-    let write = || {
-        let mut file = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).tempfile_in(parent(path))?;
-        parts.iter().try_for_each(|part| file.as_file_mut().write_all(part))?;
-        file.as_file().sync_all()?;
-        let placed = if existing == Existing::Replace { file.persist(path) } else { file.persist_noclobber(path) };
-        placed.map(drop).map_err(io::Error::from)
-    };
-    write().map_err(naming(path))?;
+    write_and_rename(path, parts, existing).map_err(naming(path))?;
     sync_directory(parent(path))
+}
+
+fn write_and_rename(path: &Path, parts: &[&[u8]], existing: Existing) -> io::Result<()> {
+    let mut file = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).tempfile_in(parent(path))?;
+    for part in parts {
+        file.as_file_mut().write_all(part)?;
+    }
+    file.as_file().sync_all()?;
+    match existing {
+        Existing::Replace => file.persist(path)?,
+        Existing::Refuse => file.persist_noclobber(path)?,
+    };
+    Ok(())
 }
 
 /// Deletes what a kill left of `write_durably`. Nothing else may be writing there.
 pub fn sweep(directory: &Path) -> io::Result<()> {
-    let names = names_in(directory)?.into_iter().filter(|name| name.starts_with(TEMPORARY_PREFIX));
-    let mut files = names.map(|name| directory.join(name)).filter(|path| path.is_file());
-    files.try_for_each(|path| fs::remove_file(&path).map_err(naming(&path)))
+    for name in names_in(directory)? {
+        let path = directory.join(&name);
+        if name.starts_with(TEMPORARY_PREFIX) && path.is_file() {
+            fs::remove_file(&path).map_err(naming(&path))?;
+        }
+    }
+    Ok(())
 }
 
 /// The names in a directory that are text. A missing directory has none.
 pub fn names_in(directory: &Path) -> io::Result<Vec<String>> {
     let Some(entries) = if_found(fs::read_dir(directory)).map_err(naming(directory))? else { return Ok(Vec::new()) };
-    entries.map(|entry| Ok(entry?.file_name().into_string().ok())).filter_map(Result::transpose).collect()
+    let mut names = Vec::new();
+    for entry in entries {
+        if let Ok(name) = entry?.file_name().into_string() {
+            names.push(name);
+        }
+    }
+    Ok(names)
 }
 
 pub fn space_of(file: impl AsFd) -> io::Result<Space> {
@@ -103,5 +121,6 @@ pub fn space_of(file: impl AsFd) -> io::Result<Space> {
 
 /// The space on the disk that holds `path`, or will once it is created.
 pub fn space_at(path: &Path) -> io::Result<Space> {
-    space_of(File::open(path.ancestors().find(|path| path.exists()).unwrap_or(Path::new("/")))?)
+    let nearest = path.ancestors().find(|path| path.exists()).unwrap_or(Path::new("/"));
+    space_of(File::open(nearest)?)
 }

@@ -23,7 +23,7 @@ pub struct Home {
     pub socket: PathBuf,
 }
 
-/// Held by the one process that may open the databases.
+/// The one process that may open the databases holds this.
 pub struct HomeLock {
     _file: File,
 }
@@ -43,7 +43,7 @@ impl Home {
         }
         let xdg = ProjectDirs::from("", "", "kithfs");
         let xdg = xdg.ok_or_else(|| io::Error::other("this user has no home directory; pass --home DIR"))?;
-        // Not the runtime directory: it differs between a login, cron and a service.
+        // The socket is not in the runtime directory, because that differs between a login, cron and a service.
         let state = xdg.state_dir().unwrap_or(xdg.data_dir()).to_owned();
         Ok(Self {
             root: None,
@@ -75,7 +75,8 @@ impl Home {
         if self.identity().try_exists().map_err(naming(&self.identity()))? {
             return Ok(());
         }
-        let (init, recover) = (self.command("init --name NAME"), self.command("recover --name NAME --peer ADDRESS"));
+        let init = self.command("init --name NAME");
+        let recover = self.command("recover --name NAME --peer ADDRESS");
         Err(io::Error::other(format!("this machine is not set up. Run {init}, or {recover} to get a backup back")))
     }
 
@@ -89,7 +90,7 @@ impl Home {
         write_durably(&self.identity(), &[&Zeroizing::new(keys.identity().encode())], Existing::Refuse)
     }
 
-    /// `None` if another process holds the lock.
+    /// Returns the lock, unless another process holds it.
     pub fn try_lock(&self) -> io::Result<Option<HomeLock>> {
         create_private_directory(&self.state)?;
         let file = File::open(&self.state).map_err(naming(&self.state))?;

@@ -12,7 +12,7 @@ pub struct MountEntry {
     pub device: (u32, u32),
 }
 
-/// Oldest first, so the last entry for a path is the one that is seen there.
+/// The oldest mount comes first, so the last entry for a path is the one that is seen there.
 pub fn mounts() -> io::Result<Vec<MountEntry>> {
     Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }

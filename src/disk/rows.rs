@@ -56,7 +56,7 @@ pub enum Table {
     Unarchived = 57,
     Reserved = 58,
 
-    /// Only in version 1 of the rows.
+    /// Only version 1 of the rows has this table.
     NotesV1 = 64,
     Pack = 65,
     Contents = 66,
@@ -82,7 +82,9 @@ impl Table {
     pub fn key(self, parts: &[&[u8]]) -> Vec<u8> {
         let mut key = Vec::with_capacity(48);
         key.push(self as u8);
-        parts.iter().for_each(|part| key.extend_from_slice(part));
+        for part in parts {
+            key.extend_from_slice(part);
+        }
         key
     }
 }
@@ -105,9 +107,9 @@ pub(super) type View = ReadOnlyTable<&'static [u8], &'static [u8]>;
 #[derive(Clone)]
 pub struct Rows {
     fresh: Changes,
-    /// About as much as its values take.
+    /// This is about as much as the fresh values take.
     pub(super) fresh_bytes: usize,
-    /// On their way to the file.
+    /// These changes are on their way to the file.
     flushing: Arc<Changes>,
     stored: Arc<View>,
 }
@@ -141,8 +143,9 @@ impl Rows {
     pub fn put<T: Serialize>(&mut self, key: Vec<u8>, value: &T) {
         let value = append(value, Vec::with_capacity(64));
         self.fresh_bytes += value.len();
-        self.fresh_bytes -=
-            self.fresh.insert(key, Some(value)).flatten().map_or(0, |old| old.len().min(self.fresh_bytes));
+        if let Some(Some(replaced)) = self.fresh.insert(key, Some(value)) {
+            self.fresh_bytes = self.fresh_bytes.saturating_sub(replaced.len());
+        }
     }
 
     pub fn delete(&mut self, key: Vec<u8>) {
@@ -164,6 +167,7 @@ impl Rows {
         self.fresh.extend(rows);
     }
 
+    /// Merges the fresh, the flushing and the stored rows in order of key. Where they share a key, the first wins.
     fn scan_as<T>(
         &self,
         prefix: &[u8],
@@ -214,7 +218,9 @@ impl Rows {
             let rows = self.scan::<T>(&table.key(&[]), &from, batch)?;
             let Some((last, _)) = rows.last() else { return Ok(()) };
             from = [last, &[0][..]].concat();
-            rows.into_iter().try_for_each(|(key, value)| visit(&key, value))?;
+            for (key, value) in rows {
+                visit(&key, value)?;
+            }
         }
     }
 
@@ -227,7 +233,7 @@ impl Rows {
         self.fresh.is_empty() && self.flushing.is_empty()
     }
 
-    /// Includes what an earlier commit failed to write.
+    /// Returns the changes to write, which include those that an earlier commit failed to write.
     pub(super) fn begin_flush(&mut self) -> Arc<Changes> {
         self.fresh_bytes = 0;
         if !self.fresh.is_empty() {
@@ -236,10 +242,13 @@ impl Rows {
         self.flushing.clone()
     }
 
-    pub(super) fn end_flush(&mut self, stored: View, is_written: bool) {
+    /// The file now has all that `begin_flush` returned.
+    pub(super) fn end_flush(&mut self, stored: View) {
+        self.replace_view(stored);
+        self.flushing = Arc::default();
+    }
+
+    pub(super) fn replace_view(&mut self, stored: View) {
         self.stored = Arc::new(stored);
-        if is_written {
-            self.flushing = Arc::default();
-        }
     }
 }

@@ -55,7 +55,8 @@ mod tests {
         Ok(())
     }
 
-    const THIRD: Schema = Schema { migrations: &[|rows| change(rows, |it| it + 1), |rows| change(rows, |it| it * 10)] };
+    const THIRD: Schema =
+        Schema { migrations: &[|rows| change(rows, |value| value + 1), |rows| change(rows, |value| value * 10)] };
 
     #[test]
     fn migrations_run_in_order_and_once_even_after_a_crash() {

@@ -1,24 +1,17 @@
-//! The store's files as they were last seen, and the space that they take.
+//! The store's files as they were last seen, and the space that they take. It never touches the disk.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::path::{Path, PathBuf};
-use std::{fs, io};
 
-use crate::disk::files::{TEMPORARY_PREFIX, if_found, names_in};
 use crate::format::ids::{OwnerId, PackId};
 use crate::format::inventory::{FragmentName, Item, Rank};
 use crate::format::manifest::PackRef;
-
-/// A file takes whole blocks of the host's disk.
-pub const BLOCK_BYTES: u64 = 4096;
-const SUFFIXES: [(Rank, &str); 3] = [(Rank::Spare, ".spare"), (Rank::Damaged, ".damaged"), (Rank::Core, "")];
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Entry {
     /// The rank in its file's name.
     pub filed_as: Rank,
     pub bytes: u64,
-    /// None if its label could not be read.
+    /// This is missing if its label could not be read.
     pub pack: Option<PackRef>,
 }
 
@@ -26,81 +19,59 @@ impl Entry {
     pub fn rank(&self) -> Rank {
         if self.pack.is_some() { self.filed_as } else { Rank::Damaged }
     }
+
+    fn evictable_bytes(&self) -> u64 {
+        if self.rank() == Rank::Core { 0 } else { self.bytes }
+    }
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
-    /// With what is on its way.
+    /// This includes the fragments that are being written.
     pub bytes: u64,
-    /// Of all that is not core.
+    /// The bytes of all that is not core.
     pub evictable_bytes: u64,
 }
 
-type Entries = BTreeMap<FragmentName, Entry>;
+pub type Entries = BTreeMap<FragmentName, Entry>;
 
 pub struct Catalog {
     entries: Entries,
     usage: HashMap<OwnerId, Usage>,
     pub version: u64,
     pub is_scanned: bool,
-}
-
-pub fn path_of(root: &Path, FragmentName { owner, pack, index }: FragmentName, rank: Rank) -> PathBuf {
-    let suffix = SUFFIXES.iter().find(|(known, _)| *known == rank).map_or("", |(_, suffix)| suffix);
-    root.join(format!("{owner:#}/{:02x}/{pack:#}.{index}{suffix}", pack.bucket()))
-}
-
-fn parse(owner: OwnerId, file_name: &str) -> Option<(FragmentName, Rank)> {
-    let (rank, stem) = SUFFIXES.iter().find_map(|&(rank, suffix)| Some((rank, file_name.strip_suffix(suffix)?)))?;
-    let (pack, index) = stem.split_once('.')?;
-    Some((FragmentName { owner, pack: PackId::from_hex(pack)?, index: index.parse().ok()? }, rank))
+    /// While a scan runs, this has the fragments that the store itself has changed since it began.
+    changed_during_scan: Option<BTreeSet<FragmentName>>,
 }
 
 impl Catalog {
     pub fn new(version: u64) -> Self {
-        Self { entries: Entries::new(), usage: HashMap::new(), version, is_scanned: false }
+        Self { entries: Entries::new(), usage: HashMap::new(), version, is_scanned: false, changed_during_scan: None }
     }
 
-    /// Only files that are new are opened. At the first scan, a temporary file is one that a crash left.
-    pub fn scan(&self, root: &Path, read_pack: impl Fn(&Path) -> Option<PackRef>) -> io::Result<Entries> {
-        let mut found = Entries::new();
-        for (owner, directory) in
-            names_in(root)?.iter().filter_map(|name| Some((OwnerId(PackId::from_hex(name)?.0), root.join(name))))
-        {
-            for shard in
-                names_in(&directory)?.iter().filter(|shard| shard.len() == 2).map(|shard| directory.join(shard))
-            {
-                for file_name in names_in(&shard)? {
-                    if !self.is_scanned && file_name.starts_with(TEMPORARY_PREFIX) {
-                        if_found(fs::remove_file(shard.join(&file_name)))?;
-                    }
-                    let Some((name, filed_as)) = parse(owner, &file_name) else { continue };
-                    let entry = self
-                        .get(name)
-                        .filter(|known| known.filed_as == filed_as && known.pack.is_some())
-                        .unwrap_or_else(|| {
-                            let path = path_of(root, name, filed_as);
-                            let bytes =
-                                fs::metadata(&path).map_or(0, |found| found.len().next_multiple_of(BLOCK_BYTES));
-                            Entry { filed_as, bytes, pack: read_pack(&path).filter(|pack| pack.id == name.pack) }
-                        });
-                    // A crash can leave a damaged file beside the one that replaced it.
-                    if found.get(&name).is_none_or(|other: &Entry| entry.rank() as u8 <= other.rank() as u8) {
-                        found.insert(name, entry);
-                    }
-                }
+    pub fn begin_scan(&mut self) {
+        self.changed_during_scan = Some(BTreeSet::new());
+    }
+
+    pub fn abandon_scan(&mut self) {
+        self.changed_during_scan = None;
+    }
+
+    /// Takes in what a scan found, but for the fragments that changed meanwhile, of which the catalog knows better.
+    /// Returns the owners whose fragments were not as it had them.
+    pub fn finish_scan(&mut self, scanned: &Entries) -> BTreeSet<OwnerId> {
+        let changed_meanwhile = self.changed_during_scan.take().unwrap_or_default();
+        let mut differing = BTreeSet::new();
+        for name in self.entries.keys().chain(scanned.keys()) {
+            if self.entries.get(name) != scanned.get(name) && !changed_meanwhile.contains(name) {
+                differing.insert(*name);
             }
         }
-        Ok(found)
-    }
-
-    /// Returns the owners whose fragments changed.
-    pub fn replace(&mut self, scanned: Entries) -> BTreeSet<OwnerId> {
-        let names = self.entries.keys().chain(scanned.keys()).copied();
-        let changed: BTreeSet<_> = names.filter(|name| self.entries.get(name) != scanned.get(name)).collect();
-        changed.iter().for_each(|&name| self.set(name, scanned.get(&name).copied()));
+        for &name in &differing {
+            self.set(name, scanned.get(&name).copied());
+        }
         self.is_scanned = true;
-        changed.into_iter().map(|name| name.owner).collect()
+        differing.into_iter().map(|name| name.owner).collect()
     }
 
     pub fn get(&self, name: FragmentName) -> Option<Entry> {
@@ -108,29 +79,41 @@ impl Catalog {
     }
 
     pub fn set(&mut self, name: FragmentName, entry: Option<Entry>) {
-        let old = match entry {
-            Some(entry) => self.entries.insert(name, entry),
-            None => self.entries.remove(&name),
-        };
         let usage = self.usage.entry(name.owner).or_default();
-        let bytes = |entry: Option<Entry>| entry.map_or(0, |entry| entry.bytes);
-        let evictable = |entry: Option<Entry>| bytes(entry.filter(|entry| entry.rank() != Rank::Core));
-        usage.bytes = usage.bytes + bytes(entry) - bytes(old);
-        usage.evictable_bytes = usage.evictable_bytes + evictable(entry) - evictable(old);
+        if let Some(old) = self.entries.remove(&name) {
+            usage.bytes -= old.bytes;
+            usage.evictable_bytes -= old.evictable_bytes();
+        }
+        if let Some(new) = entry {
+            usage.bytes += new.bytes;
+            usage.evictable_bytes += new.evictable_bytes();
+            self.entries.insert(name, new);
+        }
+        if let Some(changed) = &mut self.changed_during_scan {
+            changed.insert(name);
+        }
         self.version += 1;
     }
 
-    pub fn reserve(&mut self, owner: OwnerId, bytes: i64) {
-        let usage = self.usage.entry(owner).or_default();
-        usage.bytes = usage.bytes.saturating_add_signed(bytes);
+    /// Counts a fragment that is about to be written.
+    pub fn reserve(&mut self, owner: OwnerId, bytes: u64) {
+        self.usage.entry(owner).or_default().bytes += bytes;
     }
 
+    pub fn cancel_reservation(&mut self, owner: OwnerId, bytes: u64) {
+        let usage = self.usage.entry(owner).or_default();
+        usage.bytes = usage.bytes.saturating_sub(bytes);
+    }
+
+    /// The usage of one owner, or of all.
     pub fn usage(&self, owner: Option<OwnerId>) -> Usage {
-        let add = |sum: Usage, (_, more): (_, &Usage)| Usage {
-            bytes: sum.bytes + more.bytes,
-            evictable_bytes: sum.evictable_bytes + more.evictable_bytes,
-        };
-        self.usage.iter().filter(|(known, _)| owner.is_none_or(|owner| owner == **known)).fold(Usage::default(), add)
+        if let Some(owner) = owner {
+            return self.usage.get(&owner).copied().unwrap_or_default();
+        }
+        Usage {
+            bytes: self.usages().map(|usage| usage.bytes).sum(),
+            evictable_bytes: self.usages().map(|usage| usage.evictable_bytes).sum(),
+        }
     }
 
     pub fn usages(&self) -> impl Iterator<Item = Usage> {

@@ -9,16 +9,18 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::fragment_file::owner_named;
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, names_in, naming, sync_directory};
 use crate::format::claim::Claim;
 use crate::format::envelope::Envelope;
 use crate::format::head::Head;
-use crate::format::ids::{Digest, OwnerId, PackId};
+use crate::format::ids::{Digest, OwnerId};
 use crate::format::membership::RosterRecord;
 use crate::format::record::{Record, Signed};
 
 const MARKER: [u8; 4] = *b"klog";
 const CHECKSUM_BYTES: usize = 8;
+const SECTOR_BYTES: u64 = 4096;
 const HEADS_FILE: &str = "heads";
 const ROSTER_SUFFIX: &str = ".roster";
 
@@ -37,10 +39,6 @@ impl Record for Entry {
 
 pub struct Log {
     path: PathBuf,
-}
-
-fn owner_named(text: &str) -> Option<OwnerId> {
-    PackId::from_hex(text).map(|id| OwnerId(id.0))
 }
 
 impl Log {
@@ -62,7 +60,7 @@ impl Log {
         Ok(names_in(store)?.iter().filter_map(|name| owner_named(name.strip_suffix(ROSTER_SUFFIX)?)).collect())
     }
 
-    /// Zero if there is no file.
+    /// The length is zero if there is no file.
     pub fn length(&self) -> io::Result<u64> {
         Ok(if_found(fs::metadata(&self.path)).map_err(naming(&self.path))?.map_or(0, |found| found.len()))
     }
@@ -83,7 +81,7 @@ impl Log {
                 }
                 // A sector that cannot be read is left behind as a whole.
                 Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                    offset = (offset + 1).next_multiple_of(4096)
+                    offset = (offset + 1).next_multiple_of(SECTOR_BYTES)
                 }
                 _ => offset += 1,
             }
@@ -136,7 +134,7 @@ fn frame(entry: &Entry) -> Vec<u8> {
     [&MARKER[..], &length, &record, &Digest::of(&record).0[..CHECKSUM_BYTES]].concat()
 }
 
-/// None if no sound frame begins here.
+/// Returns the entry, if a sound frame begins here.
 fn read_frame(reader: &mut impl Read) -> io::Result<Option<Entry>> {
     let mut words = [[0; 4]; 2];
     reader.read_exact(words.as_flattened_mut())?;
@@ -148,7 +146,10 @@ fn read_frame(reader: &mut impl Read) -> io::Result<Option<Entry>> {
     let mut rest = vec![0; length + CHECKSUM_BYTES];
     reader.read_exact(&mut rest)?;
     let (record, checksum) = rest.split_at(length);
-    Ok(Entry::decode(record).ok().filter(|_| Digest::of(record).0.starts_with(checksum)))
+    if !Digest::of(record).0.starts_with(checksum) {
+        return Ok(None);
+    }
+    Ok(Entry::decode(record).ok())
 }
 
 #[cfg(test)]

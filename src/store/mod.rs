@@ -1,6 +1,11 @@
-//! What this device holds for others: their fragments, and the heads and claims of those owners.
+//! What this device holds for others: their fragments, and a log of the heads and claims of those owners.
 
 mod catalog;
+mod compat;
+mod fragment_file;
 pub mod fragments;
 pub mod log;
+mod scanner;
 pub mod site;
+#[cfg(test)]
+mod tests;

@@ -17,6 +17,7 @@ use crate::disk::rows::{Rows, Table};
 use crate::settings::Settings;
 
 const MARKER: &str = "kithfs-store";
+const CLOSED: &str = "the store is closed";
 const MARKER_TEXT: &str = "kithfs store, format 1\n";
 
 #[derive(Serialize, Deserialize)]
@@ -31,15 +32,17 @@ pub struct Site {
     filesystem: Mutex<Option<u64>>,
     /// Why this directory must not be used, if it was found wanting at the start.
     objection: Option<String>,
-    /// It is written while `filesystem` is locked.
     is_closed: AtomicBool,
+    /// This is held while a wiped store is begun again, so that closing waits for that. A store that is there is
+    /// checked without it.
+    may_begin_again: Mutex<bool>,
 }
 
 pub fn is_store(path: &Path) -> bool {
     path.join(MARKER).exists()
 }
 
-/// Of the nearest directory that exists. None behind a link that leads nowhere.
+/// The filesystem of the nearest directory that exists. A link that leads nowhere has none.
 fn filesystem_at(path: &Path) -> Option<u64> {
     let nearest = path.ancestors().find(|path| fs::symlink_metadata(path).is_ok())?;
     let id = rustix::fs::statvfs(nearest).ok()?.f_fsid;
@@ -58,15 +61,16 @@ fn has_fragments(root: &Path) -> io::Result<bool> {
 }
 
 fn create(root: &Path) -> io::Result<()> {
-    create_private_directory(root)
-        .and_then(|()| write_durably(&root.join(MARKER), &[MARKER_TEXT.as_bytes()], Existing::Replace))
+    create_private_directory(root)?;
+    write_durably(&root.join(MARKER), &[MARKER_TEXT.as_bytes()], Existing::Replace)
 }
 
 impl Site {
     pub fn open(home: &Home, settings: &Settings, db: &Db<Rows>) -> io::Result<Self> {
         let root = settings.store_path.clone().unwrap_or_else(|| home.default_store.clone());
         let seen: Option<Seen> = db.lock().get(&Table::StorePath.key(&[]))?;
-        let (mut filesystem, mut objection) = (None, None);
+        let mut filesystem = None;
+        let mut objection = None;
         match seen.as_ref().map(|seen| (path_in(&seen.root), seen.filesystem)) {
             _ if is_store(&root) => {}
             Some((old, seen_on)) if old == root => filesystem = seen_on,
@@ -77,44 +81,78 @@ impl Site {
                     shown(&root)
                 ));
             }
-            _ => objection = create(&root).err().map(|error| format!("the store cannot be made: {error}")),
+            _ => {
+                if let Err(error) = create(&root) {
+                    objection = Some(format!("the store cannot be made: {error}"));
+                }
+            }
         }
         if is_store(&root) {
             filesystem = filesystem_at(&root);
-            db.lock().put(
-                Table::StorePath.key(&[]),
-                &Seen { root: root.as_os_str().as_encoded_bytes().to_vec().into(), filesystem },
-            );
+            let seen = Seen { root: ByteBuf::from(root.as_os_str().as_encoded_bytes()), filesystem };
+            db.lock().put(Table::StorePath.key(&[]), &seen);
         }
-        Ok(Self { root, filesystem: Mutex::new(filesystem), objection, is_closed: AtomicBool::new(false) })
+        Ok(Self {
+            root,
+            filesystem: Mutex::new(filesystem),
+            objection,
+            is_closed: AtomicBool::new(false),
+            may_begin_again: Mutex::new(true),
+        })
     }
 
     /// From now on the store is not used, and not begun again if it is deleted.
     pub fn close(&self) {
-        let _looking = self.filesystem.lock();
+        *self.may_begin_again.lock() = false;
         self.is_closed.store(true, Ordering::Relaxed);
     }
 
     /// Why the store cannot be used now. One that is missing from the very filesystem it was on is begun again.
     pub fn problem(&self) -> Option<String> {
-        let (marker, mut filesystem) = (self.root.join(MARKER), self.filesystem.lock());
         if self.is_closed.load(Ordering::Relaxed) {
-            return Some("the store is closed".into());
+            return Some(CLOSED.into());
         }
-        match fs::read(&marker) {
-            Ok(text) if text.is_empty() || text == MARKER_TEXT.as_bytes() => {
-                *filesystem = filesystem.or_else(|| filesystem_at(&self.root));
-                None
-            }
-            Ok(_) => Some(format!("the store in {} has a format that this release cannot read", shown(&self.root))),
-            Err(_) if filesystem.is_some() && *filesystem == filesystem_at(&self.root) && create(&self.root).is_ok() => {
-                tracing::warn!("the store in {} was wiped, and begins again", shown(&self.root));
-                None
-            }
-            Err(_) => Some(self.objection.clone().unwrap_or_else(|| {
-                let (root, marker) = (shown(&self.root), shown(&marker));
-                format!("the store is missing from {root}. If its disk is not mounted, mount it. If it is lost for good, create the empty file {marker}")
-            })),
+        match fs::read(self.root.join(MARKER)) {
+            Ok(text) => self.problem_with_marker(&text),
+            Err(_) => self.problem_without_marker(),
         }
+    }
+
+    fn problem_with_marker(&self, text: &[u8]) -> Option<String> {
+        if !text.is_empty() && text != MARKER_TEXT.as_bytes() {
+            return Some(format!("the store in {} has a format that this release cannot read", shown(&self.root)));
+        }
+        let mut filesystem = self.filesystem.lock();
+        if filesystem.is_none() {
+            *filesystem = filesystem_at(&self.root);
+        }
+        None
+    }
+
+    fn problem_without_marker(&self) -> Option<String> {
+        let marker = self.root.join(MARKER);
+        let may_begin_again = self.may_begin_again.lock();
+        if !*may_begin_again {
+            return Some(CLOSED.into());
+        }
+        // Another thread may have begun it again while this one waited.
+        if let Ok(text) = fs::read(&marker) {
+            return self.problem_with_marker(&text);
+        }
+        let last_seen_on = *self.filesystem.lock();
+        let is_wiped = last_seen_on.is_some() && last_seen_on == filesystem_at(&self.root);
+        if is_wiped && create(&self.root).is_ok() {
+            tracing::warn!("the store in {} was wiped, and begins again", shown(&self.root));
+            return None;
+        }
+        if let Some(objection) = &self.objection {
+            return Some(objection.clone());
+        }
+        Some(format!(
+            "the store is missing from {}. If its disk is not mounted, mount it. If it is lost for good, create the \
+             empty file {}",
+            shown(&self.root),
+            shown(&marker)
+        ))
     }
 }
