@@ -8,3 +8,5 @@ pub mod mounts;
 pub mod rows;
 pub mod salvage;
 pub mod schema;
+#[cfg(test)]
+mod tests;
