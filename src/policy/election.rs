@@ -17,11 +17,11 @@ pub struct Fitness {
     pub has_store: bool,
     /// Another member has connected to it.
     pub is_reachable: bool,
-    /// In twentieths.
+    /// Its availability, in twentieths.
     availability: u8,
     /// The number of bits in its age in days.
     seniority: u8,
-    /// Higher for one that found fewer members when it came, so that an equal newcomer displaces nobody.
+    /// It is higher for one that found fewer members when it came, so that an equal newcomer displaces nobody.
     precedence: u16,
 }
 
@@ -66,6 +66,12 @@ pub fn stewards<Id: Ord + Copy>(candidates: &[Candidate<Id>], incumbent: Option<
     ranked.iter().rev().take(STEWARDS).map(|(.., id)| *id).collect()
 }
 
+/// The time until the stewards can next change with nobody coming or going, given how long each presence and absence
+/// has lasted. None if all have settled.
+pub fn next_change(lasted: impl IntoIterator<Item = Duration>, settle: Duration) -> Option<Duration> {
+    lasted.into_iter().filter(|&time| time < settle).map(|time| settle - time).min()
+}
+
 #[cfg(test)]
 mod tests {
     use super::Contact::{AwayFor, OnlineFor};
@@ -98,6 +104,12 @@ mod tests {
             [with(OnlineFor(SETTLE / 2), 'b'), with(AwayFor(SETTLE / 2), 'b'), with(OnlineFor(SETTLE), 'b')],
             ["bcd", "bcd", "abc"]
         );
+    }
+
+    #[test]
+    fn time_alone_changes_the_stewards_only_when_a_contact_settles() {
+        assert_eq!(next_change([SETTLE / 4, SETTLE / 2, 2 * SETTLE], SETTLE), Some(SETTLE / 2));
+        assert_eq!(next_change([SETTLE, Duration::MAX], SETTLE), None);
     }
 
     #[test]

@@ -44,8 +44,14 @@ pub fn rank<Id>(
         let count = at_site.entry(site).or_default();
         std::mem::replace(count, *count + 1)
     };
-    used_sites.into_iter().for_each(|site| _ = arrive(site));
-    let mut ranked: Vec<_> = drawn.into_iter().map(|(_, it)| (it.site.map_or(0, &mut arrive), it.id)).collect();
+    for site in used_sites {
+        arrive(site);
+    }
+    let mut ranked = Vec::new();
+    for (_, Candidate { id, site, .. }) in drawn {
+        let earlier_at_site = site.map_or(0, &mut arrive);
+        ranked.push((earlier_at_site, id));
+    }
     ranked.sort_by_key(|(earlier_at_site, _)| *earlier_at_site);
     ranked.into_iter().map(|(_, id)| id).collect()
 }
@@ -64,10 +70,13 @@ mod tests {
 
     #[test]
     fn one_more_holder_than_fragments_fills_evenly() {
-        let (mut rng, mut free) = (StdRng::seed_from_u64(1), [1000u64; 7]);
+        let mut rng = StdRng::seed_from_u64(1);
+        let mut free = [1000u64; 7];
         for _ in 0..1000 {
-            let candidates = (0..7).map(|id| Candidate { id, site: None, free_bytes: free[id] }).collect();
-            rank(candidates, [], 1, &mut rng).into_iter().take(6).for_each(|id| free[id] -= 1);
+            let candidates = (0..7).map(|id| Candidate { id, site: None, free_bytes: free[id] << 20 }).collect();
+            for id in rank(candidates, [], 1, &mut rng).into_iter().take(6) {
+                free[id] -= 1;
+            }
         }
         assert!(free.iter().all(|left| (120..170).contains(left)), "{free:?}");
     }
@@ -82,7 +91,7 @@ mod tests {
     fn sites_come_before_space_and_full_holders_are_left_out() {
         let holder = |id, site: &str, free_bytes| Candidate { id, site: Some(site.to_owned()), free_bytes };
         for seed in 0..20 {
-            let candidates = vec![holder(0, "a", 1 << 40), holder(1, "b", 10), holder(2, "c", 9)];
+            let candidates = vec![holder(0, "a", 1 << 40), holder(1, "b", room_for(10)), holder(2, "c", room_for(9))];
             assert_eq!(rank(candidates, ["a".to_owned()], 10, &mut StdRng::seed_from_u64(seed)), [1, 0]);
         }
     }

@@ -1,8 +1,10 @@
 //! What a pack needs: fragments now, because too few are likely to remain, or spare ones ahead of any failure.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Probability;
+use super::copies::distinct;
 use super::estimate::{Distribution, approximate};
 use super::redundancy::{Code, MAX_EXPANSION};
 
@@ -49,13 +51,16 @@ pub fn margin(needed: u8, fates: &[Fate]) -> isize {
 /// that remain count with their own availability, and new ones with `typical`.
 pub fn target(code: Code, fates: &[Fate], typical: Probability, wanted: Probability, most: usize) -> usize {
     let staying = fates.iter().filter(|fate| !fate.gone.means_gone()).map(|fate| fate.availability);
-    let (mut holders, mut online) = (staying.chain(std::iter::repeat(typical)), Distribution::of([]));
+    let mut holders = staying.chain(std::iter::repeat(typical));
+    let mut online = Distribution::of([]);
     let most = most.min(cap(code)).max(code.total.into());
-    let suffices = |count: &usize| {
+    for count in 1..most {
         online.add(holders.next().unwrap_or(typical));
-        *count >= code.total.into() && online.at_least(code.needed.into()) >= wanted
-    };
-    (1..most).find(suffices).unwrap_or(most)
+        if count >= code.total.into() && online.at_least(code.needed.into()) >= wanted {
+            return count;
+        }
+    }
+    most
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,14 +72,17 @@ pub struct Verdict {
 }
 
 pub fn assess(needed: u8, target: usize, fates: &[Fate]) -> Verdict {
-    let (remaining, doubtful) = (remaining(fates), fates.iter().filter(|fate| fate.gone.0 > 0.0).count());
-    let (estimate, sturdy) = (remaining.mode(), (usize::from(needed) + 1).min(target));
+    let remaining = remaining(fates);
+    let doubtful = fates.iter().filter(|fate| fate.gone.0 > 0.0).count();
+    let estimate = remaining.mode();
+    let sturdy = (usize::from(needed) + 1).min(target);
     let is_risky = |added: &usize| remaining.at_least(sturdy.saturating_sub(*added)).opposite() > EARLY_RISK;
     let mut counted = estimate;
     if estimate < target && availability(needed, fates) >= COMFORT {
         counted = (estimate..target).find(|&count| remaining.at_least(count + 1) < HOPE).unwrap_or(target);
     }
-    Verdict { estimate, shortfall: target.saturating_sub(counted).max((0..doubtful).take_while(is_risky).count()) }
+    let early = (0..doubtful).take_while(is_risky).count();
+    Verdict { estimate, shortfall: target.saturating_sub(counted).max(early) }
 }
 
 /// Proactive repair stops here.
@@ -91,18 +99,30 @@ pub fn spare_need(code: Code, fates: &[Fate]) -> Option<(isize, usize)> {
 /// Whether a core fragment may become spare, given the other core ones that their holders confirmed. Only those
 /// before it in order count, so two holders can never step back for each other.
 pub fn is_surplus<Id: Ord + Copy>(own: (u8, Id), others: &[(u8, Id)], code: Code) -> bool {
-    let mut earlier: Vec<_> = others.iter().filter(|other| **other < own).map(|(index, _)| *index).collect();
-    earlier.sort_unstable();
-    if code.needed > 1 {
-        earlier.dedup();
-    }
-    earlier.len() >= code.total.into() || (code.needed > 1 && earlier.contains(&own.0))
+    let earlier = || others.iter().filter(|other| **other < own).map(|&(index, holder)| (holder, index));
+    let has_twin = code.needed > 1 && earlier().any(|(_, index)| index == own.0);
+    let total = usize::from(code.total);
+    // The plain count comes first because it is cheap, and it settles nearly every pack in a master's pass.
+    has_twin || (earlier().count() >= total && distinct(code.needed, earlier()).len() >= total)
 }
 
-/// Puts first the sources that have been asked for least, and charges the `needed` that will be used.
-pub fn balance<T>(sources: &mut [T], needed: u8, bytes: u64, mut load: impl FnMut(&T, u64) -> u64) {
-    sources.sort_by_cached_key(|source| load(source, 0));
-    sources.iter().take(needed.into()).for_each(|source| _ = load(source, bytes));
+/// How many bytes each holder has been asked to send.
+pub struct Loads<Id>(BTreeMap<Id, u64>);
+
+impl<Id> Default for Loads<Id> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<Id: Copy + Ord> Loads<Id> {
+    /// Puts first the sources that have been asked for least, and charges the `needed` that will be used.
+    pub fn balance(&mut self, sources: &mut [(Id, u8)], needed: u8, fragment_bytes: u32) {
+        sources.sort_by_cached_key(|(holder, _)| self.0.get(holder).copied().unwrap_or_default());
+        for &(holder, _) in sources.iter().take(needed.into()) {
+            *self.0.entry(holder).or_default() += u64::from(fragment_bytes);
+        }
+    }
 }
 
 #[cfg(test)]
@@ -169,13 +189,10 @@ mod tests {
 
     #[test]
     fn sources_take_turns() {
-        let mut loads = [0; 6];
+        let mut loads = Loads::default();
         for _ in 0..30 {
-            balance(&mut [0, 1, 2, 3, 4, 5], 4, 1, |&source: &usize, more| {
-                loads[source] += more;
-                loads[source]
-            });
+            loads.balance(&mut [0, 1, 2, 3, 4, 5].map(|holder| (holder, 0)), 4, 1);
         }
-        assert_eq!(loads, [20; 6]);
+        assert_eq!(loads.0.into_values().collect::<Vec<_>>(), [20; 6]);
     }
 }

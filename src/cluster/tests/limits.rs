@@ -14,12 +14,12 @@ async fn put(
     id: PackId,
     bytes: &[u8],
 ) -> Result<PackRef, CallError> {
-    let keys = &owner.remote.keys;
+    let keys = &owner.base.keys;
     let hash = Digest::of(bytes);
     let pack = PackRef { id, length: bytes.len() as u32, ..PACK };
     let manifest = keys.sign(&Manifest { owner: keys.owner, device: keys.device, pack, hashes: vec![hash] });
     let offer = backup(FragmentLabel { manifest, index: 0, hash });
-    owner.remote.offer_on(admission, holder.remote.keys.device, offer, bytes).await?;
+    owner.base.fragments.client.offer(holder.base.keys.device, offer, bytes, admission).await?;
     Ok(pack)
 }
 
@@ -35,7 +35,7 @@ async fn the_reserve_of_a_full_holder_is_bounded_and_only_for_those_who_have_som
     let bytes = vec![1; 3 << 20];
     let full = Err(Refusal::Full.into());
     put(&owners[0], &holder, Admission::Ordinary, low_id(0), &bytes).await.unwrap();
-    let stored = holder.remote.store.stored_bytes(None);
+    let stored = holder.base.store.stored_bytes(None);
     holder.settings.send_modify(|settings| settings.offer_bytes = stored);
     assert_eq!(put(&owners[0], &holder, Admission::Ordinary, low_id(1), &bytes).await, full);
     assert_eq!(put(&owners[1], &holder, Admission::Reserve, low_id(1), &bytes).await, full);
@@ -43,7 +43,7 @@ async fn the_reserve_of_a_full_holder_is_bounded_and_only_for_those_who_have_som
         put(&owners[0], &holder, Admission::Reserve, low_id(number), &bytes).await.unwrap();
     }
     assert_eq!(put(&owners[0], &holder, Admission::Reserve, low_id(6), &bytes).await, full);
-    assert!(holder.remote.store.stored_bytes(None) <= stored + DELETION_RESERVE_BYTES);
+    assert!(holder.base.store.stored_bytes(None) <= stored + DELETION_RESERVE_BYTES);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -60,7 +60,7 @@ async fn the_newest_index_is_found_among_more_unknown_packs_than_are_believed() 
     let SealedPack { bytes, table, .. } = writer.finish().unwrap();
     let pack = put(&owner, &holders[0], Admission::Ordinary, Parts::of(&bytes, 1).id(), &bytes).await.unwrap();
     remote.survey_all().await;
-    assert!(remote.standing(holders[0].remote.keys.device).has_too_many_unnamed);
+    assert!(remote.standing(holders[0].base.keys.device).has_too_many_unnamed);
     assert!(remote.ledger.pack(pack.id).holdings.is_empty());
 
     let index = Link { chunk, pack, position: table.positions().next().unwrap().1 };

@@ -14,9 +14,11 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::sync::{mpsc, watch};
 
-use super::history::Interest;
-use super::session::introduce;
-use super::{Cluster, enrol};
+use super::election::{Elector, Place};
+use super::foundation::Foundation;
+use super::news::Interest;
+use super::parts::Parts as ClusterParts;
+use super::server::Server;
 use crate::backup::remote::Remote;
 use crate::disk::db::Db;
 use crate::disk::files::create_private_directory;
@@ -32,8 +34,14 @@ use crate::format::membership::{Admission, Expulsion, Removal, RosterRecord};
 use crate::format::rebuild::mint;
 use crate::format::record::{Record, Signed};
 use crate::format::wire::{Evidence, Offer, Purpose, Refusal, Request, Response, Scope, Source};
+use crate::fragments::Fragments;
+use crate::heads::Heads;
 use crate::net::connection::{CallError, Connection};
+use crate::net::lanes::Lanes;
+use crate::net::transport::Usage;
 use crate::net::{Arrival, Net};
+use crate::policy::room;
+use crate::runtime::{Runtime, Tasks, Worker, Workers};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 
@@ -50,20 +58,30 @@ enum Lie {
 type Script = Arc<Mutex<Option<Box<dyn Fn(&Request) -> Option<Lie> + Send>>>>;
 
 /// Passes everything on to the device, but for the requests that its script answers.
-async fn intercept(cluster: Arc<Cluster>, mut arrivals: mpsc::Receiver<Arrival>, script: Script) {
+async fn intercept(
+    server: Arc<Server>,
+    lanes: Arc<Lanes>,
+    tasks: Tasks,
+    mut arrivals: mpsc::Receiver<Arrival>,
+    script: Script,
+) {
     let (honest, passed_on) = mpsc::channel(1024);
-    tokio::spawn(cluster.clone().attend(passed_on));
+    tasks.spawn(server.clone().run(passed_on));
     while let Some(arrival) = arrivals.recv().await {
-        let (cluster, script) = (cluster.clone(), script.clone());
         let is_scripted = script.lock().is_some();
         let mut exchange = match arrival {
             Arrival::Request(exchange) if is_scripted => exchange,
             other => {
-                _ = honest.send(other).await;
+                if honest.send(other).await.is_err() {
+                    return;
+                }
                 continue;
             }
         };
-        tokio::spawn(async move {
+        let server = server.clone();
+        let lanes = lanes.clone();
+        let script = script.clone();
+        tasks.spawn(async move {
             let length = exchange.receive_length::<Request>(Request::MAX_BYTES).await?;
             let request = exchange.receive_body(length).await?;
             let lie = script.lock().as_ref().and_then(|script| script(&request));
@@ -71,11 +89,11 @@ async fn intercept(cluster: Arc<Cluster>, mut arrivals: mpsc::Receiver<Arrival>,
                 Some(Lie::Say(response)) => exchange.send(&response).await?,
                 Some(Lie::Send(bytes)) => {
                     exchange.send(&Response::Fragment { label: None, length: bytes.len() as u32 }).await?;
-                    cluster.remote.net.lanes.send(&mut exchange, &bytes, Purpose::Restore).await?;
+                    lanes.send(&mut exchange, &bytes, Purpose::Restore).await?;
                 }
                 Some(Lie::Stall) => exchange.working(std::future::pending()).await?,
                 None => {
-                    cluster.respond(exchange, Ok(request), &cluster.allowances.of(None)).await;
+                    server.responder.respond(exchange, request, &server.allowances.of(None)).await;
                     return Ok(());
                 }
             }
@@ -96,12 +114,13 @@ async fn until(mut is_met: impl FnMut() -> bool) {
 
 /// A founder, and others who are all in touch.
 async fn circle(others: u8) -> (Device, Vec<Device>) {
-    let (founder, mut all) = (Device::start(1).await, Vec::new());
+    let founder = Device::start(1).await;
+    let mut all = Vec::new();
     for number in 0..others {
         all.push(Device::start(2 + number).await);
         all.last().unwrap().join(&founder).await;
     }
-    let is_in_touch = |device: &Device| device.remote.net.ready_connections().len() == all.len();
+    let is_in_touch = |device: &Device| device.base.network.connections.ready().len() == all.len();
     until(|| all.iter().chain([&founder]).all(is_in_touch)).await;
     (founder, all)
 }
@@ -125,7 +144,8 @@ impl Stored {
 }
 
 struct Device {
-    cluster: Arc<Cluster>,
+    base: Foundation,
+    cluster: ClusterParts,
     settings: watch::Sender<Settings>,
     script: Script,
     remote: Arc<Remote>,
@@ -136,36 +156,65 @@ struct Device {
 impl Device {
     async fn start(owner: u8) -> Self {
         let directory = TempDir::new().unwrap();
-        let (home, settings) = (
-            Home::new(Some(directory.path())).unwrap(),
-            Settings {
-                offer_bytes: 8 << 20,
-                repair_budget: 1 << 20,
-                listen: vec!["/ip4/127.0.0.1/tcp/0".into()],
-                ..Settings::defaults()
-            },
-        );
+        let home = Home::new(Some(directory.path())).unwrap();
+        let settings = Settings {
+            offer_bytes: 8 << 20,
+            repair_budget: 1 << 20,
+            listen: vec!["/ip4/127.0.0.1/tcp/0".into()],
+            ..Settings::defaults()
+        };
         create_private_directory(&home.state).unwrap();
         let db = Arc::new(Db::open(&home.state.join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap());
         let (changed, watched) = watch::channel(settings.clone());
-        let (net, arrivals) = Net::start(
-            Keys::sample(owner, "device"),
-            db.clone(),
-            watched.clone(),
-            true,
-            crate::runtime::Runtime::system(tokio::runtime::Handle::current()),
-        )
-        .unwrap();
-        net.whereabouts.clone().wait_for(|now| !now.listening.is_empty()).await.unwrap();
-        let addresses = net.addresses();
-        net.circle.announce(addresses.clone(), Default::default(), &settings);
+        let runtime = Runtime::system(tokio::runtime::Handle::current());
+        let keys = Keys::sample(owner, "device");
+        let (net, arrivals) = Net::start(keys.clone(), db.clone(), watched.clone(), true, runtime.clone()).unwrap();
+        let network = net.network.clone();
+        let circle = net.circle.clone();
+        let peers = net.peers.clone();
+        network.addresses.whereabouts().wait_for(|now| !now.listening.is_empty()).await.unwrap();
+        let addresses = network.addresses.known();
+        circle.announce(addresses.clone(), Default::default(), &settings);
+        network.lanes.set_budget(settings.repair_budget);
         let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
-        let remote = Remote::new(net, db, store, watched, home.cache).unwrap();
-        let cluster = Cluster::new(remote.clone(), Interest::Everything).unwrap();
+        let remote = Remote::new(net, db.clone(), store.clone(), watched.clone(), home.cache).unwrap();
+        let fragments = Fragments::new(
+            keys.device,
+            circle.clone(),
+            network.connections.clone(),
+            network.lanes.clone(),
+            store.clone(),
+            &runtime,
+        );
+        let heads = Arc::new(Heads(db.clone()));
+        let base = Foundation {
+            keys,
+            circle,
+            peers,
+            network,
+            store,
+            heads,
+            db,
+            settings: watched,
+            runtime,
+            fragments,
+            remote: remote.clone(),
+        };
+        let cluster = ClusterParts::new(&base, Interest::Everything).unwrap();
         let script = Script::default();
-        remote.net.lanes.budget.store(settings.repair_budget, std::sync::atomic::Ordering::Relaxed);
-        tokio::spawn(intercept(cluster.clone(), arrivals, script.clone()));
-        Self { cluster, settings: changed, script, remote, addresses, home: directory }
+        let tasks = &base.runtime.tasks;
+        tasks.spawn(intercept(
+            cluster.server.clone(),
+            base.network.lanes.clone(),
+            tasks.clone(),
+            arrivals,
+            script.clone(),
+        ));
+        Self { base, cluster, settings: changed, script, remote, addresses, home: directory }
+    }
+
+    fn start_worker(&self, worker: impl Worker) {
+        Workers::new(&self.base.runtime.tasks, &self.base.runtime.events).start(worker);
     }
 
     fn lie(&self, script: impl Fn(&Request) -> Option<Lie> + Send + 'static) {
@@ -173,15 +222,17 @@ impl Device {
     }
 
     async fn connection(&self, other: &Self) -> Arc<Connection> {
-        let (net, device) = (&self.remote.net, other.remote.keys.device);
-        net.until(|| net.connection(device).is_some()).await;
-        net.connection(device).unwrap()
+        let connection = || self.base.network.connections.get(other.base.keys.device);
+        self.base.runtime.events.until(|| connection().is_some()).await;
+        connection().unwrap()
     }
 
     /// Gives each holder one fragment.
     async fn store(&self, seed: u64, holders: &[Self]) -> Stored {
-        let (bytes, keys) = (Bytes::from(crate::format::chunker::noise(seed, 100_000)), &self.remote.keys);
-        let (id, total) = (Parts::of(&bytes, 2).id(), holders.len() as u8);
+        let bytes = Bytes::from(crate::format::chunker::noise(seed, 100_000));
+        let keys = &self.base.keys;
+        let id = Parts::of(&bytes, 2).id();
+        let total = holders.len() as u8;
         let pack = PackRef { id, length: bytes.len() as u32, needed: 2, total, epoch: 0 };
         let hashes = (0..total).map(|index| Digest::of(&mint(&bytes, 2, index).unwrap())).collect();
         let manifest = keys.sign(&Manifest { owner: keys.owner, device: keys.device, pack, hashes });
@@ -189,45 +240,42 @@ impl Device {
         for (holder, index) in holders.iter().zip(0..) {
             let fragment = stored.fragment(index);
             self.put(holder, backup(stored.label(index, &fragment)), &fragment).await.unwrap();
-            stored.sources.push(Source { device: holder.remote.keys.device, index });
+            stored.sources.push(Source { device: holder.base.keys.device, index });
         }
         stored
     }
 
     async fn dial(&self, other: &Self) -> Arc<Connection> {
-        self.remote.net.dial(Some(other.remote.keys.device), &other.addresses).await.unwrap()
+        self.base.network.dialer.dial(Some(other.base.keys.device), &other.addresses).await.unwrap()
     }
 
     /// Without the session that would make requests of its own, and hang up when one is dropped.
     async fn dial_bare(&self, other: &Self) -> Arc<Connection> {
         let addresses = other.addresses.iter().map(|address| address.parse().unwrap()).collect();
-        self.remote.net.dial_at(Some(other.remote.keys.device), addresses, true).await.unwrap()
+        self.base.network.transport.dial(Some(other.base.keys.device), addresses, Usage::Trials).await.unwrap()
     }
 
     async fn join(&self, inviter: &Self) -> Arc<Connection> {
-        let secret = inviter.remote.net.circle.invite(Duration::from_secs(600));
-        let invitation = Invitation {
-            inviter: inviter.remote.keys.device,
-            addresses: inviter.addresses.clone(),
-            secret,
-            pass: None,
-        };
-        enrol::join(&self.remote, invitation).await.unwrap();
+        let secret = inviter.base.circle.invite(Duration::from_secs(600));
+        let invitation =
+            Invitation { inviter: inviter.base.keys.device, addresses: inviter.addresses.clone(), secret, pass: None };
+        self.cluster.membership.joiner.join(invitation).await.unwrap();
         let connection = self.dial(inviter).await;
-        introduce(&self.remote, &connection).await.unwrap();
+        self.cluster.news.introducer.introduce(&connection).await.unwrap();
         connection
     }
 
     /// A label that this device signs, for a fragment of `owner`'s.
     fn label(&self, owner: &Self) -> FragmentLabel {
-        let (keys, hash) = (&self.remote.keys, Digest::of(FRAGMENT));
-        let manifest = Manifest { owner: owner.remote.keys.owner, device: keys.device, pack: PACK, hashes: vec![hash] };
+        let keys = &self.base.keys;
+        let hash = Digest::of(FRAGMENT);
+        let manifest = Manifest { owner: owner.base.keys.owner, device: keys.device, pack: PACK, hashes: vec![hash] };
         FragmentLabel { manifest: keys.sign(&manifest), index: 0, hash }
     }
 
     fn head(&self, owner: &Self) -> Request {
-        let keys = &self.remote.keys;
-        let head = Head { owner: owner.remote.keys.owner, ..Head::sample(keys, 9, &[]) };
+        let keys = &self.base.keys;
+        let head = Head { owner: owner.base.keys.owner, ..Head::sample(keys, 9, &[]) };
         Request::Publish { records: Vec::new(), heads: vec![keys.sign(&head)], claim: None }
     }
 }
@@ -238,6 +286,7 @@ fn backup(label: FragmentLabel) -> Offer {
 
 impl Device {
     async fn put(&self, holder: &Self, offer: Offer, bytes: &[u8]) -> Result<(), CallError> {
-        self.remote.offer(self.connection(holder).await.device, offer, bytes).await
+        let device = self.connection(holder).await.device;
+        self.base.fragments.client.offer(device, offer, bytes, room::Admission::Ordinary).await
     }
 }

@@ -7,13 +7,16 @@ use crate::net::connection::Exchange;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stranger_can_neither_store_fetch_nor_list() {
-    let (holder, member, stranger) = (Device::start(1).await, Device::start(2).await, Device::start(3).await);
+    let holder = Device::start(1).await;
+    let member = Device::start(2).await;
+    let stranger = Device::start(3).await;
     member.join(&holder).await;
     member.put(&holder, backup(member.label(&member)), FRAGMENT).await.unwrap();
-    let (connection, keys) = (stranger.dial(&holder).await, &stranger.remote.keys);
-    let admission = Admission::sample(&holder.remote.keys, keys, keys);
+    let connection = stranger.dial(&holder).await;
+    let keys = &stranger.base.keys;
+    let admission = Admission::sample(&holder.base.keys, keys, keys);
     let borrowed =
-        Request::Introduce { certificate: member.remote.keys.certificate().clone(), chain: Vec::new(), stint: 0 };
+        Request::Introduce { certificate: member.base.keys.certificate().clone(), chain: Vec::new(), stint: 0 };
     assert_eq!(connection.ask(&borrowed).await, Err(Refusal::Invalid.into()));
     let guessed = Request::Join { secret: [0; 16], consent: keys.consent(connection.device) };
     assert_eq!(connection.ask(&guessed).await, Err(Refusal::UnknownInvitation.into()));
@@ -26,7 +29,7 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
         Request::Put(backup(stranger.label(&stranger))),
         Request::Put(backup(member.label(&member))),
         Request::Get {
-            fragment: FragmentName { owner: member.remote.keys.owner, pack: PACK.id, index: 0 },
+            fragment: FragmentName { owner: member.base.keys.owner, pack: PACK.id, index: 0 },
             range: 0..1,
             evidence: Evidence::None,
             purpose: Purpose::Restore,
@@ -43,12 +46,13 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
     ] {
         assert_eq!(connection.ask(&request).await, Err(Refusal::Stranger.into()));
     }
-    assert_eq!(holder.remote.net.circle.roster().members().count(), 2);
+    assert_eq!(holder.base.circle.roster().members().count(), 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_member_writes_only_its_own_and_a_removed_one_nothing() {
-    let (holder, member) = (Device::start(1).await, Device::start(2).await);
+    let holder = Device::start(1).await;
+    let member = Device::start(2).await;
     let connection = member.join(&holder).await;
     let invalid = Err(Refusal::Invalid.into());
     assert_eq!(member.put(&holder, backup(member.label(&holder)), FRAGMENT).await, invalid);
@@ -56,33 +60,40 @@ async fn a_member_writes_only_its_own_and_a_removed_one_nothing() {
     assert_eq!(member.put(&holder, backup(member.label(&member)), b"A FRAGMENT").await, invalid);
     assert_eq!(connection.tell(&member.head(&holder)).await, invalid);
     assert_eq!(
-        (holder.remote.store.stored_bytes(None), connection.ask(&Request::Tips).await),
+        (holder.base.store.stored_bytes(None), connection.ask(&Request::Tips).await),
         (0, Ok(Response::Tips(Vec::new())))
     );
     connection.tell(&member.head(&member)).await.unwrap();
-    let (keys, heads) = (&member.remote.keys, &holder.remote.heads);
+    let keys = &member.base.keys;
+    let heads = &holder.base.heads;
     let publish = |head| Request::Publish { records: Vec::new(), heads: vec![head], claim: None };
     let (old, _) = heads.tips(keys.owner).unwrap().remove(0);
-    let (new, forged) =
-        (keys.sign(&Head::sample(keys, 10, &[&old])), holder.remote.keys.sign(&Head::sample(keys, 11, &[&old])));
+    let new = keys.sign(&Head::sample(keys, 10, &[&old]));
+    let forged = holder.base.keys.sign(&Head::sample(keys, 11, &[&old]));
     connection.tell(&publish(new.clone())).await.unwrap();
     connection.tell(&publish(old)).await.unwrap();
     assert_eq!(connection.tell(&publish(forged)).await, invalid);
     assert_eq!(heads.tip_ids(keys.owner).unwrap(), [new.id()].into(), "a replayed or forged head became a tip");
 
-    let keys = &holder.remote.keys;
-    let removal = Removal { circle: keys.owner, device: member.remote.keys.device, by: keys.device };
-    holder.remote.net.circle.merge([RosterRecord::Removal(keys.sign(&removal))]);
-    assert_eq!(introduce(&member.remote, &member.dial(&holder).await).await, Err(Refusal::Removed.into()));
+    let keys = &holder.base.keys;
+    let removal = Removal { circle: keys.owner, device: member.base.keys.device, by: keys.device };
+    holder.base.circle.merge([RosterRecord::Removal(keys.sign(&removal))]);
+    assert_eq!(
+        member.cluster.news.introducer.introduce(&member.dial(&holder).await).await,
+        Err(Refusal::Removed.into())
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nobody_can_talk_a_holder_out_of_a_sound_core_fragment() {
-    let (holder, owner) = (Device::start(1).await, Device::start(2).await);
-    let (connection, keys) = (owner.join(&holder).await, &owner.remote.keys);
+    let holder = Device::start(1).await;
+    let owner = Device::start(2).await;
+    let connection = owner.join(&holder).await;
+    let keys = &owner.base.keys;
     owner.put(&holder, backup(owner.label(&owner)), FRAGMENT).await.unwrap();
     owner.put(&holder, backup(owner.label(&owner)), FRAGMENT).await.expect("an answer may have been lost");
-    let (fragment, hash) = (FragmentName { owner: keys.owner, pack: PACK.id, index: 0 }, Digest::of(b"x"));
+    let fragment = FragmentName { owner: keys.owner, pack: PACK.id, index: 0 };
+    let hash = Digest::of(b"x");
     let manifest = keys.sign(&Manifest {
         owner: keys.owner,
         device: keys.device,
@@ -95,16 +106,18 @@ async fn nobody_can_talk_a_holder_out_of_a_sound_core_fragment() {
     );
     assert_eq!(connection.tell(&Request::Demote { fragment, target: 0 }).await, Err(Refusal::TooFew.into()));
     connection.tell(&Request::Doubt { fragment, others: Vec::new() }).await.unwrap();
-    assert_eq!(holder.remote.store.held(keys.owner, PACK.id), Ok(Some((0, crate::format::inventory::Rank::Core))));
-    assert_eq!(holder.remote.store.check(fragment).unwrap().1, FRAGMENT);
+    assert_eq!(holder.base.store.held(keys.owner, PACK.id), Ok(Some((0, crate::format::inventory::Rank::Core))));
+    assert_eq!(holder.base.store.check(fragment).unwrap().1, FRAGMENT);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_fragment_that_is_found_missing_is_news_for_its_owner() {
-    let (holder, owner) = (Device::start(1).await, Device::start(2).await);
+    let holder = Device::start(1).await;
+    let owner = Device::start(2).await;
     owner.join(&holder).await;
     owner.put(&holder, backup(owner.label(&owner)), FRAGMENT).await.unwrap();
-    let (store, owner) = (&holder.remote.store, owner.remote.keys.owner);
+    let store = &holder.base.store;
+    let owner = owner.base.keys.owner;
     store.take_stirred();
     std::fs::remove_dir_all(holder.home.path().join(format!("store/{owner:#}"))).unwrap();
     assert!(store.check(FragmentName { owner, pack: PACK.id, index: 0 }).is_err());
@@ -116,8 +129,9 @@ async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
     let (owner, others) = circle(4).await;
     let [.., repairer, taker] = &others[..] else { unreachable!() };
     let stored = owner.store(0, &others[..2]).await;
-    let (witnesses, label, fragment) =
-        (&stored.sources, |at, bytes: &[u8]| stored.label(at, bytes), |at| stored.fragment(at));
+    let witnesses = &stored.sources;
+    let label = |at, bytes: &[u8]| stored.label(at, bytes);
+    let fragment = |at| stored.fragment(at);
     let minted = |index, bytes: &[u8], witnesses: &[Source]| Offer {
         label: label(index, bytes),
         purpose: Purpose::Repair,
@@ -134,32 +148,36 @@ async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
         );
     }
     let asked = owner.dial(taker).await;
-    introduce(&owner.remote, &asked).await.unwrap();
+    owner.cluster.news.introducer.introduce(&asked).await.unwrap();
     let Ok(Response::Summary(summary)) = asked.ask(&Request::Survey { scope: Scope::All, known: 0 }).await else {
         panic!()
     };
-    assert_eq!((summary.accused, summary.digests), (vec![repairer.remote.keys.device], None));
+    assert_eq!((summary.accused, summary.digests), (vec![repairer.base.keys.device], None));
     repairer.put(taker, minted(5, &fragment(5), witnesses), &fragment(5)).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_member_can_neither_release_nor_remove_nor_expel_what_is_anothers() {
     let (owner, others) = circle(2).await;
-    let (holder, thief) = (&others[0], &others[1]);
+    let holder = &others[0];
+    let thief = &others[1];
     let stored = owner.store(0, &others).await;
-    let (keys, victim, connection) = (&thief.remote.keys, &holder.remote.keys, thief.connection(&owner).await);
+    let keys = &thief.base.keys;
+    let victim = &holder.base.keys;
+    let connection = thief.connection(&owner).await;
     let pruning = Pruning { released: vec![stored.pack.id], ..Pruning::default() };
     let publish = |owner| {
         let head = keys.sign(&Head { owner, pruning: pruning.clone(), ..Head::sample(keys, 9, &[]) });
         Request::Publish { records: Vec::new(), heads: vec![head], claim: None }
     };
     let to_holder = thief.connection(holder).await;
-    assert_eq!(to_holder.tell(&publish(owner.remote.keys.owner)).await, Err(Refusal::Invalid.into()));
+    assert_eq!(to_holder.tell(&publish(owner.base.keys.owner)).await, Err(Refusal::Invalid.into()));
     to_holder.tell(&publish(keys.owner)).await.unwrap();
-    assert!(!holder.remote.heads.is_dropped(owner.remote.keys.owner, stored.pack.id.0).unwrap());
+    assert!(!holder.base.heads.is_dropped(owner.base.keys.owner, stored.pack.id.0).unwrap());
 
     // An inviter may do both, so it tries to pass for one, with the consent that was given to the real one.
-    let (circle, consent) = (owner.remote.keys.owner, victim.consent(owner.remote.keys.device));
+    let circle = owner.base.keys.owner;
+    let consent = victim.consent(owner.base.keys.device);
     let expulsion = Expulsion { circle, owner: victim.owner, by: keys.device, counter: 1, is_undone: false };
     let records = vec![
         RosterRecord::Admission(keys.sign(&Admission {
@@ -173,45 +191,49 @@ async fn a_member_can_neither_release_nor_remove_nor_expel_what_is_anothers() {
         RosterRecord::Expulsion(keys.sign(&expulsion)),
     ];
     connection.tell(&Request::publish(records)).await.unwrap();
-    let roster = owner.remote.net.circle.roster();
+    let roster = owner.base.circle.roster();
     assert!(roster.is_member(victim.device) && !roster.is_expelled(victim.owner));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_introduction_removes_nobody() {
-    let (founder, guest) = (Device::start(1).await, Device::start(2).await);
+    let founder = Device::start(1).await;
+    let guest = Device::start(2).await;
     guest.join(&founder).await;
-    let keys = &founder.remote.keys;
-    let removal = Removal { circle: keys.owner, device: guest.remote.keys.device, by: keys.device };
-    let (certificate, chain) =
-        (guest.remote.keys.certificate().clone(), vec![RosterRecord::Removal(keys.sign(&removal))]);
+    let keys = &founder.base.keys;
+    let removal = Removal { circle: keys.owner, device: guest.base.keys.device, by: keys.device };
+    let certificate = guest.base.keys.certificate().clone();
+    let chain = vec![RosterRecord::Removal(keys.sign(&removal))];
     guest.connection(&founder).await.ask(&Request::Introduce { certificate, chain, stint: 0 }).await.unwrap();
-    assert!(founder.remote.net.circle.roster().is_member(removal.device));
+    assert!(founder.base.circle.roster().is_member(removal.device));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_purpose_gets_a_member_past_its_share() {
     let (owner, others) = circle(3).await;
-    let (stored, holder) = (owner.store(0, &others[..2]).await, &others[2]);
+    let stored = owner.store(0, &others[..2]).await;
+    let holder = &others[2];
     holder.settings.send_modify(|settings| settings.per_owner_bytes = Some(40_000));
     for purpose in [Purpose::Backup, Purpose::Repair, Purpose::Proactive] {
         let offer = Offer { label: stored.label(0, &stored.fragment(0)), purpose, witnesses: stored.sources.clone() };
         assert_eq!(owner.put(holder, offer, &stored.fragment(0)).await, Err(Refusal::Full.into()));
     }
-    assert_eq!(holder.remote.store.stored_bytes(None), 0);
+    assert_eq!(holder.base.store.stored_bytes(None), 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_flood_takes_no_more_than_its_allowance_and_starves_nobody() {
     let (holder, others) = circle(2).await;
-    let (flooder, honest) = (&others[0], &others[1]);
-    let allowance = holder.cluster.allowances.of(Some(flooder.remote.keys.owner));
+    let flooder = &others[0];
+    let honest = &others[1];
+    let allowance = holder.cluster.server.allowances.of(Some(flooder.base.keys.owner));
     // As if its first requests were never read to their end.
     let stuck = allowance.listings.acquire_many(4).await.unwrap();
-    let (request, mut open) = (Request::Survey { scope: Scope::All, known: 1 }, Vec::new());
+    let request = Request::Survey { scope: Scope::All, known: 1 };
+    let mut open = Vec::new();
     for _ in 0..3 {
         let connection = flooder.dial_bare(&holder).await;
-        introduce(&flooder.remote, &connection).await.unwrap();
+        flooder.cluster.news.introducer.introduce(&connection).await.unwrap();
         for _ in 0..200 {
             open.extend(connection.open(&request, Duration::from_secs(20)).await);
         }
@@ -236,7 +258,8 @@ async fn a_flood_takes_no_more_than_its_allowance_and_starves_nobody() {
 async fn a_request_above_its_limit_is_not_read() {
     let (holder, others) = circle(1).await;
     let heads = |count| Request::Heads { wanted: Vec::new(), known: vec![Default::default(); count] };
-    let (member, stranger) = (others[0].connection(&holder).await, Device::start(9).await);
+    let member = others[0].connection(&holder).await;
+    let stranger = Device::start(9).await;
     assert_eq!(member.ask(&heads(30_000)).await, Ok(Response::Heads(Vec::new())));
     // Whether the sender has filled its window by the time of the refusal is a race.
     for (connection, count) in std::iter::repeat_n((member, 33_000), 20).chain([(stranger.dial(&holder).await, 2100)]) {
@@ -249,13 +272,15 @@ async fn a_request_above_its_limit_is_not_read() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_sender_hears_at_once_that_its_fragment_is_refused_halfway() {
     let (holder, others) = circle(1).await;
-    let (remote, bytes) = (&others[0].remote, vec![0; 2 << 20]);
-    let (keys, hash, pack) = (&remote.keys, Digest::of(&bytes), PackRef { length: bytes.len() as u32, ..PACK });
+    let bytes = vec![0; 2 << 20];
+    let keys = &others[0].base.keys;
+    let hash = Digest::of(&bytes);
+    let pack = PackRef { length: bytes.len() as u32, ..PACK };
     let manifest = keys.sign(&Manifest { owner: keys.owner, device: keys.device, pack, hashes: vec![hash] });
     let put = Request::Put(backup(FragmentLabel { manifest, index: 0, hash }));
     let mut exchange = others[0].connection(&holder).await.open(&put, Duration::from_secs(20)).await.unwrap();
     exchange.done().await.unwrap();
-    holder.remote.net.pause(Duration::MAX);
-    assert_eq!(remote.net.lanes.send(&mut exchange, &bytes, Purpose::Backup).await, Err(CallError::Lost));
-    assert_eq!(holder.remote.store.stored_bytes(None), 0);
+    holder.base.network.traffic_rules.pause(Duration::MAX);
+    assert_eq!(others[0].base.network.lanes.send(&mut exchange, &bytes, Purpose::Backup).await, Err(CallError::Lost));
+    assert_eq!(holder.base.store.stored_bytes(None), 0);
 }
