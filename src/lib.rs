@@ -12,6 +12,7 @@ mod cluster;
 mod control;
 mod daemon;
 mod disk;
+mod folder;
 mod format;
 mod fragments;
 #[cfg(any(test, feature = "fuzz"))]
@@ -21,6 +22,8 @@ mod heads;
 mod mount;
 mod net;
 mod policy;
+mod repository;
+mod restore;
 mod runtime;
 mod settings;
 mod sim;

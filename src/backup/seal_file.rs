@@ -77,7 +77,7 @@ impl FileSealer<'_, '_> {
     fn cut(&mut self, writer: &mut FileWriter, run: Range<u64>) -> Result<bool> {
         let Self { frozen, sealer, chunker, goes_on, ino } = self;
         let read = |at: u64, buffer: &mut [u8]| Ok(frozen.read(*ino, run.start + at, buffer)?);
-        chunker.cut(run.end - run.start, read, |at, chunk| {
+        chunker.cut_each(run.end - run.start, read, |at, chunk| {
             let (offset, slice) = (run.start + at, Slice::whole(sealer.put_data(chunk)?, chunk.len()));
             writer.push(*sealer, offset, slice)?;
             sealer.receipt(Receipt::Sealed { ino: *ino, offset, slice })?;

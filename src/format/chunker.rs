@@ -1,5 +1,7 @@
 //! Cuts a stream of bytes into chunks by content (FastCDC 2020).
 
+use std::ops::Range;
+
 use fastcdc::v2020::{FastCDC, Normalization};
 
 pub const MIN_CHUNK: usize = 256 << 10;
@@ -18,38 +20,28 @@ impl Chunker {
         Self { seed, buffer: Vec::new() }
     }
 
-    /// Cuts `length` bytes. `read` fills a slice from an offset; `emit` gets each chunk with its offset, and
-    /// returns whether to go on. Returns whether every chunk was emitted.
-    pub fn cut<E>(
+    /// Begins to cut `length` bytes.
+    pub fn cut(&mut self, length: u64) -> Chunks<'_> {
+        let capacity = length.min(BUFFER as u64) as usize;
+        if self.buffer.len() < capacity {
+            self.buffer.resize(capacity, 0);
+        }
+        Chunks { chunker: self, length, done: 0, uncut: 0..0 }
+    }
+
+    pub fn cut_each<E>(
         &mut self,
         length: u64,
         mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
         mut emit: impl FnMut(u64, &[u8]) -> Result<bool, E>,
     ) -> Result<bool, E> {
-        let capacity = length.min(BUFFER as u64) as usize;
-        if self.buffer.len() < capacity {
-            self.buffer.resize(capacity, 0);
-        }
-        let (mut done, mut kept) = (0, 0);
-        while done < length {
-            let filled = (length - done).min(BUFFER as u64) as usize;
-            read(done + kept as u64, &mut self.buffer[kept..filled])?;
-            let is_last = done + filled as u64 == length;
-            let mut start = 0;
-            // A cut is final only with a whole chunk's worth of bytes ahead of it.
-            while start < filled && (is_last || filled - start >= MAX_DATA_CHUNK) {
-                let rest = &self.buffer[start..filled];
-                let chunk = &rest[..self.first_cut(rest)];
-                start += chunk.len();
-                done += chunk.len() as u64;
-                if !emit(done - chunk.len() as u64, chunk)? {
-                    return Ok(done == length);
-                }
+        let mut chunks = self.cut(length);
+        while let Some((at, chunk)) = chunks.next(&mut read)? {
+            if !emit(at, chunk)? {
+                break;
             }
-            self.buffer.copy_within(start..filled, 0);
-            kept = filled - start;
         }
-        Ok(true)
+        Ok(chunks.is_finished())
     }
 
     fn first_cut(&self, bytes: &[u8]) -> usize {
@@ -59,6 +51,45 @@ impl Chunker {
         FastCDC::with_level_and_seed(bytes, MIN_CHUNK, AVERAGE_CHUNK, MAX_DATA_CHUNK, Normalization::Level1, self.seed)
             .next()
             .map_or(bytes.len(), |chunk| chunk.length)
+    }
+}
+
+/// The chunks of one stream of bytes.
+pub struct Chunks<'a> {
+    chunker: &'a mut Chunker,
+    length: u64,
+    /// How many bytes have been given out as chunks.
+    done: u64,
+    /// The part of the buffer that follows them.
+    uncut: Range<usize>,
+}
+
+impl Chunks<'_> {
+    pub fn is_finished(&self) -> bool {
+        self.done == self.length
+    }
+
+    /// The next chunk, after its offset. `read` fills a slice from an offset.
+    pub fn next<E>(&mut self, read: impl FnOnce(u64, &mut [u8]) -> Result<(), E>) -> Result<Option<(u64, &[u8])>, E> {
+        if self.is_finished() {
+            return Ok(None);
+        }
+        let left = self.length - self.done;
+        // A cut is final only with a whole chunk's worth of bytes ahead of it, or with all that is left.
+        if (self.uncut.len() as u64) < left.min(MAX_DATA_CHUNK as u64) {
+            let kept = self.uncut.len();
+            let filled = left.min(BUFFER as u64) as usize;
+            self.chunker.buffer.copy_within(self.uncut.clone(), 0);
+            self.uncut = 0..kept;
+            read(self.done + kept as u64, &mut self.chunker.buffer[kept..filled])?;
+            self.uncut = 0..filled;
+        }
+        let rest = &self.chunker.buffer[self.uncut.clone()];
+        let chunk = &rest[..self.chunker.first_cut(rest)];
+        let offset = self.done;
+        self.uncut.start += chunk.len();
+        self.done += chunk.len() as u64;
+        Ok(Some((offset, chunk)))
     }
 }
 
@@ -79,12 +110,13 @@ mod tests {
             into.copy_from_slice(&data[at as usize..][..into.len()]);
             Ok::<_, ()>(())
         };
-        let whole = Chunker::new(seed).cut(data.len() as u64, read, |at, chunk| {
+        let mut chunker = Chunker::new(seed);
+        let mut cutting = chunker.cut(data.len() as u64);
+        while let Some((at, chunk)) = cutting.next(read).unwrap() {
             assert!(data[at as usize..].starts_with(chunk));
             chunks.push(chunk.to_vec());
-            Ok(true)
-        });
-        assert_eq!(whole, Ok(true));
+        }
+        assert!(cutting.is_finished());
         chunks
     }
 

@@ -10,6 +10,7 @@ pub mod delay;
 pub mod durability;
 pub mod election;
 pub mod estimate;
+pub mod eviction;
 pub mod failure;
 pub mod health;
 pub mod keepalive;
@@ -21,12 +22,15 @@ pub mod placement;
 pub mod presence;
 #[cfg(test)]
 mod properties;
+pub mod prune;
 pub mod redundancy;
+pub mod reliance;
 pub mod repack;
 pub mod repair;
 pub mod repair_plan;
 pub mod retention;
 pub mod room;
+pub mod rounds;
 pub mod verdict;
 
 /// A chance, from 0 to 1.

@@ -32,6 +32,7 @@ type Counts = [u64; KINDS];
 pub struct Events(watch::Sender<Counts>);
 
 /// Hears of the events since it was made, or since it last returned. Many of them wake it once.
+#[derive(Clone)]
 pub struct Listener {
     counts: watch::Receiver<Counts>,
     heard: Counts,
@@ -82,6 +83,13 @@ impl Listener {
     /// Forgets the events so far, for a caller that is about to look at the state anyway.
     pub fn clear(&mut self) {
         self.heard = *self.counts.borrow();
+    }
+}
+
+/// Returns when a watched value has changed. One whose owner is gone never changes again.
+pub async fn changed<T>(value: &mut watch::Receiver<T>) {
+    if value.changed().await.is_err() {
+        std::future::pending().await
     }
 }
 

@@ -9,13 +9,15 @@ mod events;
 mod progress;
 mod random;
 mod tasks;
+mod wiring;
 mod worker;
 
 pub use self::clock::Clock;
-pub use self::events::{Event, Events, Listener};
+pub use self::events::{Event, Events, Listener, changed};
 pub use self::progress::{Meter, Progress, report};
 pub use self::random::Random;
 pub use self::tasks::{Task, Tasks};
+pub(crate) use self::wiring::{share, wire};
 pub use self::worker::{Order, Setback, Worker, WorkerState, Workers};
 
 #[derive(Clone)]

@@ -95,7 +95,7 @@ impl Importer<'_> {
                 }
                 Ok(self.is_direct())
             };
-            chunker.cut(
+            chunker.cut_each(
                 data.end - data.start,
                 |at, buffer| watch.at(&path, || read(file, data.start + at, buffer)),
                 send,

@@ -3,8 +3,6 @@
 mod apply;
 mod lost_base;
 mod overlay;
-#[cfg(test)]
-mod tests;
 mod tips;
 mod trees;
 

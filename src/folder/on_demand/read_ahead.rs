@@ -1,0 +1,170 @@
+//! Guesses what programs will read next, and has the chunk reader fetch it.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use derive_new::new;
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+use crate::format::chunker::MIN_CHUNK;
+use crate::format::ids::PackId;
+use crate::format::index::Link;
+use crate::format::tree::Slice;
+use crate::repository::index::Index;
+use crate::repository::read::ChunkReader;
+use crate::runtime::Tasks;
+use crate::volume::Volume;
+use crate::volume::inode::Ino;
+
+/// Each request to a holder has a price, so the way ahead is topped up in steps.
+const STEPS: u64 = 4;
+const MOST_SLICES: usize = 32;
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const READERS_QUIET: Duration = Duration::from_millis(250);
+pub const LONGEST_GIVING_WAY: Duration = Duration::from_secs(5);
+
+/// Where programs have been reading.
+struct Positions {
+    files: LruCache<Ino, Position>,
+    blocks: LruCache<(PackId, u32), ()>,
+    /// At first this is the start, because whoever starts the daemon may be about to read.
+    read_at: Instant,
+}
+
+impl Default for Positions {
+    fn default() -> Self {
+        Self { files: LruCache::new(REMEMBERED), blocks: LruCache::new(REMEMBERED), read_at: Instant::now() }
+    }
+}
+
+#[derive(Default)]
+struct Position {
+    /// What the last read lacked.
+    lacked: Range<u64>,
+    /// How far the file is fetched ahead.
+    ahead: u64,
+    /// When a read last went on from the one before.
+    went_on_at: Option<Instant>,
+    topped_up_at: Option<Instant>,
+}
+
+struct Prefetch {
+    range: Range<u64>,
+    /// The read went on from the last one. Otherwise it counts as sequential only if it went on from local bytes.
+    is_sequential: bool,
+}
+
+impl Positions {
+    /// Notes a read that lacked some slices, the last of which begins at `last`. `budget` is shared by all files.
+    fn advance(&mut self, ino: Ino, lacked: Range<u64>, last: u64, budget: u64) -> Option<Prefetch> {
+        let now = Instant::now();
+        self.read_at = now;
+        let position = self.files.get_or_insert_mut(ino, Position::default);
+        if position.lacked.start <= lacked.start && lacked.end <= position.lacked.end {
+            return None;
+        }
+        let is_sequential = (position.lacked.start..=position.lacked.end).contains(&lacked.start);
+        let end = lacked.end;
+        position.lacked = lacked;
+        position.ahead = if is_sequential { end.max(position.ahead) } else { end };
+        position.went_on_at = (is_sequential && last > 0).then_some(now);
+        let topped_up_at = Some(*position.topped_up_at.get_or_insert(now));
+        let ahead = position.ahead;
+
+        // Files that are read side by side share the link, and the memory for blocks.
+        let others = self.files.iter().filter(|(other, position)| **other != ino && position.went_on_at > topped_up_at);
+        let share = budget / if is_sequential { 1 + others.count() as u64 } else { STEPS };
+        let range = ahead..end.saturating_add(share);
+        // The first chunk alone starts nothing, because programs peek at the start of every file.
+        if last == 0 || range.end.saturating_sub(range.start) <= share / STEPS {
+            return None;
+        }
+        if is_sequential && let Some(position) = self.files.peek_mut(&ino) {
+            position.ahead = range.end;
+            position.topped_up_at = Some(now);
+        }
+        Some(Prefetch { range, is_sequential })
+    }
+}
+
+#[derive(new)]
+pub struct ReadAhead {
+    volume: Arc<Volume>,
+    index: Arc<Index>,
+    reader: Arc<ChunkReader>,
+    tasks: Tasks,
+    #[new(default)]
+    positions: Mutex<Positions>,
+}
+
+impl ReadAhead {
+    pub fn note_read(&self) {
+        self.positions.lock().read_at = Instant::now();
+    }
+
+    pub fn was_read_within(&self, time: Duration) -> bool {
+        self.positions.lock().read_at.elapsed() < time
+    }
+
+    /// Fetching that nobody is waiting for calls this first.
+    pub async fn give_way(&self) {
+        let started = Instant::now();
+        while self.was_read_within(READERS_QUIET) && started.elapsed() < LONGEST_GIVING_WAY {
+            sleep(READERS_QUIET).await;
+        }
+    }
+
+    /// A read that goes on from the last, or from local bytes, is likely to go on further.
+    pub fn follow_file(self: &Arc<Self>, ino: Ino, absent: &[(u64, Slice)]) {
+        let Some((&(start, _), &(last, slice))) = absent.first().zip(absent.last()) else { return };
+        let lacked = start..last + u64::from(slice.length);
+        let Some(prefetch) = self.positions.lock().advance(ino, lacked, last, self.reader.ahead_bytes()) else {
+            return;
+        };
+        let this = self.clone();
+        self.tasks.blocking(move || this.prefetch_file(ino, start, prefetch));
+    }
+
+    fn prefetch_file(&self, ino: Ino, read_from: u64, Prefetch { range, is_sequential }: Prefetch) {
+        let absent = |range| self.volume.absent(ino, range).unwrap_or_default();
+        if is_sequential || absent(read_from.saturating_sub(1)..read_from).is_empty() {
+            let slices = absent(range).into_iter().take(MOST_SLICES);
+            let links: Vec<_> = slices.filter_map(|(_, slice)| self.reader.likeliest_place(slice.chunk)).collect();
+            self.reader.prefetch(&links);
+        }
+    }
+
+    /// Small files are packed in the order in which programs walk a tree. After two blocks in a row, the next are
+    /// fetched.
+    pub fn follow_pack(self: &Arc<Self>, link: Link) {
+        let is_known = self.positions.lock().blocks.put((link.pack.id, link.position.block.offset), ()).is_some();
+        if !is_known && (link.position.length as usize) < MIN_CHUNK {
+            let this = self.clone();
+            self.tasks.blocking(move || this.prefetch_pack(link));
+        }
+    }
+
+    fn prefetch_pack(&self, read: Link) {
+        let pack = read.pack;
+        let Ok(Some((_, table))) = self.index.contents(pack.id) else { return };
+        let block_starts = table.positions().filter(|(_, position)| position.offset == 0);
+        let blocks = block_starts.map(|(chunk, position)| Link { chunk, pack, position });
+        let (earlier, mut later): (Vec<_>, Vec<_>) =
+            blocks.partition(|link| link.position.block.offset <= read.position.block.offset);
+        let was_read = |link: &Link| self.positions.lock().blocks.contains(&(pack.id, link.position.block.offset));
+        if !earlier.iter().nth_back(1).is_some_and(was_read) {
+            return;
+        }
+        let budget = self.reader.ahead_bytes();
+        let mut bytes = 0;
+        later.retain(|link| {
+            bytes += u64::from(link.position.block.plain_length);
+            bytes <= budget
+        });
+        self.reader.prefetch(&later);
+    }
+}

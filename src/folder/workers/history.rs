@@ -1,0 +1,170 @@
+//! The workers that follow the owner's history, and prune it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use derive_new::new;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use crate::circle::Circle;
+use crate::folder::deleting::{Mode, Pruning};
+use crate::folder::error::FolderError;
+use crate::folder::lineage::Relearner;
+use crate::folder::merge::Merger;
+use crate::folder::on_demand::Loader;
+use crate::folder::snapshot::{LossTracker, Schedule};
+use crate::format::keys::Keys;
+use crate::net::lanes::Lanes;
+use crate::repository::history::{Adopter, HealthCheck, History, IndexReader, Orphans, Search};
+use crate::repository::holders::HolderStatus;
+use crate::repository::index::Records;
+use crate::runtime::{Clock, Listener, Order, Progress, Setback, Tasks, Worker, changed};
+use crate::settings::Settings;
+
+const PRUNE_EVERY: Duration = Duration::from_secs(86_400);
+const LONGEST_LOOK_AT_PRUNING: Duration = Duration::from_secs(600);
+const SEARCH_REST: Duration = Duration::from_secs(5);
+/// The choice among tips that cannot be read is cached, so it can change without an event.
+const LOOK_AT_TIPS_EVERY: Duration = Duration::from_secs(5);
+
+#[derive(new)]
+pub struct ReadingIndex {
+    health: Arc<HealthCheck>,
+    index_reader: Arc<IndexReader>,
+    loader: Arc<Loader>,
+    events: Listener,
+    tasks: Tasks,
+}
+
+impl Worker for ReadingIndex {
+    const NAME: &'static str = "reading the index";
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        self.events.clear();
+        let read = self.index_reader.read().await;
+        let loader = self.loader.clone();
+        self.tasks.blocking(move || loader.refresh_history()).await?;
+        match read {
+            // An index file that was lost and written again is no failure.
+            Err(error) if self.health.now()?.is_unconfirmed() => Err(FolderError::from(error).into()),
+            _ => Ok(()),
+        }
+    }
+
+    async fn wait(&mut self) {
+        self.events.next().await;
+    }
+}
+
+#[derive(new)]
+pub struct Merging {
+    records: Arc<Records>,
+    history: Arc<History>,
+    relearner: Arc<Relearner>,
+    merger: Arc<Merger>,
+    /// A write to a file that a merge has replaced brings that file back, which the kernel must be told.
+    volume_changes: watch::Receiver<()>,
+    events: Listener,
+    clock: Clock,
+}
+
+impl Worker for Merging {
+    const NAME: &'static str = "taking in the changes of other machines";
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        self.events.clear();
+        self.volume_changes.mark_unchanged();
+        self.relearner.relearn().await?;
+        Ok(self.merger.merge().await?)
+    }
+
+    async fn wait(&mut self) {
+        let has_other_tips = !self.history.tips().is_ok_and(|tips| tips == self.records.bases());
+        tokio::select! {
+            () = self.events.next() => {}
+            () = changed(&mut self.volume_changes) => {}
+            () = sleep(self.clock.next_tick(LOOK_AT_TIPS_EVERY)), if has_other_tips => {}
+        }
+    }
+}
+
+/// It goes by the wall clock, because a laptop's own clock stands still while it is off.
+#[derive(new)]
+pub struct DailyPrune {
+    records: Arc<Records>,
+    pruning: Arc<Pruning>,
+    settings: watch::Receiver<Settings>,
+    clock: Clock,
+}
+
+impl Worker for DailyPrune {
+    const NAME: &'static str = "pruning";
+    const ORDER: Order = Order::WaitFirst;
+
+    async fn wait(&mut self) {
+        let heartbeat = self.settings.borrow().heartbeat;
+        sleep(heartbeat.min(LONGEST_LOOK_AT_PRUNING)).await;
+    }
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        let now = self.clock.time();
+        let last = self.records.pruning.update(|record| *record.pruned_at.get_or_insert(now));
+        if self.clock.age_of(last) < PRUNE_EVERY {
+            return Ok(());
+        }
+        // A prune stops repacking once nobody listens to its meter.
+        let (meter, _listener) = watch::channel(Progress::default());
+        if let Err(error) = self.pruning.prune(Mode::Apply, meter).await {
+            self.records.pruning.update(|record| record.obstacle = Some(error.to_string()));
+            return Err(error.into());
+        }
+        self.records.pruning.update(|record| record.pruned_at = Some(now));
+        Ok(())
+    }
+}
+
+/// A holder that returns may have snapshots whose heads were lost with a machine that is gone.
+#[derive(new)]
+pub struct SeekingLostSnapshots {
+    keys: Arc<Keys>,
+    circle: Arc<Circle>,
+    lanes: Arc<Lanes>,
+    records: Arc<Records>,
+    holders: Arc<HolderStatus>,
+    orphans: Arc<Orphans>,
+    adopter: Arc<Adopter>,
+    schedule: Arc<Schedule>,
+    losses: Arc<LossTracker>,
+    events: Listener,
+    clock: Clock,
+}
+
+impl Worker for SeekingLostSnapshots {
+    const NAME: &'static str = "looking for lost snapshots";
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        self.events.clear();
+        let outlook = self.holders.outlook();
+        let has_had_sibling = self.circle.roster().devices_of(self.keys.owner).len() > 1;
+        let is_informed = !outlook.witnesses.awaits_history && self.records.relearning().is_none();
+        if !has_had_sibling || !is_informed || self.lanes.hold().is_some() || self.schedule.rounds().is_running {
+            return Ok(());
+        }
+        let has_missing_files = self.records.losses.get().missing_files > 0;
+        let search = if has_missing_files { Search::Everything } else { Search::Snapshots };
+        let before = self.orphans.listed().len();
+        let is_gone = |writer| writer != self.keys.device && !outlook.counts(writer);
+        self.orphans.search(search, is_gone).await.map_err(FolderError::from)?;
+        if has_missing_files && self.orphans.listed().len() < before {
+            self.losses.outdate_count();
+            self.schedule.urge();
+        }
+        Ok(self.adopter.adopt().await?)
+    }
+
+    async fn wait(&mut self) {
+        sleep(self.clock.next_tick(SEARCH_REST)).await;
+        self.events.next().await;
+    }
+}

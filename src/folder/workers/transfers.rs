@@ -1,0 +1,174 @@
+//! The workers that move the folder's content: out to the holders, back from them, and in from sources.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use derive_new::new;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::disk::volume_until;
+use crate::folder::error::{FolderError, Result};
+use crate::folder::merge::Merger;
+use crate::folder::on_demand::Fetcher;
+use crate::folder::snapshot::{LossTracker, Schedule, Snapshotter, UnsavedPaths};
+use crate::folder::sources::Sources;
+use crate::folder::turn::Turns;
+use crate::policy::rounds::{self, Changes, Due, Round, RoundFacts};
+use crate::repository::history::HealthCheck;
+use crate::repository::holders::Placement;
+use crate::repository::index::{Records, Relearning};
+use crate::runtime::{Clock, Listener, Order, Setback, Tasks, Worker, changed};
+use crate::settings::Settings;
+use crate::volume::Volume;
+
+#[derive(new)]
+pub struct Uploading {
+    volume: Arc<Volume>,
+    records: Arc<Records>,
+    health: Arc<HealthCheck>,
+    turns: Arc<Turns>,
+    schedule: Arc<Schedule>,
+    losses: Arc<LossTracker>,
+    unsaved: Arc<UnsavedPaths>,
+    snapshotter: Arc<Snapshotter>,
+    merger: Arc<Merger>,
+    settings: watch::Receiver<Settings>,
+    events: Listener,
+    tasks: Tasks,
+    /// What the last wait found: a round, or why it could not tell.
+    #[new(default)]
+    next: Option<Result<Round>>,
+}
+
+impl Uploading {
+    fn facts(&self) -> Result<RoundFacts> {
+        let totals = self.volume.totals();
+        let health = self.health.now()?;
+        let ages = self.volume.activity().map(|(first, last)| (first.elapsed(), last.elapsed()));
+        let has_missing_files = health.missing_files > 0;
+        Ok(RoundFacts {
+            changes: totals.is_pending().then_some(Changes { ages, are_awaited: self.schedule.is_hurrying() }),
+            is_blank: self.volume.is_blank()?,
+            has_lost_packs: health.lost_packs > 0,
+            has_missing_files,
+            is_count_outdated: has_missing_files && !self.losses.is_count_current(),
+            // Chunks whose holders have not answered yet would be uploaded again.
+            can_finish_relearning: self.records.relearning() == Some(Relearning::Files) && !health.is_unconfirmed(),
+            uploadable_bytes: totals.pending_bytes.saturating_sub(self.unsaved.bytes()),
+            is_disk_tight: self.volume.space()?.is_tight(),
+            is_drain_wanted: self.schedule.take_drain_request() && totals.pending_bytes > 0,
+        })
+    }
+
+    async fn until_due(&mut self) -> Result<Round> {
+        loop {
+            self.events.clear();
+            let facts = self.facts()?;
+            let Settings { quiet, max_delay, .. } = *self.settings.borrow_and_update();
+            let wait = match rounds::due(&facts, quiet, max_delay) {
+                Due::Now(round) => {
+                    if facts.is_drain_wanted && round != Round::Drain {
+                        self.schedule.keep_drain_request();
+                    }
+                    return Ok(round);
+                }
+                Due::Later(wait) => wait,
+            };
+            if let Some(changes) = facts.changes {
+                tracing::debug!(ages = ?changes.ages, ?quiet, ?max_delay, "the snapshot waits for a quiet moment");
+            }
+            self.schedule.clear_problem();
+            tokio::select! {
+                () = sleep(wait) => {}
+                () = self.schedule.urged() => {}
+                () = self.volume.stirred.notified() => {}
+                () = self.events.next() => {}
+                () = changed(&mut self.settings) => {}
+            }
+        }
+    }
+}
+
+impl Worker for Uploading {
+    const NAME: &'static str = "uploading";
+    const ORDER: Order = Order::WaitFirst;
+
+    async fn wait(&mut self) {
+        self.next = Some(self.until_due().await);
+    }
+
+    async fn work(&mut self) -> std::result::Result<(), Setback> {
+        let Some(round) = self.next.take().transpose()? else { return Ok(()) };
+        let turns = self.turns.clone();
+        let merger = self.merger.clone();
+        let snapshotter = self.snapshotter.clone();
+        let upload = async move || {
+            let mut turn = turns.take().await;
+            // One line of history is simpler than two. A merge that fails holds no backup up, and has its own worker.
+            if let Err(error) = merger.merge_in_turn(&mut turn).await {
+                tracing::debug!("the round goes on without a merge: {error}");
+            }
+            snapshotter.take_round(&mut turn, round).await
+        };
+        Ok(self.tasks.job(upload).await?)
+    }
+
+    async fn urged(&mut self) {
+        self.schedule.urged().await;
+    }
+}
+
+#[derive(new)]
+pub struct Fetching {
+    volume: Arc<Volume>,
+    placement: Arc<Placement>,
+    fetcher: Arc<Fetcher>,
+    clock: Clock,
+    tasks: Tasks,
+}
+
+impl Worker for Fetching {
+    const NAME: &'static str = "fetching";
+
+    async fn work(&mut self) -> std::result::Result<(), Setback> {
+        while self.fetcher.has_work()? {
+            self.placement.require_unheld().map_err(FolderError::from)?;
+            let fetcher = self.fetcher.clone();
+            self.tasks.job(async move || fetcher.catch_up().await).await?;
+        }
+        Ok(())
+    }
+
+    async fn wait(&mut self) {
+        volume_until(&self.volume, &self.clock, || !matches!(self.fetcher.has_work(), Ok(false))).await;
+    }
+}
+
+#[derive(new)]
+pub struct Importing {
+    sources: Arc<Sources>,
+    endings: watch::Receiver<()>,
+    settings: watch::Receiver<Settings>,
+    #[new(default)]
+    next_due_in: Duration,
+}
+
+impl Worker for Importing {
+    const NAME: &'static str = "importing";
+
+    async fn work(&mut self) -> std::result::Result<(), Setback> {
+        self.endings.mark_unchanged();
+        let interval = self.settings.borrow_and_update().import_interval;
+        self.next_due_in = self.sources.start_due(interval)?;
+        Ok(())
+    }
+
+    async fn wait(&mut self) {
+        tokio::select! {
+            () = sleep(self.next_due_in) => {}
+            () = changed(&mut self.endings) => {}
+            () = changed(&mut self.settings) => {}
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Takes in index files that no head leads to, and gives the newest snapshot in them a head again.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::io;
+use std::sync::Arc;
+
+use derive_new::new;
+
+use super::index_reader::IndexReader;
+use super::log::History;
+use super::tips::{Reach, TipSelector};
+use crate::disk::rows::{Table, id_in};
+use crate::format::head::{Head, MAX_PARENTS, Pruning};
+use crate::format::ids::{DeviceId, HeadId, SnapshotId};
+use crate::format::index::{IndexFile, Link, Snapshot};
+use crate::format::keys::Keys;
+use crate::heads::Heads;
+use crate::repository::index::{Database, Index, Records};
+use crate::runtime::{Event, Events, Tasks};
+
+/// A snapshot without a head, and the index file that lists it.
+struct Found {
+    id: SnapshotId,
+    snapshot: Snapshot,
+    index: Link,
+}
+
+#[derive(new)]
+pub struct Adopter {
+    keys: Arc<Keys>,
+    database: Database,
+    heads: Heads,
+    index: Arc<Index>,
+    records: Arc<Records>,
+    history: Arc<History>,
+    tips: Arc<TipSelector>,
+    index_reader: Arc<IndexReader>,
+    tasks: Tasks,
+    events: Events,
+}
+
+impl Adopter {
+    /// Whether an index file lists a snapshot that was made after every tip.
+    pub fn has_newer_snapshot(&self, file: &IndexFile) -> io::Result<bool> {
+        let next_counter = self.history.next_counter()?;
+        Ok(file.snapshots.iter().any(|snapshot| snapshot.counter >= next_counter))
+    }
+
+    /// It blocks.
+    pub fn take_index(&self, link: Link, mut file: IndexFile, writer: DeviceId) -> io::Result<()> {
+        if writer == self.keys.device {
+            // This device died between an index file and its head. Its folder has gone on, and used that counter again.
+            let next_counter = self.history.next_counter()?;
+            let used: HashSet<_> = self.index.snapshots()?.iter().map(|(_, snapshot)| snapshot.counter).collect();
+            file.snapshots.retain(|snapshot| snapshot.counter < next_counter && !used.contains(&snapshot.counter));
+        } else {
+            for snapshot in &file.snapshots {
+                self.database.rows().put(Table::FoundSnapshot.key(&[&snapshot.id(&self.keys).0]), &link);
+            }
+        }
+        // The next index file names it, so that other devices find it too.
+        self.records.lineage.update(|lineage| {
+            lineage.recent_indexes.retain(|known| !file.previous.contains(known));
+            lineage.recent_indexes.push(link);
+        });
+        self.index_reader.take(link, &file)
+    }
+
+    /// Gives the newest snapshot that was found a head, unless the history has it already.
+    pub async fn adopt(self: &Arc<Self>) -> io::Result<()> {
+        let this = self.clone();
+        let has_changed = self.tasks.blocking(move || this.adopt_newest()).await?;
+        if has_changed { self.database.commit().await } else { Ok(()) }
+    }
+
+    /// Returns whether any snapshot was waiting.
+    fn adopt_newest(&self) -> io::Result<bool> {
+        let found = self.readable_finds()?;
+        let Some(newest) = found.iter().max_by_key(|found| found.snapshot.counter) else { return Ok(false) };
+        if let Some(parents) = self.parents_for(newest)? {
+            let head = Head {
+                owner: self.keys.owner,
+                device: self.keys.device,
+                counter: self.history.next_counter()?.max(newest.snapshot.counter.saturating_add(1)),
+                parents,
+                snapshot: newest.id,
+                index: newest.index,
+                pruning: Pruning::default(),
+            };
+            self.history.add_head(&self.keys.sign(&head), &head)?;
+            tracing::warn!(
+                "snapshot {} was found on the holders without its head, and is in the history again",
+                newest.id
+            );
+            self.events.emit(Event::Heads);
+        }
+        for Found { id, .. } in &found {
+            self.database.rows().delete(Table::FoundSnapshot.key(&[&id.0]));
+        }
+        Ok(true)
+    }
+
+    fn readable_finds(&self) -> io::Result<Vec<Found>> {
+        let rows = self.database.rows().all::<Link>(Table::FoundSnapshot)?;
+        let counted = self.tips.among(Reach::Counted);
+        let mut found = Vec::new();
+        for (key, index) in rows {
+            let id = SnapshotId(id_in(&key));
+            if let Some(snapshot) = self.index.snapshot(id)?
+                && counted.can_open(&snapshot)?
+            {
+                found.push(Found { id, snapshot, index });
+            }
+        }
+        Ok(found)
+    }
+
+    /// The heads of a snapshot's nearest ancestors that have one. None if the snapshot is to get no head.
+    fn parents_for(&self, Found { id, snapshot, .. }: &Found) -> io::Result<Option<Vec<HeadId>>> {
+        let mut last_heads = HashMap::new();
+        self.heads.each_head(self.keys.owner, |id, head| {
+            let last = last_heads.entry(head.snapshot).or_insert((head.counter, id));
+            *last = (head.counter, id).max(*last);
+            Ok(())
+        })?;
+        if last_heads.contains_key(id) || self.heads.is_dropped(self.keys.owner, id.0)? {
+            return Ok(None);
+        }
+
+        let mut parents = BTreeSet::new();
+        let mut stack = snapshot.parents.clone();
+        let mut seen = HashSet::new();
+        while let Some(ancestor) = stack.pop() {
+            if let Some(&(_, head)) = last_heads.get(&ancestor) {
+                parents.insert(head);
+            } else if seen.insert(ancestor)
+                && let Some(older) = self.index.snapshot(ancestor)?
+            {
+                stack.extend(older.parents);
+            }
+        }
+
+        // An old snapshot that is merged without a common ancestor would bring back all that was deleted since.
+        let usable = self.history.snapshots_of(&self.tips.for_folder()?.heads)?.unwrap_or_default();
+        let is_newest = usable.iter().all(|(.., other)| other.counter < snapshot.counter);
+        if parents.is_empty() && !is_newest {
+            return Ok(None);
+        }
+        Ok(Some(parents.into_iter().take(MAX_PARENTS).collect()))
+    }
+}

@@ -1,0 +1,118 @@
+//! The repository's background work.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use derive_new::new;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::error::RepositoryError;
+use super::history::{Claims, HealthCheck};
+use super::holders::Surveyor;
+use super::index::{Index, Sorting};
+use super::write::{TopUp, Urgency};
+use crate::runtime::{Clock, Listener, Order, Setback, Tasks, Worker};
+use crate::settings::Settings;
+
+const SURVEY_EVERY: Duration = Duration::from_secs(3600);
+const LOOK_EVERY: Duration = Duration::from_secs(60);
+/// Events come in bursts, and a pass looks at every pack.
+const TOP_UP_REST: Duration = Duration::from_millis(200);
+/// This is long enough for a recovery to fetch a few files first.
+const SORT_AFTER: Duration = Duration::from_secs(30);
+
+/// Says whether a master is at work, and can be left to repair.
+pub type HasMaster = Box<dyn Fn() -> bool + Send + Sync>;
+
+#[derive(new)]
+pub struct ToppingUp {
+    top_up: Arc<TopUp>,
+    has_master: HasMaster,
+    settings: watch::Receiver<Settings>,
+    events: Listener,
+    clock: Clock,
+}
+
+impl Worker for ToppingUp {
+    const NAME: &'static str = "topping up";
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        self.events.clear();
+        match self.top_up.run(Urgency::Background { has_master: (self.has_master)() }).await {
+            Ok(()) => Ok(()),
+            Err(RepositoryError::Waiting(wait)) => Err(Setback::Blocked(wait.into())),
+            Err(error) => Err(Setback::Failed(error.into())),
+        }
+    }
+
+    async fn wait(&mut self) {
+        let period = self.settings.borrow().heartbeat.min(LOOK_EVERY);
+        tokio::select! {
+            () = self.events.next() => sleep(TOP_UP_REST).await,
+            () = sleep(self.clock.next_tick(period)) => {}
+        }
+    }
+}
+
+/// Surveys the holders every hour, and every minute while a pack is short.
+#[derive(new)]
+pub struct Surveying {
+    surveyor: Arc<Surveyor>,
+    health: Arc<HealthCheck>,
+    claims: Arc<Claims>,
+    clock: Clock,
+}
+
+impl Surveying {
+    /// Only the wall clock goes on while the machine sleeps.
+    fn is_due(&self, surveyed_at: Instant, by_wall: SystemTime) -> bool {
+        let is_recent_by_wall = self.clock.now().duration_since(by_wall).is_ok_and(|age| age < SURVEY_EVERY);
+        surveyed_at.elapsed() >= SURVEY_EVERY
+            || !is_recent_by_wall
+            || !self.health.now().is_ok_and(|health| !health.is_short())
+    }
+}
+
+impl Worker for Surveying {
+    const NAME: &'static str = "asking the holders";
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        // A state that was rolled back or cloned hears of a claim in its name that is not its own.
+        self.claims.renew()?;
+        self.surveyor.survey_all().await;
+        Ok(())
+    }
+
+    async fn wait(&mut self) {
+        let surveyed_at = Instant::now();
+        let by_wall = self.clock.now();
+        sleep(LOOK_EVERY).await;
+        while !self.is_due(surveyed_at, by_wall) {
+            sleep(self.clock.next_tick(LOOK_EVERY)).await;
+        }
+    }
+}
+
+#[derive(new)]
+pub struct SortingIndex {
+    index: Arc<Index>,
+    tasks: Tasks,
+}
+
+impl Worker for SortingIndex {
+    const NAME: &'static str = "sorting the index";
+    const ORDER: Order = Order::WaitFirst;
+
+    async fn wait(&mut self) {
+        // The index outlives this receiver, and after the time-out the sorting is due in any case.
+        let mut sorting = self.index.sorting();
+        drop(sorting.wait_for(|&now| now != Sorting::Done).await);
+        drop(timeout(SORT_AFTER, sorting.wait_for(|&now| now == Sorting::Pressing)).await);
+    }
+
+    async fn work(&mut self) -> Result<(), Setback> {
+        let index = self.index.clone();
+        Ok(self.tasks.blocking(move || index.sort()).await?)
+    }
+}

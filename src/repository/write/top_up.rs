@@ -1,0 +1,182 @@
+//! The owner's own part in keeping its packs and its head at their targets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use derive_new::new;
+use tokio::sync::{Mutex, watch};
+use tokio::time::Instant;
+
+use super::head_sender::HeadSender;
+use super::pack_uploader::PackUploader;
+use crate::format::erasure::Parts;
+use crate::format::ids::{DeviceId, OwnerId};
+use crate::format::inventory::{FragmentName, Rank};
+use crate::format::manifest::PackRef;
+use crate::format::wire::{Purpose, Request, Source};
+use crate::net::Connections;
+use crate::policy::copies::Condition;
+use crate::policy::reliance::owner_repairs;
+use crate::policy::repair_plan::{Held, promotable};
+use crate::policy::room::Admission;
+use crate::repository::error::Result;
+use crate::repository::holders::{HolderStatus, Outlook, Placement, Surveyor};
+use crate::repository::index::{Database, Holding, Packs, Records};
+use crate::repository::read::PackFetcher;
+use crate::runtime::Tasks;
+use crate::settings::Settings;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    /// Someone is waiting, so nothing is left to the master.
+    Awaited,
+    Background {
+        has_master: bool,
+    },
+}
+
+struct Short {
+    pack: PackRef,
+    /// How many fragments it has beyond those that it takes.
+    margin: isize,
+    is_unfinished: bool,
+}
+
+/// How many packs are short, and since when that number has stood.
+#[derive(Default)]
+struct Backlog(Option<(usize, Instant)>);
+
+impl Backlog {
+    fn stalled_for(&mut self, count: usize) -> Duration {
+        self.0.take_if(|(known, _)| *known != count);
+        let (_, since) = self.0.get_or_insert((count, Instant::now()));
+        since.elapsed()
+    }
+}
+
+#[derive(new)]
+pub struct TopUp {
+    owner: OwnerId,
+    connections: Arc<Connections>,
+    database: Database,
+    packs: Arc<Packs>,
+    records: Arc<Records>,
+    holders: Arc<HolderStatus>,
+    placement: Arc<Placement>,
+    surveyor: Arc<Surveyor>,
+    fetcher: Arc<PackFetcher>,
+    uploader: Arc<PackUploader>,
+    head_sender: Arc<HeadSender>,
+    settings: watch::Receiver<Settings>,
+    tasks: Tasks,
+    /// It stays locked for a whole pass, so that two passes do not repair the same pack.
+    #[new(default)]
+    backlog: Mutex<Backlog>,
+}
+
+impl TopUp {
+    /// Does all that can be done with the holders that are online now.
+    pub async fn run(&self, urgency: Urgency) -> Result<()> {
+        self.head_sender.push_heads().await?;
+        if self.records.lineage.read(|lineage| lineage.is_claim_unheard) {
+            self.head_sender.push_claim().await?;
+        }
+        if self.placement.require_unheld().is_err() {
+            return Ok(());
+        }
+
+        let mut backlog = self.backlog.lock().await;
+        let outlook = self.holders.outlook();
+        let mut short = self.review(&outlook);
+        let stalled_for = backlog.stalled_for(short.len());
+        let heartbeat = self.settings.borrow().heartbeat;
+        if let Urgency::Background { has_master } = urgency
+            && !owner_repairs(has_master, stalled_for, heartbeat)
+        {
+            short.retain(|short| short.is_unfinished);
+        }
+        short.sort_by_key(|short| short.margin);
+        for Short { pack, .. } in short {
+            self.top_up(&outlook, pack).await?;
+        }
+        Ok(self.database.commit().await?)
+    }
+
+    /// Returns the packs that are below their target, and clears the marks of those that have recovered.
+    fn review(&self, outlook: &Outlook) -> Vec<Short> {
+        let mut short = Vec::new();
+        let mut recovered = Vec::new();
+        self.packs.each_in_use(|pack, state| {
+            let condition = outlook.condition(pack, state);
+            let is_back = state.is_written_off && outlook.is_readable(pack, state);
+            if is_back || (state.is_unfinished && condition == Condition::Whole) {
+                recovered.push((pack.id, condition));
+            }
+            if condition == Condition::Short {
+                let margin = outlook.fragments(pack, state).len() as isize - isize::from(pack.needed);
+                short.push(Short { pack, margin, is_unfinished: state.is_unfinished });
+            }
+        });
+        for (id, condition) in recovered {
+            self.packs.change(id, |state| {
+                state.is_written_off = false;
+                state.is_unfinished &= condition != Condition::Whole;
+            });
+        }
+        short
+    }
+
+    fn is_short(&self, outlook: &Outlook, pack: PackRef) -> bool {
+        outlook.condition(pack, &self.packs.get(pack.id)) == Condition::Short
+    }
+
+    async fn top_up(&self, outlook: &Outlook, pack: PackRef) -> Result<()> {
+        // What this device found damaged may have been repaired since, and a spare fragment is only its minter's word.
+        let is_in_doubt =
+            |holding: &Holding| holding.rank == Rank::Spare || (holding.is_damaged && holding.rank == Rank::Core);
+        let holdings = self.holders.reachable(pack);
+        if holdings.iter().any(is_in_doubt) {
+            self.surveyor.challenge(pack, &holdings).await;
+        }
+        self.promote_spares(outlook, pack).await;
+
+        let takers =
+            self.placement.takers(outlook, &self.packs.get(pack.id), pack.fragment_length(), Admission::Ordinary);
+        if !self.is_short(outlook, pack) || takers.is_empty() || !self.holders.is_in_reach(pack) {
+            return Ok(());
+        }
+        match self.fetcher.whole(pack, Purpose::Repair).await {
+            Ok(bytes) => {
+                let parts = self.tasks.blocking(move || Parts::of(&bytes, pack.needed)).await;
+                self.uploader
+                    .add_fragments(pack, parts, outlook.target(pack), Purpose::Repair, Admission::Ordinary)
+                    .await?;
+            }
+            Err(error) => tracing::warn!("pack {} cannot be topped up: {error}", pack.id),
+        }
+        Ok(())
+    }
+
+    async fn promote_spares(&self, outlook: &Outlook, pack: PackRef) {
+        for (device, index) in self.promotable(outlook, pack) {
+            let fragment = FragmentName { owner: self.owner, pack: pack.id, index };
+            if self.is_short(outlook, pack)
+                && let Some(connection) = self.connections.get(device)
+                && connection.tell(&Request::Promote(fragment)).await.is_ok()
+            {
+                self.packs.add_holding(pack.id, Source { device, index }, Rank::Core);
+            }
+        }
+    }
+
+    fn promotable(&self, outlook: &Outlook, pack: PackRef) -> Vec<(DeviceId, u8)> {
+        let held =
+            |holder, index, is_core| Held { holder, index, is_core, is_online: self.connections.get(holder).is_some() };
+        let cores = outlook.fragments(pack, &self.packs.get(pack.id));
+        let mut all: Vec<_> = cores.into_iter().map(|(holder, index)| held(holder, index, true)).collect();
+        let spares =
+            self.holders.reachable(pack).into_iter().filter(|holding| holding.is_good() && holding.rank == Rank::Spare);
+        all.extend(spares.map(|spare| held(spare.device, spare.index, false)));
+        promotable(pack.needed, &all)
+    }
+}
