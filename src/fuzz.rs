@@ -7,8 +7,8 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 
-use crate::backup::history::parse_time;
-use crate::backup::ignore_rules::Rules;
+use crate::circle::roster::Roster;
+use crate::folder::snapshot::ignore_rules::Rules;
 use crate::format::claim::Claim;
 use crate::format::envelope::Envelope;
 use crate::format::head::Head;
@@ -26,7 +26,7 @@ use crate::format::tree::{Page, Slice, Span, SpanList};
 use crate::format::wire::{Request, Response};
 use crate::format::{erasure, kit, proof, rebuild};
 use crate::net::address::{PeerAddress, relay_of};
-use crate::net::roster::Roster;
+use crate::repository::history::naming::parse_time;
 use crate::settings::file::ConfigFile;
 use crate::settings::{KEYS, value};
 use crate::sim::trace;
@@ -235,7 +235,7 @@ fn typed(bytes: &[u8]) {
 fn ignore_file(bytes: &[u8]) {
     let mut rules = Rules::default();
     rules.add_file(bytes);
-    rules.below(b"directory").ignore(b"name.o", false);
+    rules.below(b"directory").ignores(b"name.o", false);
 }
 
 const TEXT: &[Parser] = &[

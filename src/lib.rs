@@ -2,10 +2,6 @@
 //!
 //! The supported interface is the `kithfs` command. This library exists so that the binary stays thin.
 
-// The parts are being moved one at a time, so some have no caller yet.
-#![allow(dead_code, unused_imports, clippy::disallowed_methods)]
-
-mod backup;
 mod circle;
 mod cli;
 mod cluster;

@@ -36,8 +36,6 @@ pub struct Circle {
     clock: Clock,
     events: Events,
     roster: RwLock<Roster>,
-    /// The cluster holds this while it takes lenders on.
-    pub borrowing: tokio::sync::Mutex<()>,
 }
 
 impl Circle {
@@ -48,7 +46,7 @@ impl Circle {
         let stored = db.lock().all(Table::Roster)?;
         roster.merge(stored.into_iter().map(|(_, record)| record));
         keys.follow(roster.epoch(keys.owner), roster.epoch_keys(keys.device));
-        Ok(Self { keys, db, clock, events, roster: RwLock::new(roster), borrowing: Default::default() })
+        Ok(Self { keys, db, clock, events, roster: RwLock::new(roster) })
     }
 
     pub fn own_device(&self) -> DeviceId {

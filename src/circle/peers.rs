@@ -152,10 +152,6 @@ impl Peers {
         self.records.lock().get(&device).is_some_and(|record| record.presence.was_seen)
     }
 
-    pub fn problem_of(&self, device: DeviceId) -> Option<Problem> {
-        self.records.lock().get(&device)?.problem.clone()
-    }
-
     /// Leaves a member out from now on, as a drill does with the machine that it stands in for. Only the first counts.
     pub fn avoid(&self, device: DeviceId) {
         self.avoided.get_or_init(|| device);

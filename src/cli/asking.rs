@@ -6,12 +6,13 @@ use anyhow::Result;
 
 use super::output::{Bar, note};
 use super::threads::run_async;
-use crate::backup::history::by_id;
 use crate::control::answers::{History, Newest};
 use crate::control::requests::{self, Request};
 use crate::control::{Client, Contact};
-use crate::daemon::node::{Node, Role};
+use crate::daemon::node::Node;
 use crate::disk::home::Home;
+use crate::net::{Role, p2p};
+use crate::repository::history::naming::by_id;
 use crate::settings::file::ConfigFile;
 
 /// Without a daemon, this process stands in for one, as far as reading backups goes.
@@ -23,7 +24,7 @@ pub fn connect_or_stand_in(home: &Home) -> Result<Client> {
     let keys = home.read_keys()?;
     let settings = ConfigFile::read(&home.config)?.settings()?;
     run_async(async |runtime| {
-        let node = Node::start(home, keys, settings, Role::Reader, runtime)?;
+        let node = Node::start(home, keys, settings, Role::Command, runtime, p2p::start)?;
         Ok(Client::standing_in(node.parts(None), Some(lock))?)
     })
 }

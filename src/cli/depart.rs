@@ -6,9 +6,9 @@ use super::asking::ask_with_bar;
 use super::exit::Exit;
 use super::output::{note, say};
 use super::phrase::Kit;
-use crate::cluster::depart::{IfNeeded, Revoked};
+use crate::cluster::membership::{IfNeeded, Revoked};
 use crate::control::Client;
-use crate::control::requests::{self, Expulsion, IfFragmentsStay};
+use crate::control::requests::{self, Expulsion};
 use crate::disk::home::Home;
 use crate::format::text::{count, size};
 use crate::settings::file::ConfigFile;
@@ -71,8 +71,8 @@ impl Leave {
         super::setup::set(&mut config, "store.offer", "0")?;
         config.save()?;
         client.ask(requests::Reload {})?;
-        let if_fragments_stay = if self.force { IfFragmentsStay::LeaveAnyway } else { IfFragmentsStay::Refuse };
-        let left = ask_with_bar(&client, requests::Leave { if_fragments_stay })
+        let if_needed = if self.force { IfNeeded::Force } else { IfNeeded::Refuse };
+        let left = ask_with_bar(&client, requests::Leave { if_needed })
             .map_err(|error| anyhow::anyhow!("{error}. store.offer is now 0"))?;
         say("This machine has left the circle. Its folder still works, but is no longer backed up.")?;
         if left > 0 {

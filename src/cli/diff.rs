@@ -3,16 +3,19 @@
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
-use anyhow::{Context, Error, Result};
+use anyhow::{Context, Result};
 
 use super::asking::{self, connect_or_stand_in};
 use super::exit::Exit;
 use super::output::{Json, say, say_json};
 use super::paths::in_volume;
-use crate::backup::diff::{Difference, compare};
-use crate::backup::history::by_id;
-use crate::backup::tree::node_at;
+use super::threads::run_async;
+use crate::control::Client;
 use crate::disk::home::Home;
+use crate::format::index::Snapshot;
+use crate::repository::history::naming::by_id;
+use crate::repository::tree::diff::{Difference, compare};
+use crate::repository::tree::{VolumePath, node_at};
 
 #[derive(clap::Args)]
 #[command(after_help = "Each line begins with + added, - removed, M content modified, or A attributes changed.")]
@@ -29,16 +32,20 @@ pub struct Diff {
 
 impl Diff {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let path = self.path.map(|path| in_volume(home, &path)).transpose()?.unwrap_or_default();
+        let path = self.path.as_ref().map(|path| in_volume(home, path)).transpose()?.unwrap_or_default();
         let client = connect_or_stand_in(home)?;
         let snapshots = asking::history_with(&client, &[self.old.clone(), self.new.clone()])?.all();
-        let (_, old) = by_id(&snapshots, &self.old).map_err(Error::msg)?;
-        let (_, new) = by_id(&snapshots, &self.new).map_err(Error::msg)?;
-        let is_absent = |snapshot| matches!(node_at(&client, snapshot, &path), Ok(None));
-        anyhow::ensure!(!(is_absent(old) && is_absent(new)), "{path} is in neither snapshot");
+        let (_, old) = by_id(&snapshots, &self.old)?;
+        let (_, new) = by_id(&snapshots, &self.new)?;
+        run_async(async |_| self.show(&client, old, new, &path).await)
+    }
+
+    async fn show(&self, client: &Client, old: &Snapshot, new: &Snapshot, path: &VolumePath) -> Result<Exit> {
+        let is_absent = async |snapshot| matches!(node_at(client, snapshot, path).await, Ok(None));
+        anyhow::ensure!(!(is_absent(old).await && is_absent(new).await), "{path} is in neither snapshot");
         let mut changes = Vec::new();
         let mut written = Ok(());
-        compare(&client, Some(old), new, &path, &mut |difference, path, node| {
+        compare(client, Some(old), new, path, &mut |difference, path, node| {
             let is_directory = node.directory().is_some();
             let sign = match difference {
                 Difference::Added => '+',
@@ -55,6 +62,7 @@ impl Diff {
             }
             if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })
+        .await
         .context("the snapshots cannot be read")?;
         written?;
         if self.format.json {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
+use futures::StreamExt;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 
@@ -12,13 +13,9 @@ use super::output::{Bar, note, say};
 use super::phrase::Kit;
 use super::setup::expect;
 use super::threads::run_async;
-use crate::backup::ReadError;
-use crate::backup::history::local;
-use crate::backup::restore::Supplier;
-use crate::backup::tree::{Source, VolumePath, entries, resolve, slices};
-use crate::cluster::enrol;
+use crate::cluster::membership::Approach;
 use crate::control::{Client, requests};
-use crate::daemon::node::{Node, Role};
+use crate::daemon::node::Node;
 use crate::disk::files::create_private_directory;
 use crate::disk::home::Home;
 use crate::format::index::Snapshot;
@@ -26,7 +23,12 @@ use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::text::{count, size};
 use crate::format::tree::{Content, Entry, MAX_DEPTH, Span, Target};
 use crate::net::address::PeerAddress;
-use crate::runtime::{Progress, Random};
+use crate::net::{Role, p2p};
+use crate::repository::ReadError;
+use crate::repository::history::naming::local;
+use crate::repository::tree::{ChunkSource, Entries, Slices, VolumePath, resolve};
+use crate::restore::ChunkStream;
+use crate::runtime::Progress;
 use crate::settings::Settings;
 
 const BYTES_PER_FILE: u64 = 16 << 20;
@@ -65,14 +67,14 @@ impl Drill {
         create_private_directory(&scratch.state)?;
         let mut bar = Bar::new();
         bar.show(Progress { doing: "asking the circle".into(), ..Progress::default() });
-        let approach = enrol::Approach { peers: &self.peer, replaces: None, has_store: false };
+        let approach = Approach { peers: &self.peer, replaces: None, has_store: false };
         let (client, recovery) = run_async(async |runtime| {
-            let node = Node::start(&scratch, keys, Settings::defaults(), Role::Reader, runtime)?;
+            let node = Node::start(&scratch, keys, Settings::defaults(), Role::Command, runtime, p2p::start)?;
             // The drill shows what is left when this machine is lost, so this machine's daemon must not help.
             if let Some(own) = &own {
-                node.remote.net.avoided.set(own.device);
+                node.base.peers.avoid(own.device);
             }
-            let (recovery, ..) = enrol::rehearse(&node.remote, &owner, &approach).await?;
+            let (recovery, ..) = node.cluster.membership.recoverer.rehearse(&owner, &approach).await?;
             Ok((Client::standing_in(node.parts(None), None)?, recovery))
         })?;
         if let Some(shortfall) = &recovery.shortfall {
@@ -80,7 +82,9 @@ impl Drill {
         }
         let (_, snapshot) = recovery.snapshot.context("the phrase is right, but the holders have no snapshot yet")?;
         bar.show(Progress { doing: "restoring a sample".into(), ..Progress::default() });
-        let Sample { tried, bytes, lost } = restore_sample(&client, &snapshot, self.files, &bar);
+        let Sample { tried, bytes, lost } = run_async(async |runtime| {
+            Ok(restore_sample(&client, &snapshot, self.files, runtime.random.generator(), &bar).await)
+        })?;
         drop(bar);
         if !recovery.silent.is_empty() {
             note(format_args!("note: no answer from {}", recovery.silent.join(", ")));
@@ -106,16 +110,19 @@ struct Sample {
     lost: u64,
 }
 
-fn restore_sample(client: &Client, snapshot: &Snapshot, files: u32, bar: &Bar) -> Sample {
-    let mut random = Random::system().generator();
+async fn restore_sample(client: &Client, snapshot: &Snapshot, files: u32, mut random: StdRng, bar: &Bar) -> Sample {
     let mut sample = Sample::default();
     for _ in 0..files * DRAWS_PER_FILE {
         let mut path = VolumePath::default();
-        let Some(spans) = draw(client, snapshot, &mut path, &mut random).transpose() else { continue };
+        let Some(spans) = draw(client, snapshot, &mut path, &mut random).await.transpose() else { continue };
         if !sample.tried.insert(path.to_bytes()) {
             continue;
         }
-        match spans.and_then(|spans| read(client, &spans, &mut random)) {
+        let outcome = match spans {
+            Ok(spans) => read(client, &spans, &mut random).await,
+            Err(error) => Err(error),
+        };
+        match outcome {
             Ok(bytes) => sample.bytes += bytes,
             Err(error) => {
                 bar.note(format_args!("not restored: {path}: {error}"));
@@ -130,8 +137,8 @@ fn restore_sample(client: &Client, snapshot: &Snapshot, files: u32, bar: &Bar) -
 }
 
 /// Draws a file, each about as likely as any other. `path` says where the search ended.
-fn draw(
-    source: &dyn Source,
+async fn draw(
+    source: &dyn ChunkSource,
     snapshot: &Snapshot,
     path: &mut VolumePath,
     random: &mut StdRng,
@@ -140,17 +147,17 @@ fn draw(
     // A directory's count leaves out files with hard links.
     let weight = |entry: &Entry| if let Target::Node(node) = &entry.target { node.files() as f64 + 0.01 } else { 1.0 };
     while let Some(directory) = node.directory().filter(|_| path.0.len() < MAX_DEPTH) {
-        let all = entries(source, directory).collect::<Result<Vec<_>, _>>()?;
+        let all = Entries::new(source, directory).all().await?;
         let Ok(entry) = all.choose_weighted(random, weight) else { return Ok(None) };
         *path = path.join(&entry.name);
-        node = resolve(source, &snapshot.links, entry.target.clone())?;
+        node = resolve(source, &snapshot.links, entry.target.clone()).await?;
     }
     Ok(if let Content::File { spans, .. } = node.content { Some(spans) } else { None })
 }
 
 /// Reads a file, or random parts of a large one, and returns their size. Each chunk is checked against its id.
-fn read(client: &Client, spans: &[Span], random: &mut StdRng) -> Result<u64, ReadError> {
-    let mut all = slices(client, spans).collect::<Result<Vec<_>, _>>()?;
+async fn read(client: &Client, spans: &[Span], random: &mut StdRng) -> Result<u64, ReadError> {
+    let mut all = Slices::new(client, spans).take(usize::MAX).await?;
     all.shuffle(random);
     let mut ids = Vec::new();
     let mut bytes = 0;
@@ -161,7 +168,8 @@ fn read(client: &Client, spans: &[Span], random: &mut StdRng) -> Result<u64, Rea
         ids.push(slice.chunk);
         bytes += u64::from(slice.length);
     }
-    for chunk in client.stream(ids) {
+    let mut chunks = client.stream(ids);
+    while let Some(chunk) = chunks.next().await {
         chunk??;
     }
     Ok(bytes)

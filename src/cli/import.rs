@@ -10,13 +10,14 @@ use super::asking::ask_with_bar;
 use super::exit::Exit;
 use super::output::{note, say};
 use super::paths::{in_volume, tidy};
-use crate::backup::import;
-use crate::backup::tree::VolumePath;
 use crate::control::Client;
-use crate::control::requests::{self, Repetition};
+use crate::control::requests;
 use crate::disk::files::shown;
 use crate::disk::home::Home;
+use crate::folder::sources::Repeat;
+use crate::folder::sources::import;
 use crate::format::text::{count, size};
+use crate::repository::tree::VolumePath;
 
 #[derive(clap::Args)]
 pub struct Import {
@@ -82,8 +83,8 @@ impl Import {
         };
         let import =
             import::Import { source, destination: destination.clone(), deletes: self.delete, excludes: self.exclude };
-        let repetition = if self.keep { Repetition::Kept } else { Repetition::Once };
-        let done = ask_with_bar(&client, requests::Import { import, repetition })?;
+        let repeat = if self.keep { Repeat::Kept } else { Repeat::Once };
+        let done = ask_with_bar(&client, requests::Import { import, repeat })?;
         for problem in &done.problems {
             note(problem);
         }

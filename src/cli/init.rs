@@ -8,7 +8,6 @@ use anyhow::{Context, Result, ensure};
 use super::exit::Exit;
 use super::output::{ask, is_attended, say};
 use super::setup::{Setup, SetupLock};
-use crate::backup::history::local;
 use crate::daemon::node::STATE_FILE;
 use crate::disk::files::{Existing, if_found, shown, write_durably};
 use crate::disk::home::Home;
@@ -17,6 +16,7 @@ use crate::format::keys::{Identity, Keys};
 use crate::format::kit;
 use crate::format::phrase::{Phrase, WORDS};
 use crate::format::text::size;
+use crate::repository::history::naming::local;
 use crate::runtime::{Clock, Random};
 
 const CONFIRMED_WORDS: usize = 3;

@@ -5,10 +5,10 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
-use crate::backup::tree::VolumePath;
 use crate::disk::files::shown;
 use crate::disk::home::Home;
 use crate::format::tree::is_valid_name;
+use crate::repository::tree::VolumePath;
 use crate::settings::file::ConfigFile;
 
 /// Takes a path under the mount point, or else one relative to the volume's root.

@@ -1,15 +1,17 @@
 //! `forget`, `unforget` and `prune`.
 
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::asking::{self, ask_with_bar};
 use super::exit::Exit;
 use super::output::{note, say};
-use crate::backup::history::{Listed, by_id, local};
 use crate::control::{Client, requests};
 use crate::disk::home::Home;
+use crate::folder::deleting::Mode;
 use crate::format::ids::SnapshotId;
 use crate::format::text::{count, size};
+use crate::repository::history::naming::{by_id, local};
+use crate::repository::index::Listed;
 
 #[derive(clap::Args)]
 pub struct Prune {
@@ -24,13 +26,17 @@ pub struct Forget {
     #[arg(required = true, value_name = "ID")]
     ids: Vec<String>,
     #[command(flatten)]
-    mode: Prune,
+    options: Prune,
 }
 
 impl Prune {
+    fn mode(&self) -> Mode {
+        if self.dry_run { Mode::DryRun } else { Mode::Apply }
+    }
+
     pub fn run(self, home: &Home) -> Result<Exit> {
         let client = Client::connect(home)?;
-        let done = ask_with_bar(&client, requests::Prune { is_dry: self.dry_run }).context("nothing was pruned")?;
+        let done = ask_with_bar(&client, requests::Prune { mode: self.mode() }).context("nothing was pruned")?;
         let forgotten = count(done.forgotten.len(), "snapshot");
         let released = count(done.released_packs, "pack");
         let repacked = done.repacked_packs;
@@ -74,7 +80,7 @@ impl Forget {
     fn chosen(&self, all: &[Listed], wanted: &[Listed], otherwise: &str) -> Result<Vec<SnapshotId>> {
         let mut ids = Vec::new();
         for text in &self.ids {
-            let (id, _) = by_id(all, text).map_err(Error::msg)?;
+            let (id, _) = by_id(all, text)?;
             if wanted.iter().all(|(other, _)| other != id) {
                 note(format_args!("note: snapshot {id} {otherwise}"));
             } else if !ids.contains(id) {
@@ -88,13 +94,13 @@ impl Forget {
         let client = Client::connect(home)?;
         let history = asking::history_with(&client, &self.ids)?;
         let ids = self.chosen(&history.all(), &history.snapshots, "is forgotten already")?;
-        let done = client.ask(requests::Forget { ids: ids.clone(), is_dry: self.mode.dry_run })?;
+        let done = client.ask(requests::Forget { ids: ids.clone(), mode: self.options.mode() })?;
         for id in ids.iter().filter(|id| !done.contains(id)) {
             ensure!(!done.is_empty(), "snapshot {id} is the newest, which cannot be forgotten");
             note(format_args!("note: snapshot {id} is the newest, and stays"));
         }
         let snapshots = count(done.len(), "snapshot");
-        say(if self.mode.dry_run {
+        say(if self.options.dry_run {
             format!("Would forget {snapshots}.")
         } else {
             format!("Forgot {snapshots}. `kithfs prune` releases the space; `kithfs unforget` takes this back.")
@@ -107,8 +113,8 @@ impl Forget {
         let mut history = asking::history(&client)?;
         history.released = client.ask(requests::Released {})?;
         let ids = self.chosen(&history.all(), &history.released, "is not forgotten")?;
-        let done = client.ask(requests::Unforget { ids: ids.clone(), is_dry: self.mode.dry_run })?;
-        let verb = if self.mode.dry_run { "Would bring" } else { "Brought" };
+        let done = client.ask(requests::Unforget { ids: ids.clone(), mode: self.options.mode() })?;
+        let verb = if self.options.dry_run { "Would bring" } else { "Brought" };
         let snapshots = count(done.len(), "snapshot");
         say(format_args!("{verb} back {snapshots}, to stay until `kithfs forget` drops it again."))?;
         ensure!(

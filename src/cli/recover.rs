@@ -12,15 +12,16 @@ use super::output::{Bar, Json, note, say, say_json};
 use super::phrase::Kit;
 use super::setup::{Setup, SetupLock, expect};
 use super::threads::run_async;
-use crate::backup::history::local;
-use crate::cluster::enrol::{self, Approach, Recovery};
-use crate::daemon::node::{Node, Role, STATE_FILE};
+use crate::cluster::membership::{Approach, Recovery};
+use crate::daemon::node::{Node, STATE_FILE};
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, shown, sync_directory};
 use crate::disk::home::Home;
 use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::phrase::Phrase;
 use crate::format::text::{count, names, size};
 use crate::net::address::PeerAddress;
+use crate::net::{Role, p2p};
+use crate::repository::history::naming::local;
 use crate::runtime::Progress;
 use crate::settings::Settings;
 use crate::store::site::is_store;
@@ -90,21 +91,21 @@ impl Recover {
         let approach =
             Approach { peers: &self.peer, replaces: self.replaces.as_deref(), has_store: self.store.is_some() };
         let (node, recovered) = run_async(async |runtime| {
-            let node = Node::start(&scratch, keys.clone(), settings, Role::Reader, runtime)?;
-            let recovered = enrol::recover(&node.remote, &OwnerKeys::new(&phrase), &approach).await;
+            let node = Node::start(&scratch, keys.clone(), settings, Role::Command, runtime, p2p::start)?;
+            let recovered = node.cluster.membership.recoverer.recover(&OwnerKeys::new(&phrase), &approach).await;
             Ok((node, recovered))
         })?;
         drop(bar);
-        let db = &node.remote.ledger.db;
+        let db = &node.base.db;
         // A member that asks what this machine holds must not bring the scratch home back once it is deleted.
         let delete_scratch = || {
-            node.remote.store.close();
+            node.base.store.close();
             fs::remove_dir_all(&scratch_root)
         };
         let recovery = match recovered {
             Ok(recovery) => recovery,
             Err(error) => {
-                if node.remote.tips()?.is_empty() || db.commit().is_err() {
+                if node.repository.history.tips()?.is_empty() || db.commit().is_err() {
                     delete_scratch()?;
                 }
                 return Err(error);

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Error, Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 
 use super::asking::{self, connect_or_stand_in};
@@ -12,17 +12,17 @@ use super::exit::Exit;
 use super::output::{Bar, note, say};
 use super::paths::in_volume;
 use super::setup::expect;
-use crate::backup::history::{by_id, by_time, local, parse_time};
-use crate::backup::restore::older::restore_older;
-use crate::backup::restore::{self, Setback, Witness};
-use crate::backup::tree::{VolumePath, node_at};
+use super::threads::run_async;
 use crate::control::answers::Newest;
 use crate::control::{Client, requests};
 use crate::disk::files::shown;
 use crate::disk::home::Home;
 use crate::format::index::Snapshot;
 use crate::format::text::{count, names, size};
-use crate::runtime::{Clock, Progress};
+use crate::repository::history::naming::{by_id, by_time, local, parse_time};
+use crate::repository::tree::{VolumePath, node_at};
+use crate::restore::{self, Listener, Overwrite, Setback, restore_older};
+use crate::runtime::{Clock, Progress, Tasks};
 use crate::volume::names::HISTORY_NAME;
 
 /// An older version is sought for this many of the paths that could not be restored. All of them are named.
@@ -75,7 +75,7 @@ struct Tally {
     counts: Counts,
 }
 
-impl Witness for Tally {
+impl Listener for Tally {
     fn advance(&mut self, bytes: u64) {
         self.bar.advance(bytes);
     }
@@ -97,13 +97,13 @@ impl Witness for Tally {
         self.bar.note(format_args!("{label}: {path}: {cause}"));
     }
 
-    fn restored(&mut self, bytes: u64, was_there: bool) {
-        if was_there {
-            self.counts.present += 1;
-        } else {
-            self.counts.files += 1;
-            self.counts.bytes += bytes;
-        }
+    fn restored(&mut self, bytes: u64) {
+        self.counts.files += 1;
+        self.counts.bytes += bytes;
+    }
+
+    fn kept(&mut self, _: u64) {
+        self.counts.present += 1;
     }
 }
 
@@ -139,15 +139,16 @@ fn choose_newest(client: &mut Client) -> Result<Choice> {
 }
 
 /// Returns how many of the paths that were not restored are there now, in an older version.
-fn bring_older_versions(
+async fn bring_older_versions(
     client: &Client,
-    restore: &restore::Restore,
+    restore: &restore::Restore<'_>,
     top: &VolumePath,
     to: &Path,
     lost: &[VolumePath],
+    tasks: &Tasks,
 ) -> Result<u64> {
     let history = client.ask(requests::History {})?;
-    let restored = restore_older(restore, top, to, lost, &history.snapshots)?;
+    let restored = restore_older(restore, top, to, lost, &history.snapshots, tasks).await?;
     for (path, (id, snapshot)) in &restored {
         let time = local(snapshot.time).strftime("%Y-%m-%d %H:%M").to_string();
         note(format_args!("restored in an older version: {path}: from snapshot {id} of {time}"));
@@ -161,11 +162,11 @@ impl Restore {
         let (id, snapshot) = match (named, self.at) {
             (Some(id), _) => {
                 let history = asking::history_with(client, std::slice::from_ref(id))?;
-                by_id(&history.all(), id).map_err(Error::msg)?.clone()
+                by_id(&history.all(), id)?.clone()
             }
             (None, Some(moment)) => {
                 let history = asking::history(client)?;
-                let found = by_time(&history.snapshots, moment).map_err(Error::msg)?;
+                let found = by_time(&history.snapshots, moment)?;
                 // The snapshots that cannot be read come after the last that is listed, and their times are not known.
                 if history.lacks_newest && Some(found) == history.snapshots.last() {
                     return Ok(Choice { offline: None, ..choose_newest(client)? });
@@ -185,9 +186,21 @@ impl Restore {
             "copy it from .snapshots like any file, or give its usual path with --snapshot ID"
         );
         let mut client = connect_or_stand_in(home)?;
+        let choice = self.choose(&mut client)?;
+        run_async(async |runtime| self.restore(home, &client, &choice, path, &runtime.tasks).await)
+    }
+
+    async fn restore(
+        &self,
+        home: &Home,
+        client: &Client,
+        choice: &Choice,
+        path: VolumePath,
+        tasks: &Tasks,
+    ) -> Result<Exit> {
         let keys = home.read_keys()?;
-        let Choice { title, snapshot, is_older, offline } = &self.choose(&mut client)?;
-        let node = node_at(&client, snapshot, &path).with_context(|| format!("{path} cannot be looked up"))?;
+        let Choice { title, snapshot, is_older, offline } = choice;
+        let node = node_at(client, snapshot, &path).await.with_context(|| format!("{path} cannot be looked up"))?;
         let node =
             node.with_context(|| format!("{path} is not in {title}; `kithfs snapshots PATH` shows when it was there"))?;
         if snapshot.is_checkpoint {
@@ -200,12 +213,14 @@ impl Restore {
         let total_bytes = if path.0.is_empty() { snapshot.bytes() } else { node.size() };
         tally.bar.show(Progress { doing: "restoring".into(), done_bytes: 0, total_bytes });
         let own = own_account(home)?;
-        let restore = restore::Restore { supplier: &client, keys: &keys, snapshot, overwrites: self.overwrite, own };
-        restore.run(&node, &path, &self.to, &mut tally).context("the restore stopped; run it again to go on")?;
+        let overwrite = if self.overwrite { Overwrite::Files } else { Overwrite::Never };
+        let job = restore::Restore { chunks: client, keys: &keys, snapshot, overwrite, own };
+        let outcome = restore::restore(&job, &node, &path, &self.to, tasks, &mut tally).await;
+        outcome.context("the restore stopped; run it again to go on")?;
         drop(tally.bar);
         let Counts { files, bytes, present, lost, in_the_way, inexact, lost_paths } = tally.counts;
         let older = match offline {
-            Some(_) if lost > 0 => bring_older_versions(&client, &restore, &path, &self.to, &lost_paths)?,
+            Some(_) if lost > 0 => bring_older_versions(client, &job, &path, &self.to, &lost_paths, tasks).await?,
             _ => 0,
         };
 

@@ -38,7 +38,7 @@ pub struct Setup {
 }
 
 /// Words a refusal the way that clap continues it.
-pub fn expect<T>(parsed: Result<T, String>) -> Result<T, String> {
+pub fn expect<T>(parsed: Result<T, impl std::fmt::Display>) -> Result<T, String> {
     parsed.map_err(|expected| format!("it must be {expected}"))
 }
 

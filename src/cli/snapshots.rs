@@ -11,12 +11,14 @@ use super::asking::{self, connect_or_stand_in};
 use super::exit::Exit;
 use super::output::{Json, note, say, say_json, say_table};
 use super::paths::in_volume;
-use crate::backup::diff::compare;
-use crate::backup::history::local;
-use crate::backup::tree::node_at;
-use crate::control::requests;
+use super::threads::run_async;
+use crate::control::answers::History;
+use crate::control::{Client, requests};
 use crate::disk::home::Home;
 use crate::format::text::size;
+use crate::repository::history::naming::local;
+use crate::repository::tree::diff::compare;
+use crate::repository::tree::{VolumePath, node_at};
 
 #[derive(clap::Args)]
 pub struct Snapshots {
@@ -52,7 +54,7 @@ impl Row<'_> {
 
 impl Snapshots {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let path = self.path.map(|path| in_volume(home, &path)).transpose()?;
+        let path = self.path.as_ref().map(|path| in_volume(home, path)).transpose()?;
         let client = connect_or_stand_in(home)?;
         let mut history = asking::history(&client)?;
         ensure!(
@@ -62,6 +64,10 @@ impl Snapshots {
         if self.released {
             history.released = client.ask(requests::Released {})?;
         }
+        run_async(async |_| self.list(&client, &history, path).await)
+    }
+
+    async fn list(&self, client: &Client, history: &History, path: Option<VolumePath>) -> Result<Exit> {
         let all = history.all();
         let by_id: HashMap<_, _> = all.iter().map(|(id, snapshot)| (id, snapshot)).collect();
         let time_pattern = if self.format.json { "%Y-%m-%dT%H:%M:%S%:z" } else { "%Y-%m-%d %H:%M:%S" };
@@ -73,18 +79,20 @@ impl Snapshots {
                 // If its parent is forgotten, the one before it stands in.
                 let before = all[..position].last().map(|(_, snapshot)| snapshot);
                 let parent = snapshot.parents.first().and_then(|parent| by_id.get(parent).copied().or(before));
-                let is_listed = match compare(&client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(())) {
+                let is_listed = match compare(client, parent, snapshot, path, &mut |_, _, _| ControlFlow::Break(()))
+                    .await
+                {
                     Ok(has_changed) => has_changed,
                     Err(error) => {
                         note(format_args!("warning: snapshot {id} cannot be compared with the one before: {error}"));
                         exit = Exit::Flawed;
-                        matches!(node_at(&client, snapshot, path), Ok(Some(_)))
+                        matches!(node_at(client, snapshot, path).await, Ok(Some(_)))
                     }
                 };
                 if !is_listed {
                     continue;
                 }
-                deleted = matches!(node_at(&client, snapshot, path), Ok(None));
+                deleted = matches!(node_at(client, snapshot, path).await, Ok(None));
             }
             rows.push(Row {
                 deleted,

@@ -5,10 +5,10 @@ use anyhow::Result;
 use super::asking::{ask_with_bar, connect_or_stand_in};
 use super::exit::Exit;
 use super::output::say;
-use crate::backup::verify::Verdict;
 use crate::control::requests;
 use crate::disk::home::Home;
 use crate::format::text::count;
+use crate::repository::check::{Depth, Verified};
 
 #[derive(clap::Args)]
 pub struct Verify {
@@ -19,7 +19,8 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self, home: &Home) -> Result<Exit> {
-        let verdict = ask_with_bar(&connect_or_stand_in(home)?, requests::Verify { is_full: self.full })?;
+        let depth = if self.full { Depth::Full } else { Depth::Sample };
+        let verdict = ask_with_bar(&connect_or_stand_in(home)?, requests::Verify { depth })?;
         let (exit, sentence) = self.conclusion(&verdict);
         say(sentence)?;
         for (name, damaged) in &verdict.damaged {
@@ -42,7 +43,7 @@ impl Verify {
     }
 
     /// Returns the worst that was found, in a sentence.
-    fn conclusion(&self, verdict: &Verdict) -> (Exit, String) {
+    fn conclusion(&self, verdict: &Verified) -> (Exit, String) {
         let packs = count(verdict.packs, "pack");
         if verdict.lost_path_count > 0 {
             let paths = count(verdict.lost_path_count, "path");

@@ -5,16 +5,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::foundation::Foundation;
 use super::timing::{self, look_interval};
-use crate::backup::remote::Remote;
+use crate::repository::Foundation;
+
 use crate::circle::{Circle, Peer, Peers};
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::keys::Keys;
@@ -65,6 +65,7 @@ pub struct Election {
     circumstances: watch::Sender<Circumstances>,
     /// It fires after every recording, whether or not anything has changed.
     recorded: watch::Sender<()>,
+    has_working_master: AtomicBool,
 }
 
 impl Election {
@@ -77,7 +78,13 @@ impl Election {
             incumbents: Mutex::default(),
             circumstances: watch::Sender::default(),
             recorded: watch::Sender::default(),
+            has_working_master: AtomicBool::new(false),
         }
+    }
+
+    /// Whether this owner can leave repairs to a master, as last recorded.
+    pub fn has_working_master(&self) -> bool {
+        self.has_working_master.load(Ordering::Relaxed)
     }
 
     /// The stewards as this device sees them now.
@@ -200,7 +207,6 @@ pub struct Elector {
     peers: Arc<Peers>,
     connections: Arc<Connections>,
     keepalive: Arc<KeepAlive>,
-    remote: Arc<Remote>,
     settings: watch::Receiver<Settings>,
     events: Listener,
     next_change: Option<Duration>,
@@ -215,7 +221,6 @@ impl Elector {
             peers: base.peers.clone(),
             connections: base.network.connections.clone(),
             keepalive: base.network.keepalive.clone(),
-            remote: base.remote.clone(),
             settings: base.settings.clone(),
             events: base.runtime.events.listen_for(&[Event::Roster, Event::Presence, Event::Connection]),
             next_change: None,
@@ -250,7 +255,7 @@ impl Worker for Elector {
             others.iter().any(|peer| Some(peer.device) == master && has_settled(contact_with(peer)))
         };
         let has_other_owner = others.iter().any(|peer| peer.owner != self.keys.owner);
-        self.remote.has_master.store(has_other_owner && is_at_work, Ordering::Relaxed);
+        self.election.has_working_master.store(has_other_owner && is_at_work, Ordering::Relaxed);
         self.keepalive.set_master(master);
         self.election.record(self.circumstances(&others, lines));
         Ok(())

@@ -9,13 +9,12 @@
 //! | `map` | Keeps a steward's copy of every holder's inventory. |
 //! | `election`, `news` | Say who leads each cluster. Pass on the roster, heads and claims. |
 //!
-//! Each folder's `parts.rs` wires its types together from the [`Foundation`], and [`Parts`] bundles them all.
+//! Each folder's `parts.rs` wires its types together from the parts below, and [`ClusterParts`] bundles them all.
 
 mod accusations;
-mod commit;
-mod compat;
+
 mod election;
-mod foundation;
+
 mod holder;
 mod map;
 mod master;
@@ -29,9 +28,7 @@ mod timing;
 mod transfer_budget;
 mod wards;
 
-pub use self::compat::{Cluster, depart, enrol, history, recovery};
-pub use self::foundation::Foundation;
 pub use self::master::Activity;
 pub use self::news::Interest;
-pub use self::parts::Parts;
+pub use self::parts::ClusterParts;
 pub use self::timing::look_interval;

@@ -101,7 +101,7 @@ impl Alerts {
         let look = self.parts.blocking(move |parts| take_look(parts, published)).await?;
         (self.on_summary)(&look.summary);
 
-        let db = &self.parts.remote.ledger.db;
+        let db = &self.parts.base.db;
         let alarms = db.lock().all::<()>(Table::Alarm)?;
         for (key, ()) in alarms {
             if look.concerns.iter().all(|concern| concern.key != key) {
@@ -125,10 +125,10 @@ impl Worker for Alerts {
 
     async fn wait(&mut self) {
         if let Some(running) = &self.parts.running {
-            self.published = running.uploader.folder.volume.totals().published;
+            self.published = running.folder.volume.totals().published;
         }
         self.since = Instant::now();
-        let settings = self.parts.remote.settings();
+        let settings = self.parts.base.current_settings();
         let patience = settings.notify_after.min(settings.notify_at_risk_after);
         sleep((patience / 4).clamp(SHORTEST_INTERVAL, LOOK_EVERY)).await;
     }
@@ -136,8 +136,8 @@ impl Worker for Alerts {
 
 /// Moves one alarm on, and tells what is due.
 async fn advance_alarm(parts: &Parts, concern: &Concern, state: State, passed: Duration) -> Result<()> {
-    let settings = parts.remote.settings();
-    let db = &parts.remote.ledger.db;
+    let settings = parts.base.current_settings();
+    let db = &parts.base.db;
     let key = Table::Alarm.key(&[&concern.key]);
     let known: Alarm = db.lock().get(&key)?.unwrap_or_default();
     let mut alarm = known.clone();
@@ -154,18 +154,18 @@ async fn advance_alarm(parts: &Parts, concern: &Concern, state: State, passed: D
         alarm.is_sent = true;
         tracing::warn!("the backup needs attention. {}", concern.headline);
         if let Some(line) = &settings.notify_command
-            && !run(line, concern, state, &parts.remote.keys.name).await
+            && !run(line, concern, state, &parts.base.keys.name).await
         {
             tracing::warn!("notify.command failed, or took more than a minute");
         }
         if let Cause::Weakened(_) = concern.cause {
-            let now_s = parts.runtime.clock.time().seconds;
+            let now_s = parts.base.runtime.clock.time().seconds;
             parts.running()?.track_record.update(|record| record.told_s = Some(now_s));
         }
     }
     db.lock().put(key, &alarm);
     if alarm.is_shown != known.is_shown || alarm.is_sent != known.is_sent {
-        parts.remote.commit().await?;
+        parts.base.database.commit().await?;
     }
     Ok(())
 }

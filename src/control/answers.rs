@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::backup::history::Listed;
-use crate::backup::merge::Merged;
-use crate::cluster::recovery::Shortfall;
+use crate::cluster::membership::Shortfall;
+use crate::repository::history::Merged;
+use crate::repository::index::Listed;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Synced {

@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::future::LocalBoxFuture;
+use futures::stream::{self, LocalBoxStream};
+use futures::{FutureExt, StreamExt};
 use lru::LruCache;
 
 use super::answers::Newest;
@@ -18,12 +20,11 @@ use super::frames::{Frame, MAX_ANSWER_BYTES, OTHER_RELEASE, VERSION, encode};
 use super::parts::Parts;
 use super::requests::{self, AnyRequest, Chunks, Request};
 use super::{handlers, server, socket};
-use crate::backup::reader::{Kind, Read};
-use crate::backup::restore::Supplier;
-use crate::backup::tree::Source;
 use crate::disk::files::naming;
 use crate::disk::home::{Home, HomeLock};
 use crate::format::ids::ChunkId;
+use crate::repository::tree::{ChunkSource, Kind, Read};
+use crate::restore::ChunkStream;
 use crate::runtime::Progress;
 
 const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
@@ -170,12 +171,27 @@ impl Client {
         }
     }
 
-    fn fetch(&self, id: ChunkId, kind: Kind) -> Read {
+    async fn fetch(&self, id: ChunkId, kind: Kind) -> Read {
         if let Some(stand_in) = &self.stand_in {
-            return stand_in.parts.remote.chunk(id, kind);
+            return stand_in.parts.repository.reader.chunk(id, kind).await;
         }
         self.send(Chunks { ids: vec![id], kind }.into())?;
         self.receive_chunk()?
+    }
+
+    async fn fetch_unless_cached(&self, id: ChunkId, kind: Kind) -> Read {
+        if let Some(page) = self.merged_pages.get(&id) {
+            return Ok(page.clone());
+        }
+        if kind == Kind::Data {
+            return self.fetch(id, kind).await;
+        }
+        if let Some(page) = self.pages.borrow_mut().get(&id) {
+            return Ok(page.clone());
+        }
+        let page = self.fetch(id, kind).await?;
+        self.pages.borrow_mut().put(id, page.clone());
+        Ok(page)
     }
 }
 
@@ -188,31 +204,24 @@ fn stopped(_: io::Error) -> io::Error {
     io::Error::other("the daemon stopped before it had answered")
 }
 
-impl Source for Client {
-    fn chunk(&self, id: ChunkId, kind: Kind) -> Read {
-        if let Some(page) = self.merged_pages.get(&id) {
-            return Ok(page.clone());
-        }
-        if kind == Kind::Data {
-            return self.fetch(id, kind);
-        }
-        self.pages.borrow_mut().try_get_or_insert(id, || self.fetch(id, kind)).cloned()
+/// Reading from the socket blocks, so a client belongs in a job or on a command's own thread.
+impl ChunkSource for Client {
+    fn chunk(&self, id: ChunkId, kind: Kind) -> LocalBoxFuture<'_, Read> {
+        self.fetch_unless_cached(id, kind).boxed_local()
     }
 }
 
-impl Supplier for Client {
+impl ChunkStream for Client {
     /// The chunks occupy the socket, so all of them must be taken before anything else is asked.
-    #[expect(clippy::disallowed_methods, reason = "a client blocks, and a channel would cost a thread switch a chunk")]
-    fn stream(&self, ids: Vec<ChunkId>) -> Box<dyn Iterator<Item = io::Result<Read>> + '_> {
+    fn stream(&self, ids: Vec<ChunkId>) -> LocalBoxStream<'_, io::Result<Read>> {
         let count = ids.len();
         let request = Chunks { ids, kind: Kind::Bulk };
         if let Some(StandIn { parts, .. }) = &self.stand_in {
-            let mut chunks = Box::pin(handlers::chunks(parts, request));
-            return Box::new(std::iter::from_fn(move || parts.remote.runtime.block_on(chunks.next()).map(Ok)));
+            return handlers::chunks(parts, request).map(Ok).boxed_local();
         }
         match self.send(request.into()) {
-            Ok(()) => Box::new((0..count).map(|_| self.receive_chunk())),
-            Err(error) => Box::new(std::iter::once(Err(error))),
+            Ok(()) => stream::repeat_with(|| self.receive_chunk()).take(count).boxed_local(),
+            Err(error) => stream::iter([Err(error)]).boxed_local(),
         }
     }
 }

@@ -10,20 +10,19 @@ use zeroize::Zeroizing;
 
 use super::answers::{self, Synced};
 use super::parts::Parts;
-use super::requests::{self, Expulsion, IfFragmentsStay, Repetition, Request};
+use super::requests::{self, Expulsion, Request};
 use super::status::{self, Assessment, Scope};
-use crate::backup::folder::Folder;
-use crate::backup::reader::Read;
-use crate::backup::sync::Attempt;
-use crate::backup::tree::VolumePath;
-use crate::cluster::recovery::{self, Best};
-use crate::cluster::{depart, enrol};
+use crate::cluster::membership::Best;
 use crate::disk::files::{path_in, shown};
+use crate::folder::sync::{Attempt, GaveUp};
+use crate::folder::{self, Folder};
 use crate::format::invitation::{Invitation, Pass};
 use crate::format::keys::OwnerKeys;
 use crate::format::phrase::Phrase;
 use crate::net::address::{peer_of, relay_of};
 use crate::policy::verdict::State;
+use crate::repository::tree::{Read, VolumePath};
+use crate::repository::{Foundation, Repository};
 use crate::runtime::Meter;
 use crate::volume::inode::Ino;
 
@@ -45,14 +44,14 @@ impl Handle for requests::Status {
 
 impl Handle for requests::Peers {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        Ok(parts.blocking(|parts| status::peers(&parts.remote)).await)
+        Ok(parts.blocking(status::peers).await)
     }
 }
 
 impl Handle for requests::OpenPage {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
         let slot = parts.running()?.page.as_ref().context("this device has no page")?;
-        slot.open(&parts.home, &parts.runtime.tasks, self.port).context("the page cannot be served")
+        slot.open(&parts.home, &parts.base.runtime.tasks, self.port).context("the page cannot be served")
     }
 }
 
@@ -73,8 +72,8 @@ impl Handle for requests::Reload {
 
 impl Handle for requests::Pause {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<()> {
-        parts.remote.net.pause(self.length);
-        Ok(parts.remote.commit().await?)
+        parts.base.network.traffic_rules.pause(self.length);
+        Ok(parts.base.database.commit().await?)
     }
 }
 
@@ -82,8 +81,8 @@ impl Handle for requests::Pause {
 
 impl Handle for requests::Addresses {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let mut peers = parts.remote.net.peers();
-        peers.sort_by_key(|peer| peer.connection.is_none());
+        let mut peers = parts.base.peers.own_holders();
+        peers.sort_by_key(|peer| !peer.is_online);
         let with_cards = peers.into_iter().filter_map(|peer| Some((peer_of(peer.device)?, peer.card?)));
         let mut addresses = Vec::new();
         for (id, card) in with_cards.take(MAX_ADDRESSED_MEMBERS) {
@@ -95,35 +94,35 @@ impl Handle for requests::Addresses {
 
 impl Handle for requests::Reach {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<()> {
-        parts.remote.net.reach(Duration::ZERO).await;
+        reach_members(parts).await;
         Ok(())
     }
 }
 
 impl Handle for requests::Invite {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let remote = &parts.remote;
-        let addresses = remote.net.addresses_to_try();
+        let Foundation { keys, circle, peers, network, database, runtime, .. } = &parts.base;
+        let addresses = network.addresses.to_try();
         ensure!(
             !addresses.is_empty(),
             "this machine listens on no address, so nobody could answer; set network.listen"
         );
-        if let Some(exclusion) = remote.exclusion() {
+        if let Some(exclusion) = peers.exclusion() {
             bail!(exclusion);
         }
-        let secret = remote.net.circle.invite(self.lifetime);
-        remote.commit().await?;
-        let inviter = remote.keys.device;
-        let expires = (parts.runtime.clock.now() + self.lifetime).into();
+        let secret = circle.invite(self.lifetime);
+        database.commit().await?;
+        let inviter = keys.device;
+        let expires = (runtime.clock.now() + self.lifetime).into();
         let is_relayed = addresses.iter().any(|address| relay_of(address).is_some());
-        let pass = is_relayed.then(|| remote.keys.sign(&Pass { by: inviter, expires }));
+        let pass = is_relayed.then(|| keys.sign(&Pass { by: inviter, expires }));
         Ok(Invitation { inviter, addresses, secret, pass }.to_token())
     }
 }
 
 impl Handle for requests::Join {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let joined = enrol::join(&parts.remote, Invitation::from_token(&self.token)?).await?;
+        let joined = parts.cluster.membership.joiner.join(Invitation::from_token(&self.token)?).await?;
         parts.host.clone().record_circle().await?;
         Ok(joined)
     }
@@ -131,25 +130,29 @@ impl Handle for requests::Join {
 
 impl Handle for requests::Shed {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
-        Ok(parts.cluster.shed(&meter).await)
+        Ok(parts.cluster.holder.shedder.shed(&meter).await)
     }
 }
 
 impl Handle for requests::Leave {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
-        parts.cluster.leave(self.if_fragments_stay == IfFragmentsStay::LeaveAnyway, &meter).await
+        parts.cluster.membership.departures.leave(self.if_needed, &meter).await
     }
 }
 
 impl Handle for requests::Remove {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
-        depart::remove(&parts.cluster, &self.name, self.if_needed, &meter).await
+        parts.cluster.membership.departures.remove(&self.name, self.if_needed, &meter).await
     }
 }
 
 impl Handle for requests::Expel {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
-        depart::expel(&parts.cluster, &self.name, self.expulsion == Expulsion::Undo, self.if_needed, &meter).await
+        let departures = &parts.cluster.membership.departures;
+        match self.expulsion {
+            Expulsion::Impose => departures.expel(&self.name, self.if_needed, &meter).await,
+            Expulsion::Undo => departures.readmit(&self.name).await,
+        }
     }
 }
 
@@ -157,7 +160,7 @@ impl Handle for requests::Revoke {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
         let words = Zeroizing::new(self.words);
         let owner = OwnerKeys::new(&Phrase::parse(&words)?);
-        depart::revoke(&parts.remote, &self.name, &owner).await
+        parts.cluster.membership.departures.revoke(&self.name, &owner).await
     }
 }
 
@@ -192,135 +195,130 @@ impl Handle for requests::Sync {
 struct SyncAttempt {
     assessment: Assessment,
     /// Why the waiting ended early, if it did.
-    gave_up: Option<&'static str>,
+    gave_up: Option<GaveUp>,
 }
 
 async fn try_to_sync(parts: &Arc<Parts>, limit: Duration, meter: &Meter) -> Result<SyncAttempt> {
     let running = parts.running()?;
     let moment = Instant::now();
     // A source that is still being read when the time is up shows in the verdict.
-    if let Ok(read) = timeout(limit, running.sources.read_all(moment.into_std(), meter)).await {
+    if let Ok(read) = timeout(limit, running.folder.sources.read_all(moment, meter)).await {
         read?;
     }
     let time_left = limit.saturating_sub(moment.elapsed());
-    let Attempt { generation, health, gave_up } = running.uploader.sync(time_left, meter).await?;
+    let Attempt { generation, health, gave_up } = running.folder.syncer.sync(time_left, meter).await?;
     let scope = Scope::Before { moment, generation, health: health.into() };
     let assessment = parts.blocking(|parts| status::assess(parts, scope)).await?;
     Ok(SyncAttempt { assessment, gave_up })
 }
 
 async fn on_path<T: Send + 'static>(
-    parts: &Parts,
+    parts: &Arc<Parts>,
     path: VolumePath,
-    work: impl FnOnce(&Arc<Folder>, Ino) -> crate::backup::Result<T> + Send + 'static,
+    work: impl AsyncFnOnce(&Folder, Ino) -> folder::Result<T> + Send + 'static,
 ) -> Result<T> {
-    let folder = parts.running()?.uploader.folder.clone();
-    let find_and_work = move || folder.find(&path).and_then(|ino| work(&folder, ino)).with_context(|| path.to_string());
-    parts.runtime.tasks.blocking(find_and_work).await
+    let find_and_work = async move |parts: &Parts| {
+        let folder = &parts.running()?.folder;
+        let ino = folder.loader.find(&path).await.with_context(|| path.to_string())?;
+        work(folder, ino).await.with_context(|| path.to_string())
+    };
+    parts.job(find_and_work).await
 }
 
 impl Handle for requests::LacksContent {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        on_path(parts, VolumePath::default(), |folder, ino| folder.lacks_content(ino)).await
+        on_path(parts, VolumePath::default(), async |folder, ino| folder.fetcher.lacks_content(ino).await).await
     }
 }
 
 impl Handle for requests::Pin {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
-        on_path(parts, self.path, move |folder, ino| folder.pin(ino, &meter)).await
+        on_path(parts, self.path, async move |folder, ino| folder.fetcher.pin(ino, &meter).await).await
     }
 }
 
 impl Handle for requests::Unpin {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        on_path(parts, self.path, |folder, ino| folder.unpin(ino)).await
+        on_path(parts, self.path, async |folder, ino| folder.fetcher.unpin(ino).await).await
     }
 }
 
 impl Handle for requests::Evict {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        on_path(parts, self.path, |folder, ino| folder.evict(ino)).await
+        on_path(parts, self.path, async |folder, ino| folder.evictor.evict(ino).await).await
     }
 }
 
 impl Handle for requests::Import {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
-        let sources = parts.running()?.sources.clone();
         let source = shown(path_in(&self.import.source));
-        let is_kept = self.repetition == Repetition::Kept;
-        let imported = parts.runtime.tasks.blocking(move || sources.import(&self.import, is_kept, &meter)).await;
+        let imported = parts.running()?.folder.sources.import(self.import, self.repeat, meter).await;
         imported.map_err(|error| anyhow!("{source} was not imported: {error}"))
     }
 }
 
 impl Handle for requests::ForgetImport {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let sources = parts.running()?.sources.clone();
-        Ok(parts.runtime.tasks.blocking(move || sources.forget(&self.source)).await?)
+        Ok(parts.running()?.folder.sources.forget(self.source.into_vec()).await?)
     }
 }
 
-// These requests change the history. Each has a task of its own, because a command that goes away must not take the
-// turn from under the work.
+// These requests change the history. Each runs as a job, which goes on if the command goes away.
 
 impl Handle for requests::Overrule {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let uploader = parts.running()?.uploader.clone();
-        Ok(parts.runtime.tasks.spawn(async move { uploader.overrule(self.device).await }).await?)
+        Ok(parts.running()?.folder.forgetting.overrule(self.device).await?)
     }
 }
 
 impl Handle for requests::Forget {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let uploader = parts.running()?.uploader.clone();
-        Ok(parts.runtime.tasks.spawn(async move { uploader.forget(self.ids, self.is_dry).await }).await?)
+        Ok(parts.running()?.folder.forgetting.forget(self.ids, self.mode).await?)
     }
 }
 
 impl Handle for requests::Unforget {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let uploader = parts.running()?.uploader.clone();
-        Ok(parts.runtime.tasks.spawn(async move { uploader.unforget(self.ids, self.is_dry).await }).await?)
+        Ok(parts.running()?.folder.forgetting.unforget(self.ids, self.mode).await?)
     }
 }
 
 impl Handle for requests::Prune {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
-        let uploader = parts.running()?.uploader.clone();
-        Ok(parts.runtime.tasks.spawn(async move { uploader.prune(self.is_dry, meter).await }).await?)
+        Ok(parts.running()?.folder.pruning.prune(self.mode, meter).await?)
     }
 }
 
 // These requests read backups. They also work in a command that stands in for the daemon.
 
 pub fn chunks(parts: &Parts, request: requests::Chunks) -> impl Stream<Item = Read> + use<> {
-    parts.remote.stream(request.ids, request.kind)
+    parts.repository.reader.stream(request.ids, request.kind)
 }
 
 impl Handle for requests::Released {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        Ok(parts.remote.released_snapshots().await?)
+        Ok(parts.job(async |parts| parts.repository.survivors.released_snapshots().await).await?)
     }
 }
 
 impl Handle for requests::Verify {
     async fn handle(self, parts: &Arc<Parts>, meter: Meter) -> Result<Self::Answer> {
         learn_history(parts).await?;
-        Ok(parts.remote.verify(self.is_full, &meter).await?)
+        Ok(parts.repository.verifier.verify(self.depth, &meter).await?)
     }
 }
 
 impl Handle for requests::History {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let remote = &parts.remote;
+        let Repository { index_reader, snapshots, history, .. } = &parts.repository;
         learn_history(parts).await?;
         find_best(parts).await?;
-        let gap = remote.read_indexes().await.err();
+        let gap = index_reader.read().await.err();
         Ok(answers::History {
-            snapshots: remote.snapshots(false)?,
+            snapshots: snapshots.kept()?,
             released: Vec::new(),
             gap: gap.map(|gap| gap.to_string()),
-            lacks_newest: remote.snapshots_of(&remote.tips()?)?.is_none(),
+            lacks_newest: history.snapshots_of(&history.tips()?)?.is_none(),
             is_confirmed: is_confirmed(parts),
         })
     }
@@ -328,17 +326,16 @@ impl Handle for requests::History {
 
 impl Handle for requests::Newest {
     async fn handle(self, parts: &Arc<Parts>, _: Meter) -> Result<Self::Answer> {
-        let remote = &parts.remote;
         // A member that has only just come back may have what a restore needs.
-        if parts.running.is_some() && !remote.health(&remote.outlook())?.is_readable_now() {
-            remote.net.reach(Duration::ZERO).await;
+        if parts.running.is_some() && !parts.repository.health.now()?.is_readable_now() {
+            reach_members(parts).await;
         }
         let Best { heads, shortfall, gap } = find_best(parts).await?;
-        let last = remote.snapshots_of(&heads)?.and_then(|mut all| all.pop());
-        let merged = parts.blocking(move |parts| parts.remote.merged_heads(&heads)).await;
+        let last = parts.repository.history.last_of(&heads)?;
+        let merged = parts.job(async move |parts| parts.repository.head_merger.merge_for_reading(&heads).await).await;
         let writer = last.as_ref().map(|(.., snapshot)| snapshot.device);
-        let mut offline = remote.net.peers();
-        offline.retain(|peer| peer.connection.is_none() && Some(peer.device) != writer);
+        let mut offline = parts.base.peers.own_holders();
+        offline.retain(|peer| !peer.is_online && Some(peer.device) != writer);
         Ok(answers::Newest {
             snapshot: last.map(|(_, head, snapshot)| (head.snapshot, snapshot)),
             merged: merged.context("the machines' snapshots cannot be merged now; name one with --snapshot")?,
@@ -353,21 +350,26 @@ impl Handle for requests::Newest {
 /// A daemon is in touch already. Without one, the circle may know of snapshots that this device does not.
 async fn find_best(parts: &Parts) -> Result<Best> {
     if parts.running.is_some() {
-        return Ok(recovery::read_newest(&parts.remote).await?);
+        return Ok(parts.cluster.membership.search.read_newest().await?);
     }
-    parts.remote.net.reach(Duration::ZERO).await;
-    Ok(recovery::search(&parts.remote).await?)
+    reach_members(parts).await;
+    Ok(parts.cluster.membership.search.search().await?)
 }
 
 /// Only the older heads say which snapshots are forgotten and which packs are released.
 async fn learn_history(parts: &Parts) -> Result<()> {
     if parts.running.is_none() {
-        parts.remote.net.reach(Duration::ZERO).await;
+        reach_members(parts).await;
     }
-    Ok(recovery::complete_history(&parts.remote).await?)
+    Ok(parts.cluster.membership.search.complete_history().await?)
+}
+
+/// Dials every member that is offline, however recently that was tried.
+async fn reach_members(parts: &Parts) {
+    parts.base.network.dialer.reach(Duration::ZERO).await;
 }
 
 fn is_confirmed(parts: &Parts) -> bool {
-    let peers = parts.remote.net.peers();
-    peers.is_empty() || peers.iter().any(|peer| peer.connection.is_some())
+    let peers = parts.base.peers.own_holders();
+    peers.is_empty() || peers.iter().any(|peer| peer.is_online)
 }

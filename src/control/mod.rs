@@ -19,5 +19,7 @@ pub mod status;
 
 pub use self::alerts::Alerts;
 pub use self::client::{Client, Contact};
+#[cfg(test)]
+pub use self::handlers::Handle;
 pub use self::page::{OpenPage, Page, PageSlot};
 pub use self::parts::{Host, Parts, Running, WorkerStates};

@@ -9,22 +9,21 @@ use anyhow::{Context, Result};
 use futures::future::BoxFuture;
 
 use super::page::PageSlot;
-use crate::backup::remote::Remote;
-use crate::backup::sources::Sources;
-use crate::backup::uploader::Uploader;
-use crate::cluster::Cluster;
+use crate::cluster::ClusterParts;
 use crate::disk::cached_row::CachedRow;
 use crate::disk::home::Home;
+use crate::folder::Folder;
 use crate::mount::Mount;
 use crate::policy::verdict::TrackRecord;
-use crate::runtime::{Runtime, WorkerState};
+use crate::repository::{Foundation, Repository};
+use crate::runtime::{WorkerState, Workers};
 use crate::settings::file::ConfigError;
 
 pub struct Parts {
     pub home: Home,
-    pub runtime: Runtime,
-    pub remote: Arc<Remote>,
-    pub cluster: Arc<Cluster>,
+    pub base: Foundation,
+    pub repository: Repository,
+    pub cluster: Arc<ClusterParts>,
     pub host: Arc<dyn Host>,
     /// A command that stands in for the daemon has none, and can only read backups.
     pub running: Option<Running>,
@@ -32,10 +31,9 @@ pub struct Parts {
 
 /// What only a daemon has.
 pub struct Running {
-    pub uploader: Arc<Uploader>,
-    pub sources: Arc<Sources>,
+    pub folder: Folder,
     pub track_record: CachedRow<TrackRecord>,
-    pub worker_states: Box<dyn Fn() -> WorkerStates + Send + Sync>,
+    pub workers: Workers,
     /// The settings had this path at the start.
     pub mount_path: Option<PathBuf>,
     /// This is not set while the folder would look empty.
@@ -62,12 +60,21 @@ impl Parts {
         self.running.as_ref().context("the daemon is not running")
     }
 
-    /// Runs work that uses the disk, or scans the ledger, off the async threads.
+    /// Runs work that uses the disk, or goes through all packs, off the async threads.
     pub(super) async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
         let parts = self.clone();
-        self.runtime.tasks.blocking(move || work(&parts)).await
+        self.base.runtime.tasks.blocking(move || work(&parts)).await
+    }
+
+    /// Runs work that reads trees. It goes on if the command goes away.
+    pub(super) async fn job<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl AsyncFnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let parts = self.clone();
+        self.base.runtime.tasks.job(async move || work(&parts).await).await
     }
 }

@@ -10,15 +10,17 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::{answers, status};
-use crate::backup::fetcher::Eviction;
-use crate::backup::history::Listed;
-use crate::backup::import::{self, Imported};
-use crate::backup::prune::Pruned;
-use crate::backup::reader::Kind;
-use crate::backup::tree::VolumePath;
-use crate::backup::{ReadError, verify};
-use crate::cluster::depart::{IfNeeded, Revoked};
+use crate::cluster::membership::{IfNeeded, Revoked};
+use crate::folder::deleting::Mode;
+use crate::folder::on_demand::Eviction;
+use crate::folder::sources::Repeat;
+use crate::folder::sources::import::{self, Imported};
 use crate::format::ids::{ChunkId, DeviceId, SnapshotId};
+use crate::repository::ReadError;
+use crate::repository::check::{Depth, Verified};
+use crate::repository::index::Listed;
+use crate::repository::prune::Pruned;
+use crate::repository::tree::{Kind, VolumePath};
 
 pub trait Request: Into<AnyRequest> + Send {
     type Answer: Serialize + DeserializeOwned + Send + std::marker::Sync;
@@ -82,13 +84,13 @@ requests! {
     History {} -> answers::History;
     /// Each id has an answer of its own, with the chunk's bytes after it, so only the client itself makes this request.
     Chunks { pub(super) ids: Vec<ChunkId>, pub(super) kind: Kind } -> Result<u32, ReadError>;
-    Verify { pub is_full: bool } -> verify::Verdict;
+    Verify { pub depth: Depth } -> Verified;
     /// Answers with the number of bytes that were fetched.
     Pin { pub path: VolumePath } -> u64;
     /// Answers whether a directory above still pins the path.
     Unpin { pub path: VolumePath } -> bool;
     Evict { pub path: VolumePath } -> Eviction;
-    Import { pub import: import::Import, pub repetition: Repetition } -> Imported;
+    Import { pub import: import::Import, pub repeat: Repeat } -> Imported;
     /// Answers with the number of imports that were forgotten.
     ForgetImport { pub source: ByteBuf } -> usize;
     /// Moves away what exceeds the offer, and answers with the number of bytes that are still to go.
@@ -96,7 +98,7 @@ requests! {
     /// Answers whether the volume needs its holders.
     LacksContent {} -> bool;
     /// Answers with the number of bytes that could not be handed over.
-    Leave { pub if_fragments_stay: IfFragmentsStay } -> u64;
+    Leave { pub if_needed: IfNeeded } -> u64;
     /// Answers with the machine's name, and the number of bytes that only it had.
     Remove { pub name: String, pub if_needed: IfNeeded } -> (String, u64);
     /// Answers with the names of the owner's machines.
@@ -106,23 +108,9 @@ requests! {
     Overrule { pub device: DeviceId } -> Vec<SnapshotId>;
     Released {} -> Vec<Listed>;
     Newest {} -> answers::Newest;
-    Forget { pub ids: Vec<SnapshotId>, pub is_dry: bool } -> Vec<SnapshotId>;
-    Unforget { pub ids: Vec<SnapshotId>, pub is_dry: bool } -> Vec<SnapshotId>;
-    Prune { pub is_dry: bool } -> Pruned;
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Repetition {
-    Once,
-    /// The daemon repeats the import.
-    Kept,
-}
-
-/// What a machine that leaves does if it cannot hand over all of its fragments.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum IfFragmentsStay {
-    Refuse,
-    LeaveAnyway,
+    Forget { pub ids: Vec<SnapshotId>, pub mode: Mode } -> Vec<SnapshotId>;
+    Unforget { pub ids: Vec<SnapshotId>, pub mode: Mode } -> Vec<SnapshotId>;
+    Prune { pub mode: Mode } -> Pruned;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -145,10 +133,11 @@ mod tests {
         assert_eq!(bytes(OpenPage { port: Some(80) }), [3, 1, 80]);
         assert_eq!(bytes(Sync { limit: Duration::from_secs(9) }), [10, 9, 0]);
         assert_eq!(bytes(Chunks { ids: Vec::new(), kind: Kind::Tree }), [12, 0, 2]);
-        assert_eq!(bytes(Leave { if_fragments_stay: IfFragmentsStay::LeaveAnyway }), [21, 1]);
+        assert_eq!(bytes(Leave { if_needed: IfNeeded::Force }), [21, 1]);
         let expel = Expel { name: "a".into(), expulsion: Expulsion::Undo, if_needed: IfNeeded::Refuse };
         assert_eq!(bytes(expel)[..4], [23, 1, b'a', 1]);
-        assert_eq!(bytes(Prune { is_dry: true }), [30, 1]);
-        assert_eq!(postcard::to_stdvec(&Repetition::Kept).unwrap(), postcard::to_stdvec(&true).unwrap());
+        assert_eq!(bytes(Prune { mode: Mode::DryRun }), [30, 1]);
+        assert_eq!(bytes(Verify { depth: Depth::Full }), [13, 1]);
+        assert_eq!(postcard::to_stdvec(&Repeat::Kept).unwrap(), postcard::to_stdvec(&true).unwrap());
     }
 }

@@ -41,7 +41,7 @@ fn is_trusted(stream: &UnixStream) -> bool {
 
 /// Answers the requests on one connection, until the other end goes away.
 pub(super) fn attach(parts: &Arc<Parts>, stream: UnixStream) {
-    parts.runtime.tasks.spawn(serve(parts.clone(), stream));
+    parts.base.runtime.tasks.spawn(serve(parts.clone(), stream));
 }
 
 async fn serve(parts: Arc<Parts>, mut stream: UnixStream) -> io::Result<()> {

@@ -39,7 +39,7 @@ impl Worker for CircleWatcher {
     }
 
     async fn wait(&mut self) {
-        let mut settings = self.node.remote.settings.clone();
+        let mut settings = self.node.base.settings.clone();
         let interval = look_interval(&settings.borrow_and_update());
         tokio::select! {
             () = sleep(interval) => {}
@@ -60,11 +60,11 @@ impl CircleSaver {
     }
 
     fn roster(&self) -> Digest {
-        self.node.remote.net.circle.roster().digest
+        self.node.base.circle.roster().digest
     }
 
     fn is_urgent(&self) -> bool {
-        self.saved_roster != Some(self.roster()) && self.node.remote.net.member_count() < LARGE_CIRCLE_MEMBERS
+        self.saved_roster != Some(self.roster()) && self.node.base.circle.member_count() < LARGE_CIRCLE_MEMBERS
     }
 }
 
@@ -80,7 +80,7 @@ impl Worker for CircleSaver {
         sleep(SHORTEST_SAVE_INTERVAL).await;
         tokio::select! {
             () = sleep(LONGEST_SAVE_INTERVAL) => {}
-            () = self.node.runtime.events.until(|| self.is_urgent()) => {}
+            () = self.node.base.runtime.events.until(|| self.is_urgent()) => {}
         }
     }
 }
@@ -93,7 +93,7 @@ pub struct Announcer {
 
 impl Announcer {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { connections: node.runtime.events.listen_for(&[Event::Connection]), node }
+        Self { connections: node.base.runtime.events.listen_for(&[Event::Connection]), node }
     }
 }
 
@@ -107,11 +107,11 @@ impl Worker for Announcer {
     }
 
     async fn wait(&mut self) {
-        let mut whereabouts = self.node.remote.net.whereabouts.clone();
+        let mut whereabouts = self.node.base.network.addresses.whereabouts();
         whereabouts.mark_unchanged();
         let connections_changed = async {
             self.connections.next().await;
-            sleep(self.node.runtime.clock.next_tick(ANNOUNCE_PAUSE)).await;
+            sleep(self.node.base.runtime.clock.next_tick(ANNOUNCE_PAUSE)).await;
         };
         tokio::select! {
             () = connections_changed => {}

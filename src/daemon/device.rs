@@ -6,31 +6,26 @@ use std::sync::{Arc, OnceLock};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::circle_workers::{Announcer, CircleSaver, CircleWatcher};
-use super::compat::Steps;
-use super::node::{Node, Role};
+use super::node::Node;
 use super::settings_worker::SettingsFollower;
-use crate::backup::folder::Folder;
-use crate::backup::relearn::Relearning;
-use crate::backup::remote::Remote;
-use crate::backup::sources::Sources;
-use crate::backup::uploader::Uploader;
 use crate::control::{Alerts, PageSlot, Parts, Running};
 use crate::disk::cached_row::CachedRow;
 use crate::disk::files::{create_private_directory, shown};
 use crate::disk::home::Home;
 use crate::disk::rows::Table;
+use crate::folder::Folder;
 use crate::format::keys::Keys;
 use crate::mount::Mount;
+use crate::net::Role;
+use crate::net::transport::StartTransport;
 use crate::runtime::{Runtime, Workers};
 use crate::settings::Settings;
 use crate::volume::Volume;
 
 pub struct Device {
     pub node: Arc<Node>,
-    pub folder: Arc<Folder>,
-    pub uploader: Arc<Uploader>,
+    pub folder: Folder,
     pub workers: Workers,
-    steps: Steps,
     /// An import must leave these out.
     own_directories: Vec<PathBuf>,
 }
@@ -47,15 +42,21 @@ pub struct Frontends {
 
 impl Device {
     /// Opens the databases and goes on the network. No other process may be using the home.
-    pub async fn open(home: &Home, keys: Arc<Keys>, settings: Settings, runtime: &Runtime) -> Result<Self> {
+    pub async fn open(
+        home: &Home,
+        keys: Arc<Keys>,
+        settings: Settings,
+        runtime: &Runtime,
+        start_transport: impl StartTransport,
+    ) -> Result<Self> {
         create_private_directory(&home.cache)?;
-        let node = Node::start(home, keys, settings.clone(), Role::Member, runtime)?;
+        let node = Node::start(home, keys, settings.clone(), Role::Daemon, runtime, start_transport)?;
         let volume = Volume::open(&home.state, runtime).context("the folder's database cannot be opened")?;
-        if volume.is_blank()? {
-            prepare_blank_volume(&node.remote, &settings).await?;
+        let folder = Folder::new(volume, &node.base, &node.repository).context("the folder cannot be opened")?;
+        if folder.volume.is_blank()? {
+            learn_newest_snapshot(&node, &folder, &settings).await?;
         }
-        let folder = Folder::open(volume, node.remote.clone()).context("the folder cannot be opened")?;
-        let uploader = Uploader::new(folder.clone());
+        folder.checkout.fill_if_blank().await.context("the folder cannot be opened")?;
 
         let store = settings.store_path.unwrap_or_else(|| home.default_store.clone());
         let mut own_directories = vec![home.state.clone(), home.cache.clone(), store];
@@ -65,35 +66,31 @@ impl Device {
             }
             own_directories.push(mount);
         }
-        node.await_listening().await;
+        node.base.network.addresses.await_listening().await;
         node.look();
         node.announce();
         let workers = Workers::new(&runtime.tasks, &runtime.events);
-        Ok(Self { node, folder, uploader, workers, steps: Steps::new(runtime), own_directories })
+        Ok(Self { node, folder, workers, own_directories })
     }
 
     /// Starts the workers, and returns what requests are answered from. The mount point must exist by now.
     pub fn start(&self, frontends: Frontends) -> Result<Arc<Parts>> {
-        let Self { node, uploader, workers, steps, .. } = self;
+        let Self { node, folder, workers, .. } = self;
+        let Node { base, repository, cluster, .. } = &**node;
         let resolved = |path: &PathBuf| path.canonicalize().unwrap_or_else(|_| path.clone());
-        let own_directories = self.own_directories.iter().map(resolved).collect();
-        let track_record = CachedRow::open(&node.remote.ledger.db, Table::TrackRecord)?;
-        let sources = Sources::new(uploader.clone(), own_directories);
-        let worker_states = {
-            let workers = workers.clone();
-            let steps = steps.clone();
-            move || workers.states().into_iter().chain(steps.states()).collect()
-        };
+        folder.sources.exclude_own(self.own_directories.iter().map(resolved).collect());
         let parts = node.parts(Some(Running {
-            uploader: uploader.clone(),
-            sources: sources.clone(),
-            track_record,
-            worker_states: Box::new(worker_states),
+            folder: folder.clone(),
+            track_record: CachedRow::open(&base.db, Table::TrackRecord)?,
+            workers: workers.clone(),
             mount_path: frontends.mount_path,
             mount: frontends.mount,
             page: frontends.page,
         }));
-        steps.start(workers, &node.cluster, uploader, &sources);
+        let election = cluster.election.clone();
+        repository.start_upkeep(workers, base, Box::new(move || election.has_working_master()));
+        folder.start_workers(workers, base, repository);
+        cluster.start_workers(base, repository, workers);
         workers.start(CircleWatcher::new(node.clone()));
         workers.start(CircleSaver::new(node.clone()));
         workers.start(Announcer::new(node.clone()));
@@ -105,20 +102,19 @@ impl Device {
     /// Stops the workers, leaves the network, and saves everything. Nothing may write to the folder any more.
     pub async fn stop(&self) -> Result<()> {
         let node = &self.node;
-        let tasks = &node.runtime.tasks;
+        let tasks = &node.base.runtime.tasks;
         self.workers.stop();
-        self.steps.stop();
         node.look();
-        node.remote.net.hang_up().await;
+        node.base.network.connections.hang_up().await;
         // The device's state is saved even if the folder cannot be.
-        let folder = self.folder.clone();
-        let folder_saved = tasks.blocking(move || folder.volume.commit()).await;
+        let volume = self.folder.volume.clone();
+        let folder_saved = tasks.blocking(move || volume.commit()).await;
         let state_saved = node.save().await;
         folder_saved.context("the last changes could not be saved")?;
         state_saved?;
         // The store may be all that is left of this machine when it is next needed.
-        let cluster = node.cluster.clone();
-        if let Err(error) = tasks.blocking(move || cluster.archive.save_all()).await {
+        let archive = node.cluster.holder.archive.clone();
+        if let Err(error) = tasks.blocking(move || archive.save_all()).await {
             tracing::warn!("the store's lists of snapshots are not up to date: {error}");
         }
         Ok(())
@@ -126,21 +122,15 @@ impl Device {
 }
 
 /// A blank volume is filled from the newest snapshot, so that has to be known first.
-async fn prepare_blank_volume(remote: &Arc<Remote>, settings: &Settings) -> Result<()> {
-    let is_relearning = remote.ledger.lineage.update(|lineage| {
-        if lineage.relearning.is_some() {
-            lineage.relearning = Some(Relearning::Heads);
-        }
-        lineage.relearning.is_some()
-    });
-    if is_relearning {
-        remote.commit().await?;
+async fn learn_newest_snapshot(node: &Node, folder: &Folder, settings: &Settings) -> Result<()> {
+    let is_relearning = folder.relearner.begin_with_blank_folder().await?;
+    if is_relearning && settings.mount_path.is_some() && !node.base.peers.own_holders().is_empty() {
         ensure!(
-            settings.mount_path.is_none() || remote.net.peers().is_empty() || remote.hear_circle().await,
+            folder.relearner.hear_circle().await,
             "the databases are being rebuilt, and the folder would look empty; start again when a member is online"
         );
     }
-    if let Err(error) = remote.read_indexes().await {
+    if let Err(error) = node.repository.index_reader.read().await {
         tracing::debug!("the folder starts without the whole index, which a worker reads later: {error}");
     }
     Ok(())

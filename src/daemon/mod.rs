@@ -4,7 +4,6 @@
 //! and the workers. `process` adds what only a real daemon has: signals, systemd, the lock, the socket and the mount.
 
 mod circle_workers;
-mod compat;
 pub mod device;
 pub mod memory;
 mod migrations;
@@ -12,5 +11,7 @@ pub mod node;
 mod process;
 mod settings_worker;
 mod systemd;
+#[cfg(test)]
+mod tests;
 
 pub use self::process::run;

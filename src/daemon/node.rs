@@ -2,8 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures::future::BoxFuture;
@@ -11,40 +9,28 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::migrations::SCHEMA;
-use crate::backup::ledger::Ledger;
-use crate::backup::remote::Remote;
-use crate::cluster::history::Interest;
-use crate::cluster::{Cluster, look_interval};
+use crate::cluster::{ClusterParts, Interest, look_interval};
 use crate::control::{Host, Parts, Running};
 use crate::disk::db::Db;
 use crate::disk::home::Home;
 use crate::disk::rows::{Rows, Table};
-use crate::disk::salvage::{Essentials, attic, is_damage, set_aside};
+use crate::disk::salvage::{Essentials, is_damage, set_aside, set_aside_directory};
 use crate::format::keys::Keys;
-use crate::net::Net;
-use crate::runtime::Runtime;
+use crate::net::Role;
+use crate::net::transport::StartTransport;
+use crate::repository::index::Records;
+use crate::repository::{Foundation, Repository};
+use crate::runtime::{Event, Runtime, Workers};
 use crate::settings::Settings;
 use crate::settings::file::{ConfigError, ConfigFile};
-use crate::store::fragments::Store;
 
 pub const STATE_FILE: &str = "state.redb";
 
-/// Listening on every interface finds their addresses one by one, within this time.
-const LISTENING_PATIENCE: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    /// It listens, and holds for others.
-    Member,
-    /// It only dials, to read this owner's backup.
-    Reader,
-}
-
 pub struct Node {
     pub home: Home,
-    pub runtime: Runtime,
-    pub remote: Arc<Remote>,
-    pub cluster: Arc<Cluster>,
+    pub base: Foundation,
+    pub repository: Repository,
+    pub cluster: Arc<ClusterParts>,
     /// Why the settings in force are not those in the file.
     settings_problem: Mutex<Option<String>>,
     settings: watch::Sender<Settings>,
@@ -61,13 +47,13 @@ fn open_database(home: &Home, essentials: &Essentials) -> io::Result<Db<Rows>> {
         opened => opened?,
     };
     let is_new = !db.lock().has(&Table::Starts.key(&[]))?;
-    if is_new && (essentials.exist() || attic(&home.state).exists()) {
+    if is_new && (essentials.exist() || set_aside_directory(&home.state).exists()) {
         if !essentials.restore(&db, &SCHEMA)? {
             tracing::warn!(
                 "the copy of the list of members is lost as well; unless the store has one, ask for an invitation and run `kithfs join`"
             );
         }
-        Ledger::begin_relearning(&db);
+        Records::begin_relearning(&db);
         db.commit()?;
     }
     Ok(db)
@@ -75,41 +61,48 @@ fn open_database(home: &Home, essentials: &Essentials) -> io::Result<Db<Rows>> {
 
 impl Node {
     /// No other process may be using the home. Call this inside the tokio runtime.
-    pub fn start(home: &Home, keys: Arc<Keys>, settings: Settings, role: Role, runtime: &Runtime) -> Result<Arc<Self>> {
-        let listens = role == Role::Member;
+    pub fn start(
+        home: &Home,
+        keys: Arc<Keys>,
+        settings: Settings,
+        role: Role,
+        runtime: &Runtime,
+        start_transport: impl StartTransport,
+    ) -> Result<Arc<Self>> {
         let essentials = Essentials::new(&home.state);
         let db = Arc::new(open_database(home, &essentials).context("the device's database cannot be opened")?);
-        let store = Arc::new(Store::open(home, &settings, &db)?);
-        let settings = watch::Sender::new(settings);
-        let (net, arrivals) = Net::start(keys, db.clone(), settings.subscribe(), listens, runtime.clone())?;
-        let remote = Remote::new(net.clone(), db, store, settings.subscribe(), home.cache.clone())?;
-        let interest = if listens { Interest::Everything } else { Interest::OwnTips };
-        let cluster = Cluster::new(remote.clone(), interest)?;
+        let current = watch::Sender::new(settings.clone());
+        let start_transport = |wiring| start_transport(&keys, &settings, wiring);
+        let (base, arrivals, background) =
+            Foundation::start(home, keys.clone(), db, current.subscribe(), runtime, role, start_transport)?;
+        let repository = Repository::open(&base, &home.cache)?;
+        let interest = match role {
+            Role::Daemon => Interest::Everything,
+            Role::Command => Interest::OwnTips,
+        };
+        let cluster = Arc::new(ClusterParts::new(&base, &repository, interest)?);
         // A store that cannot be read must not keep the folder from starting.
-        if let Err(error) = cluster.archive.restore() {
+        if let Err(error) = cluster.holder.archive.restore() {
             tracing::warn!("the store's lists of members and snapshots cannot be read: {error}");
         }
-        if listens {
-            cluster.archive.start_writing();
+        if role == Role::Daemon {
+            cluster.holder.archive.start_writing();
+            base.network.lanes.set_budget(settings.repair_budget);
+            // Otherwise the first request that needs the store's catalog would scan it on an async thread.
+            let store = base.store.clone();
+            runtime.tasks.blocking(move || store.scan_if_new());
         }
-        let repair_budget = if listens { remote.settings().repair_budget } else { 0 };
-        net.lanes.budget.store(repair_budget, Ordering::Relaxed);
-        runtime.tasks.spawn(cluster.clone().attend(arrivals));
-        runtime.tasks.spawn(net.clone().keep_in_touch());
-        runtime.tasks.spawn(net.clone().learn_timeouts());
-        runtime.tasks.spawn(remote.clone().keep_index_sorted());
-        net.follow_settings();
-        if listens {
-            runtime.tasks.spawn(net.watch_surroundings());
-        }
+        runtime.tasks.spawn(cluster.server.clone().run(arrivals));
+        background.start();
+        repository.start_sorting(&Workers::new(&runtime.tasks, &runtime.events), runtime);
         Ok(Arc::new(Self {
             home: home.clone(),
-            remote,
+            base,
+            repository,
             cluster,
-            runtime: runtime.clone(),
             settings_problem: Mutex::new(None),
+            settings: current,
             essentials,
-            settings,
         }))
     }
 
@@ -117,8 +110,8 @@ impl Node {
     pub fn parts(self: &Arc<Self>, running: Option<Running>) -> Arc<Parts> {
         Arc::new(Parts {
             home: self.home.clone(),
-            runtime: self.runtime.clone(),
-            remote: self.remote.clone(),
+            base: self.base.clone(),
+            repository: self.repository.clone(),
             cluster: self.cluster.clone(),
             host: self.clone(),
             running,
@@ -127,42 +120,31 @@ impl Node {
 
     /// Commits, and keeps the copy of the essentials current.
     pub async fn save(self: &Arc<Self>) -> io::Result<()> {
-        self.remote.commit().await?;
+        self.base.database.commit().await?;
         let node = self.clone();
         let save_copies = move || {
             // The worker that keeps the logs reports a store that cannot be written.
-            if let Err(error) = node.cluster.archive.save_roster() {
+            if let Err(error) = node.cluster.holder.archive.save_roster() {
                 tracing::warn!("the list of members was not saved in the store: {error}");
             }
-            node.essentials.save(&node.remote.ledger.db)
+            node.essentials.save(&node.base.db)
         };
-        self.runtime.tasks.blocking(save_copies).await
-    }
-
-    pub async fn await_listening(&self) {
-        let mut whereabouts = self.remote.net.whereabouts.clone();
-        let wanted = self.remote.settings().listen.iter().filter(|address| !address.starts_with("/ip6/::/")).count();
-        let listening = whereabouts.wait_for(|now| now.listening.len() >= wanted);
-        if tokio::time::timeout(LISTENING_PATIENCE, listening).await.is_err() {
-            tracing::debug!("not every address is listened on yet; the others are announced when they are");
-        }
+        self.base.runtime.tasks.blocking(save_copies).await
     }
 
     /// Renews this device's card, if anything on it has changed.
     pub fn announce(&self) {
-        let net = &self.remote.net;
-        let mut fitness = net.fitness();
-        fitness.has_store = self.remote.store.problem().is_none();
-        if net.circle.announce(net.addresses_to_try(), fitness, &self.remote.settings()) {
-            net.changed();
-        }
+        let Foundation { circle, peers, network, store, .. } = &self.base;
+        let mut fitness = peers.fitness();
+        fitness.has_store = store.problem().is_none();
+        circle.announce(network.addresses.to_try(), fitness, &self.base.current_settings());
     }
 
     /// Notes who is there. A holder without its store is as good as away.
     pub fn look(&self) {
-        let settings = self.remote.settings();
-        let is_storeless = |device| self.remote.ledger.holders.get(device).is_storeless;
-        self.remote.net.observe(look_interval(&settings), settings.typical_downtime, is_storeless);
+        let settings = self.base.current_settings();
+        let is_storeless = |device| self.repository.holder_records.get(device).is_storeless;
+        self.base.peers.observe(look_interval(&settings), settings.typical_downtime, is_storeless);
     }
 }
 
@@ -182,16 +164,16 @@ impl Host for Node {
         let read = ConfigFile::read(&self.home.config).and_then(|file| file.settings());
         *problem = read.as_ref().err().map(ToString::to_string);
         let settings = read?;
-        self.remote.net.lanes.budget.store(settings.repair_budget, Ordering::Relaxed);
+        self.base.network.lanes.set_budget(settings.repair_budget);
         let has_changed = self.settings.send_if_modified(|current| {
             let differs = *current != settings;
             *current = settings;
             differs
         });
         if has_changed {
-            self.remote.net.follow_settings();
+            self.base.network.traffic_rules.apply();
             self.announce();
-            self.remote.net.changed();
+            self.base.runtime.events.emit(Event::Settings);
         }
         Ok(())
     }

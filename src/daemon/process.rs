@@ -14,6 +14,7 @@ use crate::control::{OpenPage, PageSlot, server, socket};
 use crate::disk::files::{shown, sweep};
 use crate::disk::home::{Home, HomeLock};
 use crate::mount::{Mount, point};
+use crate::net::p2p;
 use crate::runtime::Runtime;
 use crate::settings::file::ConfigFile;
 
@@ -33,18 +34,18 @@ pub async fn run(home: Home, runtime: &Runtime, open_page: OpenPage) -> Result<(
     if let Some(path) = &settings.mount_path {
         point::check(path)?;
     }
-    let device = Device::open(&home, keys, settings.clone(), runtime).await?;
+    let device = Device::open(&home, keys, settings.clone(), runtime, p2p::start).await?;
     let listener = socket::listen(&home)?;
 
     let mount = Arc::new(OnceLock::new());
     let start_mount = |path: &Path| -> Result<()> {
-        let started = Mount::new(device.uploader.clone(), runtime, path, settings.allow_other)?;
+        let started = Mount::new(&device.folder, runtime, path, settings.allow_other)?;
         mount.get_or_init(|| started);
         Ok(())
     };
     // Friends may depend on this machine's store, so it runs even while its own folder cannot be shown.
     if let Some(path) = &settings.mount_path
-        && !device.folder.would_look_empty()?
+        && !device.folder.checkout.would_look_empty()?
     {
         start_mount(path)?;
     }
@@ -68,7 +69,7 @@ pub async fn run(home: Home, runtime: &Runtime, open_page: OpenPage) -> Result<(
         if let Some(path) = &settings.mount_path
             && mount.get().is_none()
         {
-            runtime.events.until(|| matches!(device.folder.would_look_empty(), Ok(false))).await;
+            runtime.events.until(|| matches!(device.folder.checkout.would_look_empty(), Ok(false))).await;
             start_mount(path)?;
         }
         std::future::pending::<Result<()>>().await

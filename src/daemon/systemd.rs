@@ -4,12 +4,12 @@ use sd_notify::NotifyState;
 use tokio::time::sleep;
 
 use super::circle_workers::CircleWatcher;
-use super::compat::VolumeSaver;
 use crate::control::{Alerts, WorkerStates};
+use crate::folder::Committing;
 use crate::runtime::{Worker, Workers};
 
 /// Between them, these take the disks and the locks that all other workers need.
-const VITAL: [&str; 3] = [VolumeSaver::NAME, CircleWatcher::NAME, Alerts::NAME];
+const VITAL: [&str; 3] = [Committing::NAME, CircleWatcher::NAME, Alerts::NAME];
 
 fn notify(states: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(states) {

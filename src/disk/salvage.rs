@@ -6,8 +6,6 @@ use std::{fs, io};
 
 use parking_lot::Mutex;
 
-/// The old name, until its callers have moved.
-pub use self::set_aside_directory as attic;
 use super::db::Db;
 use super::files::{
     Existing, create_private_directory, if_found, naming, read_at_most, shown, sync_directory, write_durably,

@@ -11,6 +11,8 @@
 //!
 //! Whatever changes what the folder descends from takes the `Turn` first. [`Folder`] only wires the parts together.
 
+#![expect(clippy::too_many_arguments, reason = "a part's derived constructor takes each of the parts that it uses")]
+
 pub mod deleting;
 mod error;
 mod lineage;

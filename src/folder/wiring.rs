@@ -50,11 +50,11 @@ pub struct Folder {
 impl Folder {
     #[rustfmt::skip]
     pub fn new(volume: Volume, foundation: &Foundation, repository: &Repository) -> io::Result<Self> {
-        let Foundation { keys, runtime, settings, db, peers, network, heads, .. } = foundation;
+        let Foundation { keys, runtime, settings, db, database, peers, network, heads, .. } = foundation;
         let Runtime { clock, random, tasks, events } = runtime;
         let Network { dialer, lanes, .. } = network;
         let Repository {
-            database, records, packs, index, holders, placement, surveyor, pack_cache, reader, history, tips, snapshots,
+            records, packs, index, holders, placement, surveyor, pack_cache, reader, history, tips, snapshots,
             health, claims, index_reader, orphans, head_merger, uploader, head_sender, shipper, publisher, top_up,
             preflight, pruner, prover, survivors, ..
         } = repository;

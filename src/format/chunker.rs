@@ -29,21 +29,6 @@ impl Chunker {
         Chunks { chunker: self, length, done: 0, uncut: 0..0 }
     }
 
-    pub fn cut_each<E>(
-        &mut self,
-        length: u64,
-        mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
-        mut emit: impl FnMut(u64, &[u8]) -> Result<bool, E>,
-    ) -> Result<bool, E> {
-        let mut chunks = self.cut(length);
-        while let Some((at, chunk)) = chunks.next(&mut read)? {
-            if !emit(at, chunk)? {
-                break;
-            }
-        }
-        Ok(chunks.is_finished())
-    }
-
     fn first_cut(&self, bytes: &[u8]) -> usize {
         if bytes.len() <= MIN_CHUNK {
             return bytes.len();

@@ -14,6 +14,7 @@ use super::record::Signed;
 
 impl Keys {
     /// Makes a new device of the test owner numbered `owner`. Its device id differs from call to call.
+    #[cfg(test)]
     pub fn sample(owner: u8, name: &str) -> Arc<Self> {
         Self::new(Identity::new(&Phrase::from_entropy(&[owner; 32]), name)).unwrap()
     }

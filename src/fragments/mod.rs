@@ -12,6 +12,6 @@ pub mod inventory;
 pub use self::bundle::Fragments;
 pub use self::client::HolderClient;
 pub use self::distribution::{Delivery, distribute};
-pub use self::examiner::{CrossCheck, Examination, Examiner, Judge, Rebuilt};
+pub use self::examiner::{CrossCheck, Examiner, Judge, Rebuilt};
 pub use self::fanout::{Fanout, PATIENCE};
 pub use self::findings::{Finding, Findings};

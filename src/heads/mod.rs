@@ -45,7 +45,6 @@
 //! This module has the facts, and decides 1 and 4 in `ending`. The holder's worker in `cluster` adds 2 and 3.
 
 mod claims;
-mod compat;
 mod ending;
 pub mod envelopes;
 pub mod fates;

@@ -10,8 +10,9 @@ use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, timeout_at};
 
 use super::replies::Outcome;
-use crate::backup::uploader::Uploader;
-use crate::backup::{BackupError, ReadError};
+use crate::folder::on_demand::Supplier;
+use crate::folder::{self, Folder, FolderError, RoomMaker};
+use crate::repository::ReadError;
 use crate::runtime::Tasks;
 use crate::volume::inode::Ino;
 use crate::volume::{Result, Supplied, Volume, VolumeError};
@@ -25,7 +26,9 @@ pub const LARGEST_WRITE_BYTES: u32 = 1 << 20;
 const MAX_ATTEMPTS: usize = 64;
 
 pub struct Dispatcher {
-    uploader: Arc<Uploader>,
+    volume: Arc<Volume>,
+    supplier: Arc<Supplier>,
+    room: Arc<RoomMaker>,
     tasks: Tasks,
     /// Every attempt holds this lock for reading, so closing waits for those that have begun.
     is_closed: RwLock<bool>,
@@ -34,10 +37,10 @@ pub struct Dispatcher {
 }
 
 /// A program gets only a number, so the cause of an I/O error is logged here.
-pub fn errno(error: BackupError) -> Errno {
+pub fn errno(error: FolderError) -> Errno {
     match error {
-        BackupError::Volume(VolumeError::Refused(errno)) => Errno::from_i32(errno),
-        BackupError::Volume(VolumeError::Crowded) => Errno::ENOSPC,
+        FolderError::Volume(VolumeError::Refused(errno)) => Errno::from_i32(errno),
+        FolderError::Volume(VolumeError::Crowded) => Errno::ENOSPC,
         other => {
             tracing::warn!("a program got an I/O error: {other}");
             Errno::EIO
@@ -54,9 +57,16 @@ pub fn must_wait(error: &VolumeError) -> bool {
 }
 
 impl Dispatcher {
-    pub fn new(uploader: Arc<Uploader>, tasks: Tasks) -> Arc<Self> {
+    pub fn new(folder: &Folder, tasks: Tasks) -> Arc<Self> {
         let timed_out = Mutex::new(LruCache::new(REMEMBERED_FAILURES));
-        Arc::new(Self { uploader, tasks, is_closed: RwLock::new(false), timed_out })
+        Arc::new(Self {
+            volume: folder.volume.clone(),
+            supplier: folder.supplier.clone(),
+            room: folder.room.clone(),
+            tasks,
+            is_closed: RwLock::new(false),
+            timed_out,
+        })
     }
 
     pub fn close(&self) {
@@ -68,7 +78,7 @@ impl Dispatcher {
         if *is_closed {
             return Err(VolumeError::Refused(libc::ENOTCONN));
         }
-        operation(&self.uploader.folder.volume)
+        operation(&self.volume)
     }
 
     /// `operation` may run several times; `answer` runs once. `ino` is what the request is about.
@@ -82,7 +92,7 @@ impl Dispatcher {
         let mut supplied = Supplied::new();
         let mut result = self.attempt(|volume| operation(volume, &supplied, &mut reply));
         if let Err(VolumeError::Absent(slices)) = &result
-            && self.uploader.folder.supply_at_once(ino, slices, &mut supplied)
+            && self.supplier.supply_at_once(ino, slices, &mut supplied)
         {
             result = self.attempt(|volume| operation(volume, &supplied, &mut reply));
         }
@@ -99,7 +109,7 @@ impl Dispatcher {
                 };
                 tracing::debug!("a request for inode {} waits: {lack}", ino.0);
                 let remedied = match lack {
-                    VolumeError::Crowded => dispatcher.uploader.make_room(LARGEST_WRITE_BYTES.into()).await,
+                    VolumeError::Crowded => dispatcher.room.make_room(LARGEST_WRITE_BYTES.into()).await,
                     lack => dispatcher.fetch_by(deadline, ino, lack, &mut supplied).await,
                 };
                 if let Err(error) = remedied {
@@ -117,7 +127,7 @@ impl Dispatcher {
         ino: Ino,
         lack: VolumeError,
         supplied: &mut Supplied,
-    ) -> crate::backup::Result<()> {
+    ) -> folder::Result<()> {
         let has_just_failed = self.timed_out.lock().get(&ino).is_some_and(|at| at.elapsed() < FAILURE_MEMORY);
         if has_just_failed {
             return Err(ReadError::Late.into());
@@ -131,21 +141,17 @@ impl Dispatcher {
         fetched
     }
 
-    async fn fetch(&self, ino: Ino, lack: VolumeError, supplied: &mut Supplied) -> crate::backup::Result<()> {
-        let folder = self.uploader.folder.clone();
+    async fn fetch(&self, ino: Ino, lack: VolumeError, supplied: &mut Supplied) -> folder::Result<()> {
         match lack {
-            VolumeError::Absent(slices) => folder.supply(ino, slices, supplied).await,
-            VolumeError::Unloaded(unloaded) => {
-                let _permit = self.uploader.folder.loading.acquire().await;
-                self.tasks.blocking(move || folder.load(unloaded)).await
-            }
+            VolumeError::Absent(slices) => self.supplier.supply(ino, slices, supplied).await,
+            VolumeError::Unloaded(unloaded) => self.supplier.load(unloaded).await,
             other => Err(other.into()),
         }
     }
 
     /// Serves the `fsync` of any file or directory, since one commit covers the whole volume.
     pub fn commit(&self, answer: impl FnOnce(Outcome<()>) + Send + 'static) {
-        let folder = self.uploader.folder.clone();
-        self.tasks.blocking(move || answer(outcome(folder.volume.commit())));
+        let volume = self.volume.clone();
+        self.tasks.blocking(move || answer(outcome(volume.commit())));
     }
 }

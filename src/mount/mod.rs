@@ -4,7 +4,6 @@
 
 mod adapter;
 mod attributes;
-mod compat;
 mod dispatch;
 mod listing;
 mod mappings;
@@ -25,11 +24,11 @@ use tokio::time::{Instant, timeout};
 
 use self::adapter::Adapter;
 use self::dispatch::Dispatcher;
-use crate::backup::folder::Folder;
-use crate::backup::uploader::Uploader;
 use crate::disk::files::{path_in, shown};
 use crate::disk::mounts::mounts;
+use crate::folder::{Folder, Notices};
 use crate::runtime::{Runtime, Tasks};
+use crate::volume::Volume;
 use crate::volume::inode::Ino;
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(20);
@@ -37,7 +36,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(20);
 pub struct Mount {
     pub path: PathBuf,
     dispatcher: Arc<Dispatcher>,
-    folder: Arc<Folder>,
+    volume: Arc<Volume>,
+    notices: Arc<Notices>,
     tasks: Tasks,
     /// The number by which the kernel knows the mount.
     device: Option<(u32, u32)>,
@@ -79,23 +79,31 @@ fn invalidate(notifier: &Notifier, ino: Ino, name: Option<&[u8]>) {
 }
 
 impl Mount {
-    pub fn new(uploader: Arc<Uploader>, runtime: &Runtime, path: &Path, allow_other: bool) -> Result<Self> {
+    pub fn new(folder: &Folder, runtime: &Runtime, path: &Path, allow_other: bool) -> Result<Self> {
         let covered = point::prepare(path)?;
         let resolved = path.canonicalize()?;
-        let folder = uploader.folder.clone();
+
         let tasks = runtime.tasks.clone();
-        let dispatcher = Dispatcher::new(uploader, tasks.clone());
+        let dispatcher = Dispatcher::new(folder, tasks.clone());
         let session = Session::new(Adapter::new(dispatcher.clone(), runtime.clock), path, &config(allow_other));
         point::make_read_only(&covered);
         let session =
             session.with_context(|| format!("{} cannot be mounted ({})", shown(path), advice(allow_other)))?;
         let notifier = session.notifier();
-        // A daemon mounts its folder once, so no observer is set yet.
-        _ = folder.observer.set(Box::new(move |ino, name| invalidate(&notifier, ino, name)));
+        folder.notices.observe(Box::new(move |ino, name| invalidate(&notifier, ino, name)));
         #[expect(clippy::disallowed_methods, reason = "the session blocks on the kernel for as long as it is mounted")]
         let thread = std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
         let device = mounts()?.into_iter().rfind(|mount| mount.point == resolved).map(|mount| mount.device);
-        Ok(Self { path: path.into(), dispatcher, folder, tasks, device, allows_other: allow_other, thread })
+        Ok(Self {
+            path: path.into(),
+            dispatcher,
+            volume: folder.volume.clone(),
+            notices: folder.notices.clone(),
+            tasks,
+            device,
+            allows_other: allow_other,
+            thread,
+        })
     }
 
     /// This is false once something else has unmounted it.
@@ -118,9 +126,9 @@ impl Mount {
     /// Returns whether every mapped file that could be found was synced.
     async fn sync_mapped_files(&self) -> bool {
         let Some(device) = self.device else { return false };
-        let folder = self.folder.clone();
+        let volume = self.volume.clone();
         let paths_of_mapped = move || {
-            let paths = mappings::mapped_files(device).into_iter().map(|ino| folder.volume.path_of(ino));
+            let paths = mappings::mapped_files(device).into_iter().map(|ino| volume.path_of(ino));
             paths.filter_map(|path| path.ok().flatten()).collect::<Vec<_>>()
         };
         let Ok(paths) = timeout(FLUSH_TIMEOUT, self.tasks.blocking(paths_of_mapped)).await else { return false };
@@ -136,15 +144,16 @@ impl Mount {
 
     /// The kernel writes a file's dirty pages back before it drops them. This reaches every mapping, but costs the cache.
     async fn invalidate_all(&self) {
-        let folder = self.folder.clone();
+        let volume = self.volume.clone();
+        let notices = self.notices.clone();
         let deadline = Instant::now() + FLUSH_TIMEOUT;
         let invalidate_held = move || {
-            for ino in folder.volume.held().into_iter().filter(|ino| !ino.is_history()) {
+            for ino in volume.held().into_iter().filter(|ino| !ino.is_history()) {
                 if Instant::now() > deadline {
                     tracing::warn!("what programs wrote through mmap may not all have been handed over");
                     return;
                 }
-                folder.announce(ino, None);
+                notices.send(ino, None);
             }
         };
         self.tasks.blocking(invalidate_held).await;

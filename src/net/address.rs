@@ -11,9 +11,6 @@ use crate::format::ids::DeviceId;
 use crate::format::membership::MAX_ADDRESSES;
 use crate::settings::value::addresses;
 
-/// The former name, for callers that have not moved.
-pub type Transport = TransportKind;
-
 pub fn peer_of(device: DeviceId) -> Option<PeerId> {
     Some(PublicKey::from(ed25519::PublicKey::try_from_bytes(&device.0).ok()?).to_peer_id())
 }

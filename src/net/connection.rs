@@ -133,7 +133,7 @@ pub struct Connection {
     /// It is set once the other side has shown whose device it is.
     pub owner: OnceLock<OwnerId>,
     /// The other side's incarnation.
-    pub stint: AtomicU64,
+    incarnation: AtomicU64,
     /// The connection is only for finding a router's timeout.
     pub is_for_trials: AtomicBool,
     /// The other side has news.
@@ -166,7 +166,7 @@ impl Connection {
             device,
             route,
             owner: OnceLock::new(),
-            stint: AtomicU64::new(0),
+            incarnation: AtomicU64::new(0),
             is_for_trials: AtomicBool::new(false),
             attention: Notify::new(),
             is_sending_history: AtomicBool::new(false),
@@ -183,11 +183,11 @@ impl Connection {
 
     /// The number that the other side gave as it introduced itself. It changes when that device starts, wakes or moves.
     pub fn incarnation(&self) -> u64 {
-        self.stint.load(Ordering::Relaxed)
+        self.incarnation.load(Ordering::Relaxed)
     }
 
     pub fn set_incarnation(&self, incarnation: u64) {
-        self.stint.store(incarnation, Ordering::Relaxed);
+        self.incarnation.store(incarnation, Ordering::Relaxed);
     }
 
     pub fn is_relayed(&self) -> bool {

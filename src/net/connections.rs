@@ -207,10 +207,7 @@ impl Connections {
             CallError::Refused(refusal) => Problem::Refused(refusal),
             other => Problem::Failed(other.to_string()),
         });
-        self.record_greeting(connection, problem, store);
-    }
 
-    pub(super) fn record_greeting(&self, connection: &Connection, problem: Option<Problem>, store: PeerStore) {
         let is_ready = problem.is_none();
         if is_ready && self.shows_reachability(connection) {
             self.peers.note_reachable();

@@ -38,7 +38,7 @@ pub struct KeepAlive {
     pub(super) lanes: Arc<Lanes>,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) runtime: Runtime,
-    pub(super) master: Arc<Mutex<Option<DeviceId>>>,
+    pub(super) master: Mutex<Option<DeviceId>>,
 }
 
 impl KeepAlive {

@@ -72,8 +72,8 @@ struct RepairPace {
 
 pub struct Lanes {
     /// The budget of proactive repair, in bytes a second for each direction.
-    pub budget: AtomicU64,
-    pub keepalive_sent: AtomicU64,
+    budget: AtomicU64,
+    keepalive_sent: AtomicU64,
     pub started: Instant,
     tasks: Tasks,
     outward: Mutex<Lane>,
@@ -151,8 +151,8 @@ impl Lanes {
     }
 
     /// Refuses a transfer that is held, and pays for a proactive one's messages before they are sent.
-    pub async fn admit(&self, direction: impl Into<Direction>, purpose: Purpose) -> Result<(), CallError> {
-        self.check_hold(direction.into(), purpose)?;
+    pub async fn admit(&self, direction: Direction, purpose: Purpose) -> Result<(), CallError> {
+        self.check_hold(direction, purpose)?;
         if purpose == Purpose::Proactive {
             let outward_wait = self.charge_budget(Direction::Outward, TRANSFER_OVERHEAD_BYTES)?;
             let inward_wait = self.charge_budget(Direction::Inward, TRANSFER_OVERHEAD_BYTES)?;

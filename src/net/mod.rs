@@ -5,7 +5,6 @@
 
 pub mod address;
 mod addresses;
-mod compat;
 pub mod connection;
 mod connections;
 mod connector;
@@ -30,13 +29,10 @@ mod traffic_rules;
 pub mod transport;
 
 pub use self::addresses::Addresses;
-pub(crate) use self::compat::{Net, Peer, circle, clock_problem, roster};
 pub use self::connections::{Connections, PeerStore};
 pub use self::dialer::Dialer;
 pub use self::gate::Gate;
 pub use self::keepalive::KeepAlive;
-pub use self::nat_timeouts::NatTimeouts;
 pub use self::nat_trials::NatTrials;
 pub use self::network::{Background, Network};
-pub use self::traffic_rules::TrafficRules;
-pub use self::transport::{Arrival, DialError, Role};
+pub use self::transport::{Arrival, Role};

@@ -37,15 +37,16 @@ pub struct Network {
     pub nat_timeouts: Arc<NatTimeouts>,
     pub nat_trials: Arc<NatTrials>,
     pub traffic_rules: Arc<TrafficRules>,
+    #[cfg(test)]
     pub transport: Arc<dyn Transport>,
 }
 
 /// The network's own loops. Until they are started, it dials only when it is asked to.
 pub struct Background {
-    pub(super) redialer: Redialer,
-    pub(super) nat_trials: Arc<NatTrials>,
+    redialer: Redialer,
+    nat_trials: Arc<NatTrials>,
     /// Only a daemon runs for long enough to need this.
-    pub(super) surroundings: Option<Surroundings>,
+    surroundings: Option<Surroundings>,
     runtime: Runtime,
 }
 
@@ -107,7 +108,7 @@ impl Network {
             lanes: lanes.clone(),
             settings: settings.clone(),
             runtime: runtime.clone(),
-            master: Arc::default(),
+            master: Default::default(),
         });
         let nat_trials = Arc::new(NatTrials {
             circle: circle.clone(),
@@ -143,6 +144,7 @@ impl Network {
             nat_timeouts,
             nat_trials,
             traffic_rules,
+            #[cfg(test)]
             transport,
         };
         Ok((network, arrived, background))

@@ -28,11 +28,6 @@ const SETTLE: Duration = Duration::from_millis(250);
 const ASK_IF_METERED_EVERY: Duration = Duration::from_secs(300);
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(10);
 
-/// The former name of [`Clock::next_tick`], for callers that have not moved.
-pub fn next_tick(period: Duration) -> Duration {
-    Clock::System.next_tick(period)
-}
-
 /// Where the machine is attached to the network.
 #[derive(PartialEq, Eq)]
 struct Place {

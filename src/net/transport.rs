@@ -1,6 +1,7 @@
 //! The seam between a device and whatever carries its connections: libp2p, or pipes in a test.
 
 use std::collections::{BTreeMap, HashMap};
+use std::io;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
@@ -12,7 +13,9 @@ use super::gate::Gate;
 use super::host::Host;
 use super::lanes::Lanes;
 use crate::format::ids::DeviceId;
+use crate::format::keys::Keys;
 use crate::runtime::Tasks;
+use crate::settings::Settings;
 
 pub trait Transport: Send + Sync {
     /// Connects to the first address that works. With a `device`, any other that answers there is refused.
@@ -29,6 +32,11 @@ pub trait Transport: Send + Sync {
     /// The machine that the transport runs on.
     fn host(&self) -> Arc<dyn Host>;
 }
+
+/// Starts a transport for a device. The daemon hands in `p2p::start`.
+pub trait StartTransport: FnOnce(&Keys, &Settings, Wiring) -> io::Result<Arc<dyn Transport>> {}
+
+impl<F: FnOnce(&Keys, &Settings, Wiring) -> io::Result<Arc<dyn Transport>>> StartTransport for F {}
 
 /// What a transport is given as it starts.
 pub struct Wiring {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Probability;
+use super::probability::Probability;
 
 pub const YEAR: Duration = Duration::from_secs(365 * 86_400);
 /// How long a holder is taken to last, until it is lost for good with all that it holds.

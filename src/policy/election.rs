@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Probability;
+use super::probability::Probability;
 
 /// The master and its two successors.
 pub const STEWARDS: usize = 3;

@@ -1,6 +1,6 @@
 //! Protector's estimate of how many of a pack's fragments remain.
 
-use super::Probability;
+use super::probability::Probability;
 
 /// The chance of each count, from none to all, of independent events (Poisson-binomial).
 pub struct Distribution {

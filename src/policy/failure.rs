@@ -7,8 +7,8 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use super::Probability;
 use super::presence::Presence;
+use super::probability::Probability;
 
 /// Silence beyond this is final.
 pub const HORIZON: Duration = Duration::from_secs(30 * 86_400);

@@ -3,7 +3,7 @@
 
 use rand::{Rng, RngExt};
 
-use super::Probability;
+use super::probability::Probability;
 
 /// A probe that gets no answer is sent this many more times.
 pub const RESENDS: u32 = 3;

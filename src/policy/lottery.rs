@@ -2,7 +2,7 @@
 
 use rand::{Rng, RngExt};
 
-use super::Probability;
+use super::probability::Probability;
 
 const EQUAL_SHARE: f64 = 0.2;
 const BAR_MARGIN: f64 = 1.1;

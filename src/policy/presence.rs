@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Probability;
+use super::probability::Probability;
 
 const PRIOR_AVAILABILITY: f64 = 0.9;
 /// The prior weighs as much as this much observation.

@@ -63,7 +63,8 @@ pub fn plan<Id: Copy + Ord>(packs: &[PackFacts<Id>], live: LiveChunks) -> PruneP
         let may_release = !pack.is_claimed && pack.standing != Standing::Released;
         match pack.contents {
             Contents::Chunks { is_needed, is_lost, .. } if is_needed || pack.is_claimed => {
-                if pack.standing != Standing::InUse && !is_lost {
+                let is_revived = pack.standing != Standing::InUse && !is_lost;
+                if is_revived {
                     plan.revived.push(pack.id);
                 }
             }

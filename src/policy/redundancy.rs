@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Probability;
 use super::estimate::Distribution;
+use super::probability::Probability;
 
 const MAX_AUTO_NEEDED: u8 = 6;
 const LOSSES: u8 = 2;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Probability;
+use super::probability::Probability;
 
 /// The owner steps in when the master has made no progress for this many heartbeats.
 const PATIENT_HEARTBEATS: u32 = 4;

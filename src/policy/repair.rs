@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Probability;
 use super::copies::distinct;
 use super::estimate::{Distribution, approximate};
+use super::probability::Probability;
 use super::redundancy::{Code, MAX_EXPANSION};
 
 /// A small circle has little to average over, so it repairs once a pack is this likely to be on its last legs.

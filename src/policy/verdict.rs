@@ -241,7 +241,7 @@ impl TrackRecord {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::Probability;
+    use crate::policy::probability::Probability;
 
     const HOUR: Duration = Duration::from_secs(3600);
     const WISH: Wish = Wish { needed: None, total: None, availability: Probability(0.99) };

@@ -14,9 +14,12 @@
 //!
 //! [`Repository`] only wires the parts together. A part is handed the few others that it uses, never the whole.
 
+#![expect(clippy::too_many_arguments, reason = "a part's derived constructor takes each of the parts that it uses")]
+
 mod census;
 pub mod check;
 mod error;
+mod foundation;
 pub mod history;
 pub mod holders;
 pub mod index;
@@ -28,4 +31,5 @@ mod workers;
 pub mod write;
 
 pub use self::error::{ReadError, RepositoryError, Wait};
-pub use self::wiring::{Foundation, Repository};
+pub use self::foundation::Foundation;
+pub use self::wiring::Repository;

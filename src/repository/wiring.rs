@@ -4,48 +4,22 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use tokio::sync::watch;
-
 use super::check::{Prover, Survivors, Verifier};
+use super::foundation::Foundation;
 use super::history::{Adopter, Claims, HeadMerger, HealthCheck, History, IndexReader, Orphans, Snapshots, TipSelector};
 use super::holders::{HolderStatus, Placement, Surveyor};
-use super::index::{Database, HolderRecords, Index, Packs, Records, UnplacedPacks};
+use super::index::{HolderRecords, Index, Packs, Records, UnplacedPacks};
 use super::prune::{LostTips, Planner, Preflight, Pruner, Repacker, RootFinder, Sweeper};
 use super::read::{BlockReader, ChunkReader, PackCache, PackFetcher};
 use super::workers::{HasMaster, SortingIndex, Surveying, ToppingUp};
 use super::write::{HeadSender, HeadWriter, IndexWriter, PackUploader, Packing, Publisher, Reviver, Shipper, TopUp};
-use crate::circle::{Circle, Peers};
-use crate::disk::db::Db;
-use crate::disk::rows::Rows;
-use crate::format::keys::Keys;
 use crate::fragments::Fragments;
-use crate::heads::Heads;
-use crate::heads::envelopes::Envelopes;
 use crate::net::Network;
 use crate::runtime::{Runtime, Workers, share, wire};
-use crate::settings::Settings;
-use crate::store::fragments::Store;
-
-/// The parts of a device that are below the repository, for the wiring of what is above.
-#[derive(Clone)]
-pub struct Foundation {
-    pub keys: Arc<Keys>,
-    pub runtime: Runtime,
-    pub settings: watch::Receiver<Settings>,
-    pub db: Arc<Db<Rows>>,
-    pub circle: Arc<Circle>,
-    pub peers: Arc<Peers>,
-    pub network: Network,
-    pub store: Arc<Store>,
-    pub heads: Heads,
-    pub envelopes: Arc<Envelopes>,
-    pub fragments: Fragments,
-}
 
 /// The parts that other modules use.
 #[derive(Clone)]
 pub struct Repository {
-    pub database: Database,
     pub records: Arc<Records>,
     pub holder_records: Arc<HolderRecords>,
     pub packs: Arc<Packs>,
@@ -54,6 +28,7 @@ pub struct Repository {
     pub placement: Arc<Placement>,
     pub surveyor: Arc<Surveyor>,
     pub pack_cache: Arc<PackCache>,
+    #[cfg(test)]
     pub fetcher: Arc<PackFetcher>,
     pub reader: Arc<ChunkReader>,
     pub history: Arc<History>,
@@ -80,14 +55,14 @@ pub struct Repository {
 impl Repository {
     #[rustfmt::skip]
     pub fn open(foundation: &Foundation, cache: &Path) -> io::Result<Self> {
-        let Foundation { keys, runtime, settings, db, circle, peers, network, store, heads, envelopes, fragments } =
-            foundation;
+        let Foundation {
+            keys, runtime, settings, db, database, circle, peers, network, store, heads, envelopes, fragments,
+        } = foundation;
         let Runtime { clock, random, tasks, events } = runtime;
         let Network { connections, dialer, lanes, .. } = network;
         let Fragments { client, examiner, fanout } = fragments;
         let owner = &keys.owner;
 
-        let database = wire!(Database::new, db, tasks);
         let records = Arc::new(Records::open(db)?);
         let holder_records = Arc::new(HolderRecords::open(db)?);
         let packs = Arc::new(wire!(Packs::open, owner, database, heads, holder_records)?);
@@ -153,9 +128,11 @@ impl Repository {
             placement, surveyor, snapshots, index_reader, survivors, tasks);
 
         Ok(Self {
-            database, records, holder_records, packs, index, holders, placement, surveyor, pack_cache, fetcher, reader,
+            records, holder_records, packs, index, holders, placement, surveyor, pack_cache, reader,
             history, tips, snapshots, health, claims, index_reader, adopter, orphans, head_merger, uploader,
             head_sender, shipper, publisher, top_up, preflight, pruner, prover, survivors, verifier,
+            #[cfg(test)]
+            fetcher,
         })
     }
 

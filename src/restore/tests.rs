@@ -42,7 +42,6 @@ impl Listener for Tally {
     }
 }
 
-#[expect(clippy::disallowed_methods, reason = "a property test is not async")]
 fn on_one_thread<T>(work: impl AsyncFnOnce(&Tasks) -> T) -> T {
     tokio::runtime::LocalRuntime::new().unwrap().block_on(work(&Tasks::on_one_thread()))
 }

@@ -1,7 +1,6 @@
 //! What this device holds for others: their fragments, and a log of the heads and claims of those owners.
 
 mod catalog;
-mod compat;
 mod fragment_file;
 pub mod fragments;
 pub mod log;

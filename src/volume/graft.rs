@@ -12,9 +12,6 @@ use crate::format::tree::{Attributes, LinkId, Node, Slice};
 
 const ARRIVALS_AT_ONCE: usize = 4096;
 
-/// The old name, which goes with `compat.rs`.
-pub type Scion<'a> = Incoming<'a>;
-
 /// A node of another device's snapshot.
 #[derive(Clone, Copy)]
 pub struct Incoming<'a> {

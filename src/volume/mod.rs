@@ -21,9 +21,8 @@
 pub mod acl;
 pub mod attributes;
 mod cache;
-mod compat;
 pub mod conflicts;
-mod content;
+pub mod content;
 mod damage;
 mod entries;
 mod error;

@@ -9,12 +9,12 @@ use serde::Deserialize;
 
 use super::download::download;
 use super::site::{Refresh, Site};
-use crate::backup::history::{by_id, local};
-use crate::backup::tree::{VolumePath, entries, node_at, resolve};
 use crate::control::{Client, requests};
 use crate::format::ids::SnapshotId;
 use crate::format::text::{count, printable, size};
 use crate::format::tree::{Content, Time};
+use crate::repository::history::naming::{by_id, local};
+use crate::repository::tree::{Entries, VolumePath, node_at, resolve};
 
 const ENTRIES_PER_PAGE: usize = 1000;
 
@@ -56,25 +56,25 @@ pub fn snapshots(site: &Site, client: Client) -> Result<Html<String>> {
 }
 
 /// Lists a directory, or downloads a file.
-pub fn show(site: &Site, client: Client, place: Place) -> Result<Response> {
+pub async fn show(site: &Site, client: Client, place: Place) -> Result<Response> {
     let missing = || Ok(site.failure(StatusCode::NOT_FOUND, "No snapshot has that, or not any more."));
     let history = client.ask(requests::History {})?;
     let Ok((id, snapshot)) = by_id(&history.snapshots, &place.snapshot) else { return missing() };
     let Ok(path) = HEXLOWER.decode(place.path.as_bytes()) else { return missing() };
     let names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
     let path = VolumePath(names.map(|name| name.to_vec().into()).collect());
-    let Some(node) = node_at(&client, snapshot, &path)? else { return missing() };
+    let Some(node) = node_at(&client, snapshot, &path).await? else { return missing() };
     let Some(directory) = node.directory() else {
         return download(&site.tasks, client, &path, node).map_or_else(missing, Ok);
     };
     let mut rows = Vec::new();
-    for entry in entries(&client, directory).skip(place.skip).take(ENTRIES_PER_PAGE) {
-        let entry = entry?;
-        rows.push((
-            link(site, *id, &path.join(&entry.name)),
-            printable(&entry.name),
-            resolve(&client, &snapshot.links, entry.target)?,
-        ));
+    let mut entries = Entries::new(&client, directory);
+    for position in 0..place.skip.saturating_add(ENTRIES_PER_PAGE) {
+        let Some(entry) = entries.next().await.transpose()? else { break };
+        if position >= place.skip {
+            let node = resolve(&client, &snapshot.links, entry.target).await?;
+            rows.push((link(site, *id, &path.join(&entry.name)), printable(&entry.name), node));
+        }
     }
     let content = html! {
         section {

@@ -6,12 +6,13 @@ use axum::body::Body;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use futures::StreamExt;
 use tokio::sync::mpsc;
 
-use crate::backup::restore::Supplier;
-use crate::backup::tree::{VolumePath, slices};
 use crate::control::Client;
 use crate::format::tree::{Content, Node, Span};
+use crate::repository::tree::{Slices, VolumePath};
+use crate::restore::ChunkStream;
 use crate::runtime::Tasks;
 
 /// The lists of a file's slices come over the same socket as its chunks, so the two take turns.
@@ -25,11 +26,11 @@ pub fn download(tasks: &Tasks, client: Client, path: &VolumePath, node: Node) ->
     let Content::File { spans, .. } = node.content else { return None };
     let name: String = String::from_utf8_lossy(path.0.last()?).bytes().map(|byte| format!("%{byte:02X}")).collect();
     let (parts, mut received) = mpsc::channel(BUFFERED_PARTS);
-    tasks.blocking(move || {
+    tasks.job(async move || {
         let mut body = BodyWriter { parts, end: 0 };
-        if let Err(error) = send_file(&client, &spans, length, &mut body) {
+        if let Err(error) = send_file(&client, &spans, length, &mut body).await {
             // If this cannot be sent either, the browser has gone and needs no telling.
-            _ = body.parts.blocking_send(Err(error));
+            _ = body.parts.send(Err(error)).await;
         }
     });
     let headers = [
@@ -41,21 +42,20 @@ pub fn download(tasks: &Tasks, client: Client, path: &VolumePath, node: Node) ->
     Some((headers, body).into_response())
 }
 
-fn send_file(client: &Client, spans: &[Span], length: u64, body: &mut BodyWriter) -> io::Result<()> {
-    let mut remaining = slices(client, spans);
+async fn send_file(client: &Client, spans: &[Span], length: u64, body: &mut BodyWriter) -> io::Result<()> {
+    let mut remaining = Slices::new(client, spans);
     loop {
-        let batch: Result<Vec<_>, _> = remaining.by_ref().take(SLICES_PER_BATCH).collect();
-        let batch = batch.map_err(io::Error::other)?;
+        let batch = remaining.take(SLICES_PER_BATCH).await.map_err(io::Error::other)?;
         if batch.is_empty() {
-            return body.send_zeros_up_to(length);
+            return body.send_zeros_up_to(length).await;
         }
         let mut chunks = client.stream(batch.iter().map(|(_, slice)| slice.chunk).collect());
         for (offset, slice) in batch {
-            let read = chunks.next().ok_or(io::ErrorKind::UnexpectedEof)??;
+            let read = chunks.next().await.ok_or(io::ErrorKind::UnexpectedEof)??;
             let chunk = read.map_err(io::Error::other)?;
             let data = slice.of(&chunk).ok_or(io::ErrorKind::InvalidData)?;
-            body.send_zeros_up_to(offset)?;
-            body.send(chunk.slice_ref(data))?;
+            body.send_zeros_up_to(offset).await?;
+            body.send(chunk.slice_ref(data)).await?;
         }
     }
 }
@@ -67,15 +67,15 @@ struct BodyWriter {
 }
 
 impl BodyWriter {
-    fn send(&mut self, bytes: Bytes) -> io::Result<()> {
+    async fn send(&mut self, bytes: Bytes) -> io::Result<()> {
         self.end += bytes.len() as u64;
-        self.parts.blocking_send(Ok(bytes)).map_err(io::Error::other)
+        self.parts.send(Ok(bytes)).await.map_err(io::Error::other)
     }
 
-    fn send_zeros_up_to(&mut self, offset: u64) -> io::Result<()> {
+    async fn send_zeros_up_to(&mut self, offset: u64) -> io::Result<()> {
         while self.end < offset {
             let length = (offset - self.end).min(ZEROS.len() as u64);
-            self.send(Bytes::from_static(&ZEROS[..length as usize]))?;
+            self.send(Bytes::from_static(&ZEROS[..length as usize])).await?;
         }
         Ok(())
     }

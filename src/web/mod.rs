@@ -49,14 +49,19 @@ pub fn open(home: &Home, tasks: &Tasks, port: u16) -> io::Result<Page> {
     let token = new_token();
     let address = format!("http://127.0.0.1:{port}/?token={token}");
     let site = Arc::new(Site { home: home.clone(), tasks: tasks.clone(), port, token });
-    let metrics = |_: &Site, client| Ok(([(header::CONTENT_TYPE, metrics::TYPE)], metrics::render(&client)?));
+    let metrics = async |_: &Site, client| Ok(([(header::CONTENT_TYPE, metrics::TYPE)], metrics::render(&client)?));
     let router = Router::new()
-        .route("/", get(async |State(site)| answer(site, overview::page).await))
+        .route("/", get(async |State(site)| answer(site, async |site, client| overview::page(site, client)).await))
         .route("/metrics", get(async move |State(site)| answer(site, metrics).await))
-        .route("/snapshots", get(async |State(site)| answer(site, browser::snapshots).await))
+        .route(
+            "/snapshots",
+            get(async |State(site)| answer(site, async |site, client| browser::snapshots(site, client)).await),
+        )
         .route(
             "/browse",
-            get(async |State(site), Query(at)| answer(site, |site, client| browser::show(site, client, at)).await),
+            get(async |State(site), Query(at)| {
+                answer(site, async |site, client| browser::show(site, client, at).await).await
+            }),
         )
         .route("/style.css", get(([(header::CONTENT_TYPE, "text/css")], include_str!("style.css"))))
         .layer(from_fn_with_state(site.clone(), guard))
@@ -91,12 +96,15 @@ async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> R
 
 async fn answer<R: IntoResponse>(
     site: Arc<Site>,
-    make: impl FnOnce(&Site, Client) -> anyhow::Result<R> + Send + 'static,
+    make: impl AsyncFnOnce(&Site, Client) -> anyhow::Result<R> + Send + 'static,
 ) -> Response {
     let tasks = site.tasks.clone();
-    let respond = move || match Client::connect(&site.home).and_then(|client| make(&site, client)) {
-        Ok(made) => made.into_response(),
-        Err(error) => site.failure(StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}")),
+    let respond = async move || {
+        let made = async { make(&site, Client::connect(&site.home)?).await };
+        match made.await {
+            Ok(made) => made.into_response(),
+            Err(error) => site.failure(StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}")),
+        }
     };
-    tasks.blocking(respond).await
+    tasks.job(respond).await
 }

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::log_contents::Contents;
-use crate::backup::remote::Remote;
 use crate::circle::Circle;
 use crate::cluster::news::Intake;
 use crate::disk::db::Db;
@@ -16,6 +15,7 @@ use crate::disk::rows::Rows;
 use crate::format::envelope::Topic;
 use crate::format::ids::{Digest, HeadId, OwnerId};
 use crate::heads::Heads;
+use crate::heads::envelopes::Envelopes;
 use crate::heads::envelopes::Label;
 use crate::runtime::{Event, Events};
 use crate::store::fragments::Store;
@@ -41,11 +41,12 @@ pub struct Written {
 pub struct Archive {
     pub(super) circle: Arc<Circle>,
     pub(super) store: Arc<Store>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) db: Arc<Db<Rows>>,
     pub(super) intake: Arc<Intake>,
     pub(super) events: Events,
-    pub(super) remote: Arc<Remote>,
+    pub(super) envelopes: Arc<Envelopes>,
+
     /// It is None until the daemon starts writing. A command only reads, since it may run as another user.
     pub(super) written: Mutex<Option<Written>>,
 }
@@ -204,7 +205,7 @@ impl Archive {
             entries.extend(self.heads.signed_claim(device)?.map(Entry::Claim));
             // All of one device's envelopes fit in a page.
             let is_its_head = |label: &Label| label.device == device && label.topic == Topic::Head;
-            entries.extend(self.remote.envelopes.page(None, is_its_head)?.into_iter().map(Entry::Envelope));
+            entries.extend(self.envelopes.page(None, is_its_head)?.into_iter().map(Entry::Envelope));
         }
         Ok(entries)
     }

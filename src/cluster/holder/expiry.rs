@@ -7,9 +7,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::backup::remote::Remote;
 use crate::circle::{Circle, Peer, Peers};
-use crate::cluster::commit::Committer;
 use crate::cluster::timing::{pause, settle};
 use crate::cluster::wards::has_ended;
 use crate::format::ids::{HeadId, OwnerId};
@@ -17,6 +15,8 @@ use crate::format::inventory::Rank;
 use crate::heads::Heads;
 use crate::net::Dialer;
 use crate::policy::repair_plan::expiry::{Ending, Release, Touch, judge};
+use crate::repository::history::History;
+use crate::repository::index::Database;
 use crate::runtime::{Setback, Tasks, Worker};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
@@ -42,11 +42,12 @@ pub struct Expirer {
     pub(super) peers: Arc<Peers>,
     pub(super) dialer: Arc<Dialer>,
     pub(super) store: Arc<Store>,
-    pub(super) heads: Arc<Heads>,
-    pub(super) committer: Committer,
+    pub(super) heads: Heads,
+    pub(super) database: Database,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) tasks: Tasks,
-    pub(super) remote: Arc<Remote>,
+    pub(super) history: Arc<History>,
+
     pub(super) swept_at: Option<Instant>,
     pub(super) watch: Option<Watch>,
 }
@@ -60,7 +61,7 @@ impl Worker for Expirer {
         if let Some(watch) = self.watch.take()
             && self.advance(watch).await?
         {
-            self.committer.commit().await?;
+            self.database.commit().await?;
             swept_at = None;
         }
         if swept_at.is_none() {
@@ -82,15 +83,7 @@ impl Expirer {
     async fn advance(&self, watch: Watch) -> io::Result<bool> {
         let passed = watch.since.elapsed();
         let grace = self.settings.borrow().grace;
-        let mut due = Vec::new();
-        for (owner, release, watched) in watch.releases {
-            if watched < grace {
-                self.heads.set_watched(owner, release, watched + passed);
-            }
-            if watched + passed >= grace {
-                due.push((owner, release));
-            }
-        }
+        let due = self.heads.watch_releases(&watch.releases, passed, grace);
         let expelled = self.expulsions();
         if !due.is_empty() || !expelled.is_empty() {
             self.dialer.reach(REDIAL_AFTER).await;
@@ -123,14 +116,14 @@ impl Expirer {
     async fn try_to_end(&self, owner: OwnerId, release: HeadId) -> io::Result<Ending> {
         let circle = self.circle.clone();
         let heads = self.heads.clone();
-        let remote = self.remote.clone();
+        let history = self.history.clone();
         let end = move || {
             let signer = heads.open(release)?.map(|head| head.device);
             let roster = circle.roster();
             let devices: Vec<_> = roster.members_of(owner).map(|member| member.device).collect();
             let is_disowned = signer.is_none_or(|signer| roster.is_removed(signer));
             drop(roster);
-            let facts = Release { is_disowned, has_unreadable_head: remote.has_unreadable_head(owner) };
+            let facts = Release { is_disowned, has_unreadable_head: history.has_unreadable_head(owner) };
             let ending = judge(facts, || heads.is_unopposed(owner, release, &devices))?;
             match ending {
                 Ending::Drop => heads.end_release(owner, release)?,

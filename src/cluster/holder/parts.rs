@@ -22,10 +22,10 @@ use super::shedder::{OfferKeeper, Shedder};
 use super::witnesses::Witnesses;
 use super::writer::Writer;
 use crate::cluster::election::Election;
-use crate::cluster::foundation::Foundation;
 use crate::cluster::map::Map;
 use crate::cluster::news::Intake;
 use crate::cluster::transfer_budget::TransferBudget;
+use crate::repository::{Foundation, Repository};
 use crate::runtime::{Event, Workers};
 
 /// Requests make this device hash at most this many whole fragments at once.
@@ -43,7 +43,7 @@ pub struct Holder {
 
 impl Holder {
     pub fn new(base: &Foundation, election: &Arc<Election>, map: &Map, intake: &Arc<Intake>) -> Self {
-        let Foundation { keys, circle, peers, network, store, heads, db, settings, runtime, fragments, remote } = base;
+        let Foundation { keys, circle, peers, network, store, heads, db, settings, runtime, fragments, .. } = base;
         let this_device = keys.device;
         let tasks = &runtime.tasks;
         let proving = Arc::new(Semaphore::new(PROOFS_AT_ONCE));
@@ -141,7 +141,7 @@ impl Holder {
             db: db.clone(),
             intake: intake.clone(),
             events: runtime.events.clone(),
-            remote: remote.clone(),
+            envelopes: base.envelopes.clone(),
             written: Default::default(),
         };
         Self {
@@ -155,8 +155,15 @@ impl Holder {
         }
     }
 
-    pub fn start_workers(&self, base: &Foundation, election: &Arc<Election>, map: &Map, workers: &Workers) {
-        let Foundation { circle, peers, network, store, heads, db, settings, runtime, remote, .. } = base;
+    pub fn start_workers(
+        &self,
+        base: &Foundation,
+        repository: &Repository,
+        election: &Arc<Election>,
+        map: &Map,
+        workers: &Workers,
+    ) {
+        let Foundation { circle, peers, network, store, heads, db, settings, runtime, .. } = base;
         let tasks = &runtime.tasks;
         workers.start(ArchiveKeeper {
             archive: self.archive.clone(),
@@ -183,10 +190,10 @@ impl Holder {
             dialer: network.dialer.clone(),
             store: store.clone(),
             heads: heads.clone(),
-            committer: base.committer(),
+            database: base.database.clone(),
             settings: settings.clone(),
             tasks: tasks.clone(),
-            remote: remote.clone(),
+            history: repository.history.clone(),
             swept_at: None,
             watch: None,
         });

@@ -33,7 +33,7 @@ pub enum Slot {
 
 pub struct Writer {
     pub(super) circle: Arc<Circle>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) store: Arc<Store>,
     pub(super) evictor: Arc<Evictor>,
     pub(super) reserve: Arc<Reserve>,

@@ -7,7 +7,6 @@ use tokio::sync::watch;
 
 use super::fragment_map::{FailedAudits, Report, SharedMap};
 use super::view::{Assessment, PackView};
-use crate::backup::remote::Remote;
 use crate::circle::{Circle, Peers};
 use crate::cluster::accusations::Accusations;
 use crate::cluster::timing::{fresh_for, settle};
@@ -20,6 +19,7 @@ use crate::heads::Heads;
 use crate::policy::Probability;
 use crate::policy::repair::Fate;
 use crate::policy::repair_plan::assessment::{Attendance, Hearing, Member, Unreported};
+use crate::repository::index::HolderRecords;
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 
@@ -28,11 +28,11 @@ pub struct Assessor {
     pub(super) circle: Arc<Circle>,
     pub(super) peers: Arc<Peers>,
     pub(super) store: Arc<Store>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) map: Arc<SharedMap>,
     pub(super) accusations: Arc<Accusations>,
     pub(super) settings: watch::Receiver<Settings>,
-    pub(super) remote: Arc<Remote>,
+    pub(super) holder_records: Arc<HolderRecords>,
 }
 
 /// What is known of a member apart from its inventory.
@@ -98,7 +98,7 @@ impl Assessor {
                 device: peer.device,
                 owner: peer.owner,
                 fate: Fate::new(peer.away, peer.gone_when_heard, peer.availability, settings.typical_downtime),
-                is_online: peer.is_online && !self.remote.ledger.holders.get(peer.device).is_storeless,
+                is_online: peer.is_online && !self.holder_records.get(peer.device).is_storeless,
                 lasted: peer.lasted,
                 card: peer.card,
             });

@@ -7,10 +7,8 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::fragment_map::{FirstHand, SharedMap};
-use crate::backup::remote::Remote;
 use crate::circle::{Circle, Peers};
 use crate::cluster::accusations::Accusations;
-use crate::cluster::commit::Committer;
 use crate::cluster::election::Election;
 use crate::cluster::timing::settle;
 use crate::format::ids::{DeviceId, OwnerId};
@@ -23,6 +21,9 @@ use crate::net::Connections;
 use crate::net::connection::{CallError, Connection};
 use crate::policy::election::STEWARDS;
 use crate::policy::failure::HORIZON;
+use crate::repository::holders::Surveyor;
+use crate::repository::index::Database;
+use crate::repository::index::HolderRecords;
 use crate::runtime::Tasks;
 use crate::settings::Settings;
 use crate::store::fragments::Store;
@@ -40,10 +41,11 @@ pub struct Collector {
     pub(super) map: Arc<SharedMap>,
     pub(super) election: Arc<Election>,
     pub(super) accusations: Arc<Accusations>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) tasks: Tasks,
-    pub(super) remote: Arc<Remote>,
+    pub(super) holder_records: Arc<HolderRecords>,
+    pub(super) surveyor: Arc<Surveyor>,
 }
 
 impl Collector {
@@ -62,7 +64,7 @@ impl Collector {
             self.fanout.call_each(group.to_vec(), hear).await;
             // A full disk loses only what the holders can tell again.
             if online.len() > HEARD_AT_ONCE
-                && let Err(error) = self.committer.commit().await
+                && let Err(error) = self.database.commit().await
             {
                 tracing::debug!("the map stays in memory: {error}");
             }
@@ -94,8 +96,8 @@ impl Collector {
         let has_answered = lacks_store || pulled.is_ok();
         // A survey records whether the holder has its store.
         if has_answered
-            && lacks_store != self.remote.ledger.holders.get(device).is_storeless
-            && let Err(error) = self.remote.survey(connection).await
+            && lacks_store != self.holder_records.get(device).is_storeless
+            && let Err(error) = self.surveyor.survey(connection).await
         {
             tracing::debug!(%device, "a holder whose store has come or gone was not surveyed: {error}");
         }

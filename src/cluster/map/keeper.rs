@@ -6,11 +6,11 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::collector::Collector;
-use crate::cluster::commit::Committer;
 use crate::cluster::election::{Changes, Election};
 use crate::cluster::timing::{HEARTBEAT_DELAY, pause, settle};
 use crate::fragments::PATIENCE;
 use crate::net::Connections;
+use crate::repository::index::Database;
 use crate::runtime::{Setback, Worker};
 use crate::settings::Settings;
 
@@ -18,7 +18,7 @@ pub struct MapKeeper {
     pub(super) collector: Arc<Collector>,
     pub(super) election: Arc<Election>,
     pub(super) connections: Arc<Connections>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) changes: Changes,
 }
@@ -30,7 +30,7 @@ impl Worker for MapKeeper {
         self.changes = self.election.changes();
         if self.election.is_steward() {
             self.collector.refresh().await;
-            self.committer.commit().await?;
+            self.database.commit().await?;
         } else if let Some(master) = self.election.stewards().first().and_then(|&master| self.connections.get(master)) {
             // A laptop that is seldom on would take weeks to see for itself that a holder is gone.
             let briefing = timeout(PATIENCE, self.collector.ask_for_briefing(&master)).await;

@@ -12,6 +12,5 @@ mod view;
 pub use self::assessor::Assessor;
 pub use self::collector::Collector;
 pub use self::fragment_map::{FailedAudits, SharedMap};
-pub use self::keeper::MapKeeper;
 pub use self::parts::Map;
 pub use self::view::{Assessment, PackView, RealIds, fragment_name, job, pairs, sources};

@@ -9,7 +9,7 @@ use super::fragment_map::SharedMap;
 use super::keeper::MapKeeper;
 use crate::cluster::accusations::Accusations;
 use crate::cluster::election::Election;
-use crate::cluster::foundation::Foundation;
+use crate::repository::{Foundation, Repository};
 
 pub struct Map {
     pub shared: Arc<SharedMap>,
@@ -19,7 +19,7 @@ pub struct Map {
 }
 
 impl Map {
-    pub fn new(base: &Foundation, election: &Arc<Election>) -> io::Result<Self> {
+    pub fn new(base: &Foundation, repository: &Repository, election: &Arc<Election>) -> io::Result<Self> {
         let shared = Arc::new(SharedMap::load(base.db.clone())?);
         let accusations = Arc::new(Accusations::default());
         let assessor = Assessor {
@@ -31,7 +31,7 @@ impl Map {
             map: shared.clone(),
             accusations: accusations.clone(),
             settings: base.settings.clone(),
-            remote: base.remote.clone(),
+            holder_records: repository.holder_records.clone(),
         };
         let collector = Collector {
             keys: base.keys.clone(),
@@ -43,10 +43,11 @@ impl Map {
             map: shared.clone(),
             election: election.clone(),
             accusations: accusations.clone(),
-            committer: base.committer(),
+            database: base.database.clone(),
             settings: base.settings.clone(),
             tasks: base.runtime.tasks.clone(),
-            remote: base.remote.clone(),
+            holder_records: repository.holder_records.clone(),
+            surveyor: repository.surveyor.clone(),
         };
         Ok(Self { shared, accusations, assessor: Arc::new(assessor), collector: Arc::new(collector) })
     }
@@ -56,7 +57,7 @@ impl Map {
             collector: self.collector.clone(),
             election: election.clone(),
             connections: base.network.connections.clone(),
-            committer: base.committer(),
+            database: base.database.clone(),
             settings: base.settings.clone(),
             changes: election.changes(),
         }

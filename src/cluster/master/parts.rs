@@ -11,9 +11,9 @@ use super::proactive::ProactiveRepair;
 use super::reactive::ReactiveRepair;
 use super::repair_worker::RepairWorker;
 use crate::cluster::election::Election;
-use crate::cluster::foundation::Foundation;
 use crate::cluster::holder::Holder;
 use crate::cluster::map::Map;
+use crate::repository::Foundation;
 
 pub struct Master {
     pub orders: Arc<Orders>,

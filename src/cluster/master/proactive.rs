@@ -36,7 +36,7 @@ pub struct Term {
 
 pub struct ProactiveRepair {
     pub(super) circle: Arc<Circle>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) election: Arc<Election>,
     pub(super) assessor: Arc<Assessor>,
     pub(super) orders: Arc<Orders>,

@@ -7,13 +7,13 @@ use futures::future::join_all;
 use tokio::time::timeout;
 
 use crate::circle::{Circle, Peers};
-use crate::cluster::commit::Committer;
 use crate::format::ids::DeviceId;
 use crate::format::keys::Keys;
 use crate::format::membership::{Removal, RosterRecord};
 use crate::format::wire::Request;
 use crate::fragments::PATIENCE;
 use crate::net::Connections;
+use crate::repository::index::Database;
 use crate::runtime::Tasks;
 
 pub struct Announcer {
@@ -21,7 +21,7 @@ pub struct Announcer {
     pub(super) circle: Arc<Circle>,
     pub(super) peers: Arc<Peers>,
     pub(super) connections: Arc<Connections>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
     pub(super) tasks: Tasks,
 }
 
@@ -42,7 +42,7 @@ impl Announcer {
     pub async fn save(&self, records: Vec<RosterRecord>) -> io::Result<()> {
         let circle = self.circle.clone();
         self.tasks.blocking(move || circle.merge(records)).await;
-        self.committer.commit().await
+        self.database.commit().await
     }
 
     /// Gives records to every member that is online, and returns how many took them.

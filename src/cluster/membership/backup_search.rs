@@ -6,18 +6,23 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::backup::ReadError;
-use crate::backup::orphans::{Orphans, Search};
-use crate::backup::reader::Kind;
-use crate::backup::remote::Remote;
-use crate::backup::tips::{self, Selection};
 use crate::circle::{Circle, Peer, Peers};
 use crate::cluster::news::HistoryPuller;
 use crate::format::ids::HeadId;
 use crate::format::text::{count, names};
 use crate::heads::Heads;
 use crate::net::Connections;
-use crate::runtime::Tasks;
+use crate::repository::ReadError;
+use crate::repository::history::Adopter;
+use crate::repository::history::History;
+use crate::repository::history::IndexReader;
+use crate::repository::history::Orphans;
+use crate::repository::history::TipSelector;
+use crate::repository::history::{Search, Selection};
+use crate::repository::holders::Surveyor;
+use crate::repository::index::Packs;
+use crate::repository::read::ChunkReader;
+use crate::repository::tree::Kind;
 
 /// An index file that cannot be read may merely have been released. This many pages of heads are pulled to find out.
 const PAGES_FOR_A_GAP: usize = 4;
@@ -81,23 +86,29 @@ pub struct BackupSearch {
     pub(super) circle: Arc<Circle>,
     pub(super) peers: Arc<Peers>,
     pub(super) connections: Arc<Connections>,
-    pub(super) heads: Arc<Heads>,
-    pub(super) history: Arc<HistoryPuller>,
-    pub(super) tasks: Tasks,
-    pub(super) remote: Arc<Remote>,
+    pub(super) heads: Heads,
+    pub(super) puller: Arc<HistoryPuller>,
+    pub(super) packs: Arc<Packs>,
+    pub(super) surveyor: Arc<Surveyor>,
+    pub(super) reader: Arc<ChunkReader>,
+    pub(super) history: Arc<History>,
+    pub(super) tips: Arc<TipSelector>,
+    pub(super) index_reader: Arc<IndexReader>,
+    pub(super) orphans: Arc<Orphans>,
+    pub(super) adopter: Arc<Adopter>,
 }
 
 impl BackupSearch {
     /// For a command that stands in for the daemon, or a new device. Its time does not grow with the length of the history,
     /// but only with how far back the newest readable snapshot is.
     pub async fn search(&self) -> Result<Best, ReadError> {
-        self.remote.survey_all().await;
+        self.surveyor.survey_all().await;
         let mut best = self.read_newest().await?;
         if !best.is_whole() && self.connections.has_greetings_under_way() {
             self.connections.finish_greetings(LONGEST_GREETING).await;
             best = self.read_newest().await?;
         }
-        let orphans = Orphans(&self.remote);
+        let orphans = &self.orphans;
         let is_offline = |writer| writer != self.circle.own_device() && !self.peers.is_online(writer);
         let is_damaged = best.heads.is_empty() || best.gap.is_some();
         if is_damaged || orphans.search(Search::Brief, is_offline).await? {
@@ -109,9 +120,8 @@ impl BackupSearch {
             orphans.search(Search::Everything, is_offline).await?;
             gap = self.index_gap().await?;
         }
-        let adopting = self.remote.clone();
-        self.tasks.blocking(move || Orphans(&adopting).adopt()).await?;
-        Ok(self.describe(tips::for_reading(&self.remote)?, gap))
+        self.adopter.adopt().await?;
+        Ok(self.describe(self.tips.for_reading()?, gap))
     }
 
     /// Reads the index, and pulls older heads for as long as it takes them to find readable ones and to relate those.
@@ -120,14 +130,14 @@ impl BackupSearch {
         let mut tried = BTreeSet::new();
         loop {
             let gap = self.index_gap().await?;
-            let selection = tips::for_reading(&self.remote)?;
+            let selection = self.tips.for_reading()?;
             if tried.insert(selection.heads.clone()) && !self.can_list(&selection.heads).await? {
                 continue;
             }
             let wants_more = selection.needs_older_heads
                 || !self.heads.can_relate(&selection.heads)?
                 || (gap.is_some() && pages < PAGES_FOR_A_GAP);
-            if !wants_more || !self.history.pull_older().await? {
+            if !wants_more || !self.puller.pull_older().await? {
                 return Ok(self.describe(selection, gap));
             }
             pages += 1;
@@ -136,37 +146,37 @@ impl BackupSearch {
 
     /// Reads the top of each snapshot. Only that shows a rotten fragment, which the next selection then knows of.
     async fn can_list(&self, heads: &BTreeSet<HeadId>) -> Result<bool, ReadError> {
-        let snapshots = self.remote.snapshots_of(heads)?.unwrap_or_default();
+        let snapshots = self.history.snapshots_of(heads)?.unwrap_or_default();
         let tops = snapshots
             .iter()
             .flat_map(|(.., snapshot)| [snapshot.root.directory().and_then(|root| root.page), snapshot.links.page]);
         let pages: Vec<_> = tops.flatten().collect();
-        Ok(self.remote.chunks(&pages, Kind::Tree).await.iter().all(Result::is_ok))
+        Ok(self.reader.chunks(&pages, Kind::Tree).await.iter().all(Result::is_ok))
     }
 
     /// Returns once this device has all of its owner's heads that any member online has.
     pub async fn complete_history(&self) -> std::io::Result<()> {
-        while self.history.pull_older().await? {}
+        while self.puller.pull_older().await? {}
         Ok(())
     }
 
     /// Reads the index. A tip's own file that cannot be read is no gap: that tip is set aside.
     async fn index_gap(&self) -> Result<Option<ReadError>, ReadError> {
-        let failure = self.remote.read_indexes().await.err();
+        let failure = self.index_reader.read().await.err();
         let tips = self.heads.tips(self.circle.own_owner())?;
-        let has_gap = self.remote.unread_indexes()?.iter().any(|link| tips.iter().all(|(_, tip)| tip.index != *link));
+        let has_gap = self.history.unread_indexes()?.iter().any(|link| tips.iter().all(|(_, tip)| tip.index != *link));
         Ok(failure.filter(|_| has_gap))
     }
 
     fn describe(&self, selection: Selection, gap: Option<ReadError>) -> Best {
         let name_of = |device| self.circle.name_of(device);
         let writers: BTreeSet<_> = selection.set_aside.iter().map(|(_, head)| head.device).collect();
-        let later_writers = self.remote.later_writers(self.circle.own_owner());
+        let later_writers = self.history.later_writers(self.circle.own_owner());
         let offline = self.peers.own_holders().into_iter().filter(|peer| !peer.is_online);
         // The machine that is being recovered is of no help, and a device never holds what it wrote.
         let may_help = |peer: &Peer| peer.owner != self.circle.own_owner() || !writers.contains(&peer.device);
         let offline = offline.filter(may_help).map(|peer| peer.name).collect();
-        let orphans = if selection.heads.is_empty() { self.remote.ledger.all_packs().len() } else { 0 };
+        let orphans = if selection.heads.is_empty() { self.packs.all().len() } else { 0 };
         let shortfall = if !writers.is_empty() {
             Some(Shortfall::Unreadable { writers: writers.into_iter().map(name_of).collect(), offline })
         } else if !later_writers.is_empty() {

@@ -12,7 +12,6 @@ use super::announcer::Announcer;
 use super::naming::named;
 use super::sole_copies::describe;
 use super::takeover::Takeover;
-use crate::backup::remote::Remote;
 use crate::circle::{Circle, Peers};
 use crate::cluster::holder::Shedder;
 use crate::format::ids::{DeviceId, OwnerId};
@@ -20,6 +19,8 @@ use crate::format::keys::{Keys, MAX_EPOCH, OwnerKeys};
 use crate::format::membership::{Certificate, Expulsion, RosterRecord};
 use crate::format::text::size;
 use crate::net::Dialer;
+use crate::repository::holders::HolderStatus;
+use crate::repository::index::Packs;
 use crate::runtime::{Events, Meter};
 use crate::store::fragments::Store;
 
@@ -58,7 +59,8 @@ pub struct Departures {
     pub(super) takeover: Takeover,
     pub(super) shedder: Arc<Shedder>,
     pub(super) events: Events,
-    pub(super) remote: Arc<Remote>,
+    pub(super) holders: Arc<HolderStatus>,
+    pub(super) packs: Arc<Packs>,
 }
 
 impl Departures {
@@ -125,9 +127,9 @@ impl Departures {
     }
 
     fn bytes_lost_with(&self, device: DeviceId) -> u64 {
-        let outlook = self.remote.outlook();
+        let outlook = self.holders.outlook();
         let mut lost_bytes = 0;
-        self.remote.ledger.each_pack(|pack, state| {
+        self.packs.each_in_use(|pack, state| {
             let placed = outlook.pack(pack, state);
             if placed.lacking(|_| true) == 0 && placed.lacking(|holder| holder != device) > 0 {
                 lost_bytes += u64::from(pack.length);

@@ -11,7 +11,6 @@ use tokio::sync::Mutex;
 use super::borrowing::Borrower;
 use super::entrance::Entrance;
 use crate::circle::{Circle, Peers};
-use crate::cluster::commit::Committer;
 use crate::cluster::news::Introducer;
 use crate::format::invitation::{Invitation, Pass};
 use crate::format::keys::Keys;
@@ -21,6 +20,7 @@ use crate::format::wire::Request;
 use crate::net::Dialer;
 use crate::net::address::relay_of;
 use crate::net::connection::CallError;
+use crate::repository::index::Database;
 
 pub struct Joiner {
     pub(super) keys: Arc<Keys>,
@@ -30,7 +30,7 @@ pub struct Joiner {
     pub(super) introducer: Arc<Introducer>,
     pub(super) entrance: Arc<Entrance>,
     pub(super) borrower: Arc<Mutex<Borrower>>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
 }
 
 impl Joiner {
@@ -60,7 +60,7 @@ impl Joiner {
         let own_records = self.circle.roster().records();
         self.introducer.introduce(&connection).await.context("the inviter failed")?;
         ensure!(self.entrance.adopt_roster(&connection).await?, "the inviter's roster does not admit this machine");
-        self.committer.commit().await?;
+        self.database.commit().await?;
         // This lets the inviter use this machine as soon as the command returns. The session would get there too.
         if let Err(error) = connection.tell(&Request::publish(own_records)).await {
             tracing::debug!("the inviter does not have this machine's card yet: {error}");

@@ -15,10 +15,10 @@ use super::sole_copies::SoleCopyFinder;
 use super::takeover::Takeover;
 use super::visits::Visitor;
 use crate::cluster::election::Election;
-use crate::cluster::foundation::Foundation;
 use crate::cluster::holder::Shedder;
 use crate::cluster::master::Orders;
 use crate::cluster::news::News;
+use crate::repository::{Foundation, Repository};
 
 pub struct Membership {
     pub joiner: Arc<Joiner>,
@@ -32,11 +32,12 @@ pub struct Membership {
 impl Membership {
     pub(in crate::cluster) fn new(
         base: &Foundation,
+        repository: &Repository,
         news: &News,
         orders: &Arc<Orders>,
         shedder: &Arc<Shedder>,
     ) -> Self {
-        let Foundation { keys, circle, peers, network, store, heads, settings, runtime, fragments, remote, .. } = base;
+        let Foundation { keys, circle, peers, network, store, heads, settings, runtime, fragments, .. } = base;
         let connections = &network.connections;
         let dialer = &network.dialer;
         let tasks = &runtime.tasks;
@@ -45,7 +46,7 @@ impl Membership {
             circle: circle.clone(),
             peers: peers.clone(),
             connections: connections.clone(),
-            committer: base.committer(),
+            database: base.database.clone(),
             tasks: tasks.clone(),
         });
         let borrower = Arc::new(Mutex::new(Borrower {
@@ -75,16 +76,23 @@ impl Membership {
             examiner: fragments.examiner.clone(),
             settings: settings.clone(),
             tasks: tasks.clone(),
-            remote: remote.clone(),
+            holder_records: repository.holder_records.clone(),
+            surveyor: repository.surveyor.clone(),
         });
         let search = Arc::new(BackupSearch {
             circle: circle.clone(),
             peers: peers.clone(),
             connections: connections.clone(),
             heads: heads.clone(),
-            history: news.history.clone(),
-            tasks: tasks.clone(),
-            remote: remote.clone(),
+            puller: news.history.clone(),
+            packs: repository.packs.clone(),
+            surveyor: repository.surveyor.clone(),
+            reader: repository.reader.clone(),
+            history: repository.history.clone(),
+            tips: repository.tips.clone(),
+            index_reader: repository.index_reader.clone(),
+            orphans: repository.orphans.clone(),
+            adopter: repository.adopter.clone(),
         });
         let joiner = Joiner {
             keys: keys.clone(),
@@ -94,7 +102,7 @@ impl Membership {
             introducer: news.introducer.clone(),
             entrance: entrance.clone(),
             borrower: borrower.clone(),
-            committer: base.committer(),
+            database: base.database.clone(),
         };
         let recoverer = Recoverer {
             keys: keys.clone(),
@@ -105,9 +113,14 @@ impl Membership {
             search: search.clone(),
             finder: finder.clone(),
             announcer: announcer.clone(),
-            remote: remote.clone(),
+            history: repository.history.clone(),
         };
-        let takeover = Takeover { circle: circle.clone(), finder, orders: orders.clone(), remote: remote.clone() };
+        let takeover = Takeover {
+            circle: circle.clone(),
+            finder,
+            orders: orders.clone(),
+            head_sender: repository.head_sender.clone(),
+        };
         let departures = Departures {
             keys: keys.clone(),
             circle: circle.clone(),
@@ -118,7 +131,8 @@ impl Membership {
             takeover,
             shedder: shedder.clone(),
             events: runtime.events.clone(),
-            remote: remote.clone(),
+            holders: repository.holders.clone(),
+            packs: repository.packs.clone(),
         };
         Self {
             joiner: Arc::new(joiner),

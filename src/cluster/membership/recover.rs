@@ -10,14 +10,14 @@ use super::backup_search::{BackupSearch, Best, Shortfall};
 use super::entrance::Entrance;
 use super::naming::named;
 use super::sole_copies::{SoleCopyFinder, describe};
-use crate::backup::history::Listed;
-use crate::backup::remote::Remote;
 use crate::circle::{Circle, Peers};
 use crate::format::ids::DeviceId;
 use crate::format::keys::{Keys, OwnerKeys};
 use crate::format::membership::{Certificate, RosterRecord};
 use crate::net::Dialer;
 use crate::net::address::PeerAddress;
+use crate::repository::history::History;
+use crate::repository::index::Listed;
 
 /// How a new device finds its circle.
 pub struct Approach<'a> {
@@ -47,7 +47,7 @@ pub struct Recoverer {
     pub(super) search: Arc<BackupSearch>,
     pub(super) finder: Arc<SoleCopyFinder>,
     pub(super) announcer: Arc<Announcer>,
-    pub(super) remote: Arc<Remote>,
+    pub(super) history: Arc<History>,
 }
 
 impl Recoverer {
@@ -81,7 +81,7 @@ impl Recoverer {
         self.keys.follow(epoch, epoch_keys.as_ref());
 
         let Best { heads, shortfall, gap } = self.search.search().await?;
-        let newest = self.remote.snapshots_of(&heads)?.and_then(|mut all| all.pop());
+        let newest = self.history.last_of(&heads)?;
         let snapshot = newest.map(|(_, head, snapshot)| (head.snapshot, snapshot));
         let silent = self.silent_members(replaced);
         if snapshot.is_none() && !silent.is_empty() && !approach.has_store {

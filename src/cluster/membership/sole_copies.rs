@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 use futures::StreamExt;
 use tokio::sync::watch;
 
-use crate::backup::remote::Remote;
 use crate::circle::{Circle, Peers};
 use crate::cluster::map::{pairs, sources};
 use crate::format::ids::{DeviceId, OwnerId, PackId};
@@ -20,6 +19,8 @@ use crate::fragments::{Examiner, Finding};
 use crate::heads::Heads;
 use crate::net::Connections;
 use crate::policy::repair_plan::takeover::{Split, Turnout};
+use crate::repository::holders::Surveyor;
+use crate::repository::index::HolderRecords;
 use crate::runtime::Tasks;
 use crate::settings::Settings;
 use crate::store::fragments::Store;
@@ -80,11 +81,12 @@ pub struct SoleCopyFinder {
     pub(super) peers: Arc<Peers>,
     pub(super) connections: Arc<Connections>,
     pub(super) store: Arc<Store>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) examiner: Arc<Examiner>,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) tasks: Tasks,
-    pub(super) remote: Arc<Remote>,
+    pub(super) holder_records: Arc<HolderRecords>,
+    pub(super) surveyor: Arc<Surveyor>,
 }
 
 impl SoleCopyFinder {
@@ -120,8 +122,8 @@ impl SoleCopyFinder {
         for peer in self.peers.acquaintances() {
             let Some(connection) = self.connections.get(peer.device) else { continue };
             // Asking for this owner's fragments makes a holder look at its disk, so what it lists next is really there.
-            let listed = match self.remote.survey(&connection).await {
-                Ok(()) if self.remote.ledger.holders.get(peer.device).is_storeless => continue,
+            let listed = match self.surveyor.survey(&connection).await {
+                Ok(()) if self.holder_records.get(peer.device).is_storeless => continue,
                 Ok(()) => pull(&connection, Scope::All, &Digests::default()).await,
                 Err(error) => Err(error),
             };

@@ -6,20 +6,20 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::sole_copies::{Found, SoleCopy, SoleCopyFinder};
-use crate::backup::remote::Remote;
 use crate::circle::Circle;
 use crate::cluster::map::job;
 use crate::cluster::master::Orders;
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::wire::Purpose;
 use crate::policy::repair_plan::takeover::Taker;
+use crate::repository::write::HeadSender;
 use crate::runtime::{Meter, report};
 
 pub struct Takeover {
     pub(super) circle: Arc<Circle>,
     pub(super) finder: Arc<SoleCopyFinder>,
     pub(super) orders: Arc<Orders>,
-    pub(super) remote: Arc<Remote>,
+    pub(super) head_sender: Arc<HeadSender>,
 }
 
 impl Takeover {
@@ -55,7 +55,7 @@ impl Takeover {
                 Err(error) => tracing::debug!("pack {} was not taken over: {error}", pack.id),
             }
         }
-        self.remote.push_heads().await?;
+        self.head_sender.push_heads().await?;
         // Only the holders' own lists say that it worked.
         Ok(self.find_wanted(leaving, expelled).await?.copies)
     }

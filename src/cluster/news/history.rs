@@ -7,9 +7,7 @@ use std::sync::Arc;
 use super::intake::{Intake, database_failed};
 use super::puller::take_page;
 use super::sharing::Sharing;
-use crate::backup::remote::{Remote, tips_digest};
 use crate::circle::Peers;
-use crate::cluster::commit::Committer;
 use crate::format::head::Head;
 use crate::format::ids::{HeadId, OwnerId};
 use crate::format::keys::Keys;
@@ -19,6 +17,9 @@ use crate::format::wire::{MAX_HEADS, Request, Response};
 use crate::heads::Heads;
 use crate::net::Connections;
 use crate::net::connection::{CallError, Connection};
+use crate::repository::history::tips_digest;
+use crate::repository::index::Database;
+use crate::repository::index::HolderRecords;
 use crate::runtime::Tasks;
 
 const MAX_KNOWN_TIPS: usize = 16 << 10;
@@ -42,18 +43,18 @@ pub struct HistoryPuller {
     pub(super) keys: Arc<Keys>,
     pub(super) peers: Arc<Peers>,
     pub(super) connections: Arc<Connections>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) sharing: Arc<Sharing>,
     pub(super) intake: Arc<Intake>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
     pub(super) tasks: Tasks,
-    pub(super) remote: Arc<Remote>,
+    pub(super) holder_records: Arc<HolderRecords>,
 }
 
 impl HistoryPuller {
     /// Pulls the other side's tips, and at most one page of their ancestors. Returns whether anything has changed.
     pub async fn pull(&self, connection: &Arc<Connection>, interest: Interest) -> Result<bool, CallError> {
-        let believed = self.remote.ledger.holders.get(connection.device).tips;
+        let believed = self.holder_records.get(connection.device).tips;
         let PulledTips { tips, is_news } = if interest == Interest::OwnTips && connection.has(Feature::OwnTips) {
             self.pull_own_tips(connection).await?
         } else {
@@ -63,7 +64,7 @@ impl HistoryPuller {
         // Only an answer to `Publish` says that a head is on disk. Its absence from the tips says that it is not.
         let is_denied = believed == Some(tips_digest(&own)) && own.iter().any(|tip| !tips.contains(tip));
         if is_denied {
-            self.remote.ledger.holders.update(connection.device, |record| record.tips = None);
+            self.holder_records.update(connection.device, |record| record.tips = None);
         }
         Ok(is_news || is_denied)
     }
@@ -78,7 +79,7 @@ impl HistoryPuller {
             }
             // A session may have brought the same page meanwhile.
             if self.heads.missing(&own)? != missing {
-                self.committer.commit().await?;
+                self.database.commit().await?;
                 return Ok(true);
             }
         }

@@ -3,13 +3,14 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::backup::remote::Remote;
 use crate::circle::Circle;
 use crate::cluster::wards::is_ward;
 use crate::format::claim::Claim;
 use crate::format::envelope::{Envelope, Topic};
 use crate::format::head::Head;
 use crate::format::ids::{DeviceId, OwnerId};
+use crate::heads::envelopes::Envelopes;
+use crate::repository::history::History;
 
 use crate::format::record::{Signed, VERSION};
 use crate::format::wire::Refusal;
@@ -25,8 +26,9 @@ pub fn database_failed(error: io::Error) -> CallError {
 /// Each `take_` method returns whether the record was new.
 pub struct Intake {
     pub(super) circle: Arc<Circle>,
-    pub(super) heads: Arc<Heads>,
-    pub(super) remote: Arc<Remote>,
+    pub(super) heads: Heads,
+    pub(super) history: Arc<History>,
+    pub(super) envelopes: Arc<Envelopes>,
 }
 
 impl Intake {
@@ -48,7 +50,7 @@ impl Intake {
             return Err(Refusal::Invalid);
         }
         self.require_ward(head.owner)?;
-        self.remote.add_head(signed, &head).map_err(|_| Refusal::Disk)
+        self.history.add_head(signed, &head).map_err(|_| Refusal::Disk)
     }
 
     /// Stores a claim, if a device of an owner that this one holds for signed it.
@@ -65,7 +67,7 @@ impl Intake {
         if envelope.topic == Topic::Head {
             self.require_ward(owner)?;
         }
-        self.remote.envelopes.add(signed, envelope).map_err(|error| {
+        self.envelopes.add(signed, envelope).map_err(|error| {
             tracing::warn!("a record of a later release was not kept: {error}");
             Refusal::Full
         })
@@ -74,7 +76,7 @@ impl Intake {
     /// A signed record of a later format cannot even be checked, so all that can be done is to tell the user who has it.
     pub fn note_later_format(&self, sender: DeviceId, body: &[u8]) {
         if body.first().is_some_and(|&version| version > VERSION) && self.circle.roster().is_member(sender) {
-            self.remote.later_formats.lock().insert(sender);
+            self.history.note_later_format(sender);
         }
     }
 }

@@ -7,7 +7,7 @@ use super::intake::Intake;
 use super::introduction::Introducer;
 use super::puller::NewsPuller;
 use super::sharing::Sharing;
-use crate::cluster::foundation::Foundation;
+use crate::repository::{Foundation, Repository};
 
 pub struct News {
     pub sharing: Arc<Sharing>,
@@ -18,15 +18,19 @@ pub struct News {
 }
 
 impl News {
-    pub fn new(base: &Foundation) -> Self {
+    pub fn new(base: &Foundation, repository: &Repository) -> Self {
         let sharing = Arc::new(Sharing {
             keys: base.keys.clone(),
             circle: base.circle.clone(),
             heads: base.heads.clone(),
-            remote: base.remote.clone(),
+            envelopes: base.envelopes.clone(),
         });
-        let intake =
-            Arc::new(Intake { circle: base.circle.clone(), heads: base.heads.clone(), remote: base.remote.clone() });
+        let intake = Arc::new(Intake {
+            circle: base.circle.clone(),
+            heads: base.heads.clone(),
+            history: repository.history.clone(),
+            envelopes: base.envelopes.clone(),
+        });
         let puller = NewsPuller {
             circle: base.circle.clone(),
             heads: base.heads.clone(),
@@ -41,9 +45,9 @@ impl News {
             heads: base.heads.clone(),
             sharing: sharing.clone(),
             intake: intake.clone(),
-            committer: base.committer(),
+            database: base.database.clone(),
             tasks: base.runtime.tasks.clone(),
-            remote: base.remote.clone(),
+            holder_records: repository.holder_records.clone(),
         };
         let introducer = Introducer {
             keys: base.keys.clone(),

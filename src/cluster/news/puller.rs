@@ -22,7 +22,7 @@ const MAX_ROSTER_BYTES: usize = 64 << 20;
 
 pub struct NewsPuller {
     pub(super) circle: Arc<Circle>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) sharing: Arc<Sharing>,
     pub(super) intake: Arc<Intake>,
     pub(super) tasks: Tasks,

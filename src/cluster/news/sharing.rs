@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use crate::backup::remote::Remote;
 use crate::circle::Circle;
 use crate::format::envelope::{Envelope, Slot, Topic};
 use crate::format::ids::{DeviceId, Digest, OwnerId};
@@ -12,6 +11,7 @@ use crate::format::keys::Keys;
 use crate::format::record::{Signed, append};
 use crate::format::release::Feature;
 use crate::heads::Heads;
+use crate::heads::envelopes::Envelopes;
 use crate::heads::envelopes::Label;
 use crate::net::connection::Connection;
 
@@ -24,8 +24,8 @@ pub struct Shared {
 pub struct Sharing {
     pub(super) keys: Arc<Keys>,
     pub(super) circle: Arc<Circle>,
-    pub(super) heads: Arc<Heads>,
-    pub(super) remote: Arc<Remote>,
+    pub(super) heads: Heads,
+    pub(super) envelopes: Arc<Envelopes>,
 }
 
 impl Sharing {
@@ -48,11 +48,11 @@ impl Sharing {
     }
 
     pub fn envelope_digest(&self, shared: &Shared) -> Digest {
-        self.remote.envelopes.digest(|label| self.covers(shared, label))
+        self.envelopes.digest(|label| self.covers(shared, label))
     }
 
     pub fn envelope_page(&self, shared: &Shared, after: Option<Slot>) -> io::Result<Vec<Signed<Envelope>>> {
-        self.remote.envelopes.page(after, |label| self.covers(shared, label))
+        self.envelopes.page(after, |label| self.covers(shared, label))
     }
 
     /// Two devices with the same digest have nothing to tell each other.

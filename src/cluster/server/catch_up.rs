@@ -8,9 +8,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::backup::remote::Remote;
 use crate::circle::Circle;
-use crate::cluster::commit::Committer;
 use crate::cluster::news::{HistoryPuller, Interest, Introducer, NewsPuller, Sharing, database_failed};
 use crate::format::ids::{DeviceId, Digest};
 use crate::format::membership::Card;
@@ -18,6 +16,9 @@ use crate::format::wire::Request;
 use crate::heads::Heads;
 use crate::net::connection::{CallError, Connection};
 use crate::net::{Connections, PeerStore};
+use crate::repository::holders::Surveyor;
+use crate::repository::index::Database;
+use crate::repository::index::HolderRecords;
 use crate::runtime::{Event, Events, Listener};
 
 /// After the other side has refused this device, it tries again this often.
@@ -45,14 +46,15 @@ pub struct CatchUp {
     pub(super) interest: Interest,
     pub(super) circle: Arc<Circle>,
     pub(super) connections: Arc<Connections>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) introducer: Arc<Introducer>,
     pub(super) puller: Arc<NewsPuller>,
     pub(super) history: Arc<HistoryPuller>,
     pub(super) sharing: Arc<Sharing>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
     pub(super) events: Events,
-    pub(super) remote: Arc<Remote>,
+    pub(super) holder_records: Arc<HolderRecords>,
+    pub(super) surveyor: Arc<Surveyor>,
 }
 
 impl CatchUp {
@@ -70,7 +72,7 @@ impl CatchUp {
             if !is_ready && connection.attention.notified().now_or_never().is_some() {
                 continue;
             }
-            let is_storeless = self.remote.ledger.holders.get(connection.device).is_storeless;
+            let is_storeless = self.holder_records.get(connection.device).is_storeless;
             self.connections.greeted(
                 connection,
                 outcome,
@@ -135,7 +137,7 @@ impl CatchUp {
         let role = self.role_of(connection.device);
         if progress.surveyed_as.as_ref() != Some(&role) {
             if role.is_holder {
-                self.remote.survey(connection).await?;
+                self.surveyor.survey(connection).await?;
             }
             progress.surveyed_as = Some(role);
             self.events.emit(Event::Holdings);
@@ -155,7 +157,7 @@ impl CatchUp {
         let had_more = connection.is_sending_history.swap(has_more, Ordering::Relaxed);
         if has_news || has_heads || had_more {
             // A full disk must not cut this device off; the change stays in memory for the next commit.
-            if let Err(error) = self.committer.commit().await {
+            if let Err(error) = self.database.commit().await {
                 tracing::warn!("the local database failed: {error}");
             }
             self.events.emit(Event::Heads);

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use super::access::disk_failed;
 use crate::circle::Circle;
-use crate::cluster::commit::Committer;
 use crate::cluster::holder::Archive;
 use crate::cluster::news::{Intake, Sharing};
 use crate::format::claim::Claim;
@@ -17,6 +16,7 @@ use crate::format::record::Signed;
 use crate::format::wire::{Edition, MAX_HEADS, Refusal, Response};
 use crate::heads::Heads;
 use crate::net::connection::Connection;
+use crate::repository::index::Database;
 use crate::runtime::{Event, Events, Tasks};
 
 pub struct Publication {
@@ -27,11 +27,11 @@ pub struct Publication {
 
 pub struct NewsDesk {
     pub(super) circle: Arc<Circle>,
-    pub(super) heads: Arc<Heads>,
+    pub(super) heads: Heads,
     pub(super) sharing: Arc<Sharing>,
     pub(super) intake: Arc<Intake>,
     pub(super) archive: Arc<Archive>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
     pub(super) events: Events,
     pub(super) tasks: Tasks,
 }
@@ -96,7 +96,7 @@ impl NewsDesk {
         }
         let archive = self.archive.clone();
         let (committed, archived) =
-            tokio::join!(self.committer.commit(), self.tasks.blocking(move || archive.save(owner)));
+            tokio::join!(self.database.commit(), self.tasks.blocking(move || archive.save(owner)));
         committed.map_err(disk_failed)?;
         // The database has it. The worker that keeps the logs tries again, and reports a lasting failure.
         if let Err(error) = archived {

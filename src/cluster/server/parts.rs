@@ -13,20 +13,21 @@ use super::reception::Reception;
 use super::responder::{MAX_TRIALS, Responder};
 use super::session::{MAX_STRANGERS, Sessions};
 use crate::cluster::election::Election;
-use crate::cluster::foundation::Foundation;
 use crate::cluster::holder::Holder;
 use crate::cluster::map::Map;
 use crate::cluster::news::{Interest, News};
+use crate::repository::{Foundation, Repository};
 
 pub fn build(
     base: &Foundation,
+    repository: &Repository,
     interest: Interest,
     election: &Arc<Election>,
     news: &News,
     map: &Map,
     holder: &Holder,
 ) -> Server {
-    let Foundation { circle, network, store, heads, settings, runtime, remote, .. } = base;
+    let Foundation { circle, network, store, heads, settings, runtime, .. } = base;
     let tasks = &runtime.tasks;
     let events = &runtime.events;
     let allowances = Arc::new(Allowances::new(circle.clone()));
@@ -39,9 +40,10 @@ pub fn build(
         puller: news.puller.clone(),
         history: news.history.clone(),
         sharing: news.sharing.clone(),
-        committer: base.committer(),
+        database: base.database.clone(),
         events: events.clone(),
-        remote: remote.clone(),
+        holder_records: repository.holder_records.clone(),
+        surveyor: repository.surveyor.clone(),
     };
     let sessions = Sessions {
         circle: circle.clone(),
@@ -56,7 +58,7 @@ pub fn build(
         circle: circle.clone(),
         connections: network.connections.clone(),
         gate: network.gate.clone(),
-        committer: base.committer(),
+        database: base.database.clone(),
         settings: settings.clone(),
         events: events.clone(),
         tasks: tasks.clone(),
@@ -67,7 +69,7 @@ pub fn build(
         sharing: news.sharing.clone(),
         intake: news.intake.clone(),
         archive: holder.archive.clone(),
-        committer: base.committer(),
+        database: base.database.clone(),
         events: events.clone(),
         tasks: tasks.clone(),
     };
@@ -96,7 +98,7 @@ pub fn build(
         collector: map.collector.clone(),
         assessor: map.assessor.clone(),
         tasks: tasks.clone(),
-        remote: remote.clone(),
+        surveyor: repository.surveyor.clone(),
     };
     Server { allowances, responder: Arc::new(responder), sessions: Arc::new(sessions), tasks: tasks.clone() }
 }

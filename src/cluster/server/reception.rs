@@ -6,7 +6,6 @@ use tokio::sync::watch;
 
 use super::access::{disk_failed, member};
 use crate::circle::Circle;
-use crate::cluster::commit::Committer;
 use crate::format::invitation::{Pass, Secret};
 use crate::format::membership::{Certificate, Consent, RosterRecord};
 use crate::format::record::Signed;
@@ -14,6 +13,7 @@ use crate::format::wire::{Refusal, Response};
 use crate::net::address::ip_of;
 use crate::net::connection::Connection;
 use crate::net::{Connections, Gate};
+use crate::repository::index::Database;
 use crate::runtime::{Event, Events, Tasks};
 use crate::settings::Settings;
 
@@ -21,7 +21,7 @@ pub struct Reception {
     pub(super) circle: Arc<Circle>,
     pub(super) connections: Arc<Connections>,
     pub(super) gate: Arc<Gate>,
-    pub(super) committer: Committer,
+    pub(super) database: Database,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) events: Events,
     pub(super) tasks: Tasks,
@@ -38,7 +38,7 @@ impl Reception {
         let circle = self.circle.clone();
         let device = connection.device;
         self.tasks.blocking(move || circle.admit(&secret, consent, device, max_size)).await?;
-        self.committer.commit().await.map_err(disk_failed)?;
+        self.database.commit().await.map_err(disk_failed)?;
         Ok(Response::Done)
     }
 

@@ -10,7 +10,6 @@ use super::allowance::{Allowance, Allowances};
 use super::listings::Listings;
 use super::news_desk::{NewsDesk, Publication};
 use super::reception::Reception;
-use crate::backup::remote::Remote;
 use crate::circle::Circle;
 use crate::cluster::election::Election;
 use crate::cluster::holder::{Acceptor, Inquirer, Ranks, Repaired, Repairer, Sender, Wanted};
@@ -22,6 +21,7 @@ use crate::format::wire::{MAX_STRANGER_BYTES, Offer, Refusal, Request, Response}
 use crate::net::connection::{CallError, Connection, Exchange};
 use crate::net::{KeepAlive, NatTrials};
 use crate::policy::room::Admission;
+use crate::repository::holders::Surveyor;
 use crate::runtime::Tasks;
 
 /// Members may use this many connections at once to learn their routers' timeouts.
@@ -45,7 +45,7 @@ pub struct Responder {
     pub(super) collector: Arc<Collector>,
     pub(super) assessor: Arc<Assessor>,
     pub(super) tasks: Tasks,
-    pub(super) remote: Arc<Remote>,
+    pub(super) surveyor: Arc<Surveyor>,
 }
 
 impl Responder {
@@ -169,7 +169,7 @@ impl Responder {
                 Response::Repaired { placed, wrong }
             }
             Request::Heartbeat { is_yours } => {
-                if is_yours && let Err(error) = self.remote.survey(connection).await {
+                if is_yours && let Err(error) = self.surveyor.survey(connection).await {
                     tracing::debug!(%device, "a holder with news was not surveyed: {error}");
                 }
                 if self.election.is_steward() {

@@ -40,7 +40,7 @@ fn boast(liar: &Device, owner: &Device, packs: &[Stored], index: u8) {
 fn usurp(liar: &Device) {
     let mut fitness = Fitness::default().next(true, Probability(12.0), Duration::MAX, 1);
     fitness.has_store = true;
-    liar.base.circle.announce(liar.addresses.clone(), fitness, &liar.remote.settings());
+    liar.base.circle.announce(liar.addresses.clone(), fitness, &liar.base.current_settings());
 }
 
 fn hurry(device: &Device) {
@@ -64,24 +64,24 @@ fn hurry(device: &Device) {
 async fn a_read_is_right_beside_a_holder_that_sends_wrong_bytes_and_one_that_stalls() {
     let (owner, holders) = circle(4).await;
     let stored = owner.store(1, &holders).await;
-    owner.remote.survey_all().await;
+    owner.repository.surveyor.survey_all().await;
     holders[0].lie(|request| match request {
         Request::Get { range, .. } => Some(Lie::Send(vec![7; range.len()])),
         _ => None,
     });
     holders[3].lie(|request| (!matches!(request, Request::Probe)).then_some(Lie::Stall));
-    assert_eq!(owner.remote.whole_pack(stored.pack, Purpose::Restore).await, Ok(stored.bytes.clone()));
+    assert_eq!(owner.repository.fetcher.whole(stored.pack, Purpose::Restore).await, Ok(stored.bytes.clone()));
     // It would wait ten minutes for the one that stalls.
     let surveys = async {
         for _ in 0..20 {
-            owner.remote.survey_all().await;
+            owner.repository.surveyor.survey_all().await;
         }
     };
     tokio::time::timeout(Duration::from_secs(180), surveys).await.unwrap();
 
     holders[3].lie(|request| matches!(request, Request::Get { .. }).then(|| Lie::Send(vec![0; 50_000])));
     holders[1].lie(|request| matches!(request, Request::Get { .. }).then(|| Lie::Send(vec![1; 50_000])));
-    assert!(owner.remote.whole_pack(stored.pack, Purpose::Restore).await.is_err());
+    assert!(owner.repository.fetcher.whole(stored.pack, Purpose::Restore).await.is_err());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -118,7 +118,7 @@ async fn one_failed_audit_finds_out_a_holder_that_claims_fragments_it_lacks() {
     until(|| packs.iter().all(|stored| held(&others[3], &owner, stored) == Some(Rank::Core))).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test(flavor = "local", start_paused = true)]
 async fn a_master_that_lied_about_its_uptime_and_repairs_nothing_is_worked_around() {
     let (owner, others) = circle(4).await;
     let liar = &others[3];

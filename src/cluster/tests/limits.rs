@@ -49,23 +49,24 @@ async fn the_reserve_of_a_full_holder_is_bounded_and_only_for_those_who_have_som
 #[tokio::test(flavor = "multi_thread")]
 async fn the_newest_index_is_found_among_more_unknown_packs_than_are_believed() {
     let (owner, holders) = circle(1).await;
-    let remote = &owner.remote;
+    let keys = &owner.base.keys;
+    let Repository { surveyor, holders: status, packs, history, index_reader, .. } = &owner.repository;
     for number in 0..100 {
         put(&owner, &holders[0], Admission::Ordinary, low_id(number), FRAGMENT).await.unwrap();
     }
     let file = IndexFile::default().encode();
-    let chunk = remote.keys.chunk_id(&file);
-    let mut writer = PackWriter::new(&remote.keys, 0).unwrap();
+    let chunk = keys.chunk_id(&file);
+    let mut writer = PackWriter::new(keys, 0).unwrap();
     writer.add(chunk, &file).unwrap();
     let SealedPack { bytes, table, .. } = writer.finish().unwrap();
     let pack = put(&owner, &holders[0], Admission::Ordinary, Parts::of(&bytes, 1).id(), &bytes).await.unwrap();
-    remote.survey_all().await;
-    assert!(remote.standing(holders[0].base.keys.device).has_too_many_unnamed);
-    assert!(remote.ledger.pack(pack.id).holdings.is_empty());
+    surveyor.survey_all().await;
+    assert!(status.standing(holders[0].base.keys.device).has_too_many_unnamed);
+    assert!(packs.get(pack.id).holdings.is_empty());
 
     let index = Link { chunk, pack, position: table.positions().next().unwrap().1 };
-    let head = Head { index, ..Head::sample(&remote.keys, 1, &[]) };
-    remote.add_head(&remote.keys.sign(&head), &head).unwrap();
-    remote.read_indexes().await.unwrap();
-    assert!(remote.has_read_indexes().unwrap());
+    let head = Head { index, ..Head::sample(keys, 1, &[]) };
+    history.add_head(&keys.sign(&head), &head).unwrap();
+    index_reader.read().await.unwrap();
+    assert!(history.has_read_indexes().unwrap());
 }

@@ -1,4 +1,6 @@
-//! Devices in one process, over real sockets on loopback, some of which do what an honest kithfs never does.
+//! Devices in one process, some of which do what an honest kithfs never does.
+//!
+//! A test on several threads uses real sockets on loopback. A test on one thread runs in virtual time, over pipes.
 
 mod liars;
 mod limits;
@@ -12,14 +14,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tempfile::TempDir;
+use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::{mpsc, watch};
 
 use super::election::{Elector, Place};
-use super::foundation::Foundation;
 use super::news::Interest;
-use super::parts::Parts as ClusterParts;
+use super::parts::ClusterParts;
 use super::server::Server;
-use crate::backup::remote::Remote;
+
 use crate::disk::db::Db;
 use crate::disk::files::create_private_directory;
 use crate::disk::home::Home;
@@ -34,16 +36,15 @@ use crate::format::membership::{Admission, Expulsion, Removal, RosterRecord};
 use crate::format::rebuild::mint;
 use crate::format::record::{Record, Signed};
 use crate::format::wire::{Evidence, Offer, Purpose, Refusal, Request, Response, Scope, Source};
-use crate::fragments::Fragments;
-use crate::heads::Heads;
 use crate::net::connection::{CallError, Connection};
 use crate::net::lanes::Lanes;
+use crate::net::memory::Switchboard;
 use crate::net::transport::Usage;
-use crate::net::{Arrival, Net};
+use crate::net::{Arrival, Role, p2p};
 use crate::policy::room;
+use crate::repository::{Foundation, Repository};
 use crate::runtime::{Runtime, Tasks, Worker, Workers};
 use crate::settings::Settings;
-use crate::store::fragments::Store;
 
 const FRAGMENT: &[u8] = b"a fragment";
 const PACK: PackRef = PackRef { id: PackId([7; 32]), length: FRAGMENT.len() as u32, needed: 1, total: 1, epoch: 0 };
@@ -143,12 +144,16 @@ impl Stored {
     }
 }
 
+thread_local! {
+    static SWITCHBOARD: Switchboard = Switchboard::default();
+}
+
 struct Device {
     base: Foundation,
     cluster: ClusterParts,
     settings: watch::Sender<Settings>,
     script: Script,
-    remote: Arc<Remote>,
+    repository: Repository,
     addresses: Vec<String>,
     home: TempDir,
 }
@@ -166,41 +171,25 @@ impl Device {
         create_private_directory(&home.state).unwrap();
         let db = Arc::new(Db::open(&home.state.join("db"), &crate::disk::schema::Schema::FIRST, Ok).unwrap());
         let (changed, watched) = watch::channel(settings.clone());
-        let runtime = Runtime::system(tokio::runtime::Handle::current());
+        let is_simulated = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
+        let runtime = if is_simulated { Runtime::simulated(owner.into()) } else { Runtime::system(Handle::current()) };
         let keys = Keys::sample(owner, "device");
-        let (net, arrivals) = Net::start(keys.clone(), db.clone(), watched.clone(), true, runtime.clone()).unwrap();
-        let network = net.network.clone();
-        let circle = net.circle.clone();
-        let peers = net.peers.clone();
+        let start_transport = |wiring| {
+            if is_simulated {
+                Ok(SWITCHBOARD.with(|switchboard| switchboard.start(keys.device, wiring)))
+            } else {
+                p2p::start(&keys, &settings, wiring)
+            }
+        };
+        let (base, arrivals, _background) =
+            Foundation::start(&home, keys.clone(), db, watched, &runtime, Role::Daemon, start_transport).unwrap();
+        let network = &base.network;
         network.addresses.whereabouts().wait_for(|now| !now.listening.is_empty()).await.unwrap();
         let addresses = network.addresses.known();
-        circle.announce(addresses.clone(), Default::default(), &settings);
+        base.circle.announce(addresses.clone(), Default::default(), &settings);
         network.lanes.set_budget(settings.repair_budget);
-        let store = Arc::new(Store::open(&home, &settings, &db).unwrap());
-        let remote = Remote::new(net, db.clone(), store.clone(), watched.clone(), home.cache).unwrap();
-        let fragments = Fragments::new(
-            keys.device,
-            circle.clone(),
-            network.connections.clone(),
-            network.lanes.clone(),
-            store.clone(),
-            &runtime,
-        );
-        let heads = Arc::new(Heads(db.clone()));
-        let base = Foundation {
-            keys,
-            circle,
-            peers,
-            network,
-            store,
-            heads,
-            db,
-            settings: watched,
-            runtime,
-            fragments,
-            remote: remote.clone(),
-        };
-        let cluster = ClusterParts::new(&base, Interest::Everything).unwrap();
+        let repository = Repository::open(&base, &home.cache).unwrap();
+        let cluster = ClusterParts::new(&base, &repository, Interest::Everything).unwrap();
         let script = Script::default();
         let tasks = &base.runtime.tasks;
         tasks.spawn(intercept(
@@ -210,7 +199,7 @@ impl Device {
             arrivals,
             script.clone(),
         ));
-        Self { base, cluster, settings: changed, script, remote, addresses, home: directory }
+        Self { base, cluster, settings: changed, script, repository, addresses, home: directory }
     }
 
     fn start_worker(&self, worker: impl Worker) {

@@ -26,11 +26,11 @@ async fn records_of_an_unknown_kind_are_kept_passed_on_and_stop_their_owners_pru
     later.lie(|_| Some(Lie::Say(Response::Refused(Refusal::Invalid))));
     pull(far, near).await;
 
-    let kept = far.remote.envelopes.page(None, |_| true).unwrap();
+    let kept = far.base.envelopes.page(None, |_| true).unwrap();
     assert!(kept.len() == 2 && newest.iter().all(|signed| kept.contains(signed)));
     assert_eq!(far.cluster.news.intake.take_envelope(&envelope(&later, Topic::Roster, 1, 0, 10)), Ok(false));
-    assert!(far.remote.has_unreadable_head(later.base.keys.owner));
-    assert!(!far.remote.has_unreadable_head(near.base.keys.owner));
+    assert!(far.repository.history.has_unreadable_head(later.base.keys.owner));
+    assert!(!far.repository.history.has_unreadable_head(near.base.keys.owner));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -46,7 +46,7 @@ async fn envelopes_are_taken_only_from_members_and_up_to_a_limit() {
     assert_eq!((0..20).map(take).position(|taken| taken == Err(Refusal::Full)), Some(16));
     // They take several pages.
     pull(&holder, &members[0]).await;
-    assert_eq!(holder.remote.envelopes.labels().len(), 16);
+    assert_eq!(holder.base.envelopes.labels().len(), 16);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -60,6 +60,6 @@ async fn a_head_in_a_later_format_is_not_fatal_and_its_sender_is_named() {
     let heads = vec![postcard::from_bytes(&bytes).unwrap()];
     let connection = members[0].connection(&holder).await;
     assert!(connection.tell(&Request::Publish { records: Vec::new(), heads, claim: None }).await.is_err());
-    assert_eq!(*holder.remote.later_formats.lock(), [keys.device].into());
+    assert_eq!(holder.repository.history.later_machines(), [keys.device].into());
     connection.tell(&members[0].head(&members[0])).await.unwrap();
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::circle::Exclusion;
 use crate::format::ids::DeviceId;
 use crate::policy::Probability;
 use crate::policy::verdict::{Facts, Verdict};
@@ -26,7 +27,7 @@ pub struct Assessment {
     /// The machines that have something which takes a later release to read.
     pub later_writers: Vec<String>,
     /// Why this machine is out of the circle, if it is.
-    pub exclusion: Option<&'static str>,
+    pub exclusion: Option<Exclusion>,
     pub prune_obstacle: Option<String>,
     /// Bulk traffic is paused, or the connection is metered.
     pub is_held: bool,

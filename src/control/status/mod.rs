@@ -13,5 +13,7 @@ mod warnings;
 pub(super) use self::assessment::Assessment;
 pub(super) use self::describe::{peers, status};
 pub(super) use self::gather::{Scope, assess};
+#[cfg(test)]
+pub use self::report::WorkerCondition;
 pub use self::report::{Peer, Status};
 pub(super) use self::sentences::{Wording, sentence, why_not_backed_up};

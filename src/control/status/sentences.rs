@@ -2,6 +2,7 @@
 
 use super::assessment::{Assessment, SourceState, UnsavedPath, UnsavedReason};
 use crate::cluster::Activity;
+use crate::folder::sync::GaveUp;
 use crate::format::text::{count, duration, names, size};
 use crate::format::tree::MAX_DEPTH;
 use crate::policy::verdict::{Cause, SourceTrouble, State};
@@ -73,16 +74,16 @@ pub fn repair(master: &str, own_short_packs: u64, activity: &Activity) -> String
 }
 
 /// Explains a `sync` that failed. It names every cause, since each may need something else done about it.
-pub fn why_not_backed_up(assessment: &Assessment, gave_up: Option<&str>) -> String {
+pub fn why_not_backed_up(assessment: &Assessment, gave_up: Option<GaveUp>) -> String {
     let wording = Wording(assessment);
-    let obstacle = assessment.waiting.as_deref().or(gave_up);
+    let obstacle = assessment.waiting.clone().or(gave_up.map(|reason| reason.to_string()));
     let mut reasons: Vec<String> = Vec::new();
     for &cause in &assessment.verdict.causes {
         if !matches!(cause.state(), State::Pending | State::AtRisk) {
             continue;
         }
         let matter = wording.matter(cause);
-        let reason = match (cause, obstacle) {
+        let reason = match (cause, obstacle.as_deref()) {
             (Cause::Changes | Cause::NoHolders, Some(obstacle)) => obstacle.to_owned(),
             (Cause::Lost, Some(obstacle)) => format!("{matter}, but {obstacle}"),
             (Cause::Unheard | Cause::Unconfirmed, _) => match wording.remedy(cause) {
@@ -124,7 +125,10 @@ impl Wording<'_> {
         let Assessment { facts, totals, sources, unsaved, .. } = self.0;
         let health = &facts.health;
         match cause {
-            Cause::Excluded => self.0.exclusion.unwrap_or("this machine is out of the circle").into(),
+            Cause::Excluded => match self.0.exclusion {
+                Some(exclusion) => exclusion.to_string(),
+                None => "this machine is out of the circle".into(),
+            },
             Cause::Relearning => "the database was rebuilt, and the backup has not been checked since".into(),
             Cause::MissingFiles => format!(
                 "the content of {} is neither here nor on holders; `kithfs verify` names them",
@@ -324,6 +328,6 @@ mod tests {
         let summary = "Pending. The latest changes are not backed up yet; the last snapshot is from 14:02.";
         assert_eq!(wording.summary(), summary);
         assert_eq!(wording.next_step().unwrap(), "Run `kithfs resume`, or leave the metered connection.");
-        assert_eq!(why_not_backed_up(&assessment, Some("the time is up")), "it is paused");
+        assert_eq!(why_not_backed_up(&assessment, Some(GaveUp::TimedOut)), "it is paused");
     }
 }

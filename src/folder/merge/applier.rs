@@ -14,7 +14,7 @@ use crate::repository::tree::merge::{TreeMerger, as_directory, listing, merge_at
 use crate::repository::tree::{Aligned, Overlay, Slices, check_depth, resolve};
 use crate::volume::Volume;
 use crate::volume::conflicts::is_conflict_name;
-use crate::volume::graft::Scion;
+use crate::volume::graft::Incoming;
 use crate::volume::inode::{Ino, Inode, portable};
 use crate::volume::names::HISTORY_NAME;
 
@@ -207,7 +207,7 @@ impl Applier<'_> {
         base: Option<&Leaf>,
         theirs: &Leaf,
     ) -> Result<()> {
-        let new = Scion { node: &theirs.node, link: theirs.link, slices: None };
+        let new = Incoming { node: &theirs.node, link: theirs.link, slices: None };
         let base_node = base.map(|base| &base.node);
         let is_edited = !theirs.is_version_of(base);
         let Some(live) = live else {
@@ -230,7 +230,9 @@ impl Applier<'_> {
         } else if base.is_some_and(|base| base.is(inode)) {
             let node = edited(inode, base_node, &theirs.node);
             let slices = self.slices_to_inherit(inode, &node).await?;
-            self.editor.replace(place, Some(live), Some(Scion { node: &node, slices: slices.as_deref(), ..new })).await
+            self.editor
+                .replace(place, Some(live), Some(Incoming { node: &node, slices: slices.as_deref(), ..new }))
+                .await
         } else {
             self.editor.move_aside(place, live).await?;
             self.editor.add(place, new).await
@@ -276,10 +278,10 @@ impl Applier<'_> {
         let can_load_later =
             !self.overlay.has_made(&wanted) && !self.moves.has_removed() && self.theirs.links.page.is_none();
         if can_load_later {
-            return self.editor.add(place, Scion { node: &node, link: None, slices: None }).await;
+            return self.editor.add(place, Incoming { node: &node, link: None, slices: None }).await;
         }
         let empty = Node { content: Content::Directory(Directory::default()), ..theirs.clone() };
-        self.editor.add(place, Scion { node: &empty, link: None, slices: None }).await?;
+        self.editor.add(place, Incoming { node: &empty, link: None, slices: None }).await?;
         let (ino, _) = self.loader.occupant(place.0, place.1).await?.ok_or(FolderError::Raced)?;
         self.directory(ino, None, Some(&node), depth).await
     }
@@ -316,7 +318,7 @@ impl Applier<'_> {
             None if !is_edited => Ok(()),
             // Its names are not known here, so their version goes where it is seen.
             _ => {
-                let new = Scion { node: theirs, link: None, slices: None };
+                let new = Incoming { node: theirs, link: None, slices: None };
                 self.editor.add_beside((Ino::ROOT, b"linked file"), new, &self.theirs.device_name).await
             }
         }

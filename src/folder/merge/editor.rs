@@ -13,7 +13,7 @@ use crate::repository::tree::merge::merge_attributes;
 use crate::runtime::Clock;
 use crate::volume::Volume;
 use crate::volume::conflicts::conflict_names;
-use crate::volume::graft::{Occupant, Scion};
+use crate::volume::graft::{Incoming, Occupant};
 use crate::volume::inode::{Body, Ino, Inode, portable};
 
 /// What has a name in the folder now.
@@ -63,7 +63,7 @@ impl Editor {
         Ok(())
     }
 
-    pub async fn add(&self, place: Place<'_>, new: Scion<'_>) -> Result<()> {
+    pub async fn add(&self, place: Place<'_>, new: Incoming<'_>) -> Result<()> {
         self.replace(place, None, Some(new)).await
     }
 
@@ -71,7 +71,7 @@ impl Editor {
         self.replace(place, Some(old), None).await
     }
 
-    pub async fn replace(&self, place: Place<'_>, old: Option<&Live>, new: Option<Scion<'_>>) -> Result<()> {
+    pub async fn replace(&self, place: Place<'_>, old: Option<&Live>, new: Option<Incoming<'_>>) -> Result<()> {
         unless_raced(self.try_replace(place, old, new).await?)
     }
 
@@ -80,7 +80,7 @@ impl Editor {
         &self,
         (directory, name): Place<'_>,
         old: Option<&Live>,
-        new: Option<Scion<'_>>,
+        new: Option<Incoming<'_>>,
     ) -> Result<bool> {
         // A program that has the old file open may yet write to it, and it then comes back under this name.
         let refuge = || conflict_names(name, &self.keys.name, self.clock.time()).next().unwrap_or_default();
@@ -120,7 +120,7 @@ impl Editor {
     }
 
     /// Adds their version under a conflict's name, unless it is there already.
-    pub async fn add_beside(&self, (directory, name): Place<'_>, theirs: Scion<'_>, their_name: &str) -> Result<()> {
+    pub async fn add_beside(&self, (directory, name): Place<'_>, theirs: Incoming<'_>, their_name: &str) -> Result<()> {
         for refuge in conflict_names(name, their_name, theirs.node.attributes.modified) {
             match self.loader.occupant(directory, &refuge).await? {
                 None => return self.add((directory, &refuge), theirs).await,

@@ -117,8 +117,11 @@ impl Loader {
         let names: Vec<_> = snapshots.iter().map(|(id, snapshot)| directory_name(*id, snapshot)).collect();
         self.volume.unload_snapshots(&names.iter().cloned().collect())?;
         for (at, (name, (_, snapshot))) in names.iter().zip(&snapshots).enumerate() {
-            let is_latest = at + 1 == snapshots.len();
-            self.volume.load_snapshot(name.as_bytes(), snapshot, is_latest)?;
+            if at + 1 == snapshots.len() {
+                self.volume.show_latest_snapshot(name.as_bytes(), snapshot)?;
+            } else {
+                self.volume.show_snapshot(name.as_bytes(), snapshot)?;
+            }
         }
         Ok(self.volume.finish_loading(Ino::HISTORY)?)
     }

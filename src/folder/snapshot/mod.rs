@@ -16,5 +16,5 @@ pub use self::readiness::Readiness;
 pub use self::schedule::Schedule;
 pub use self::shelter::Shelterer;
 pub use self::snapshotter::Snapshotter;
-pub use self::unsaved::{Obstacle, Unsaved, UnsavedPath, UnsavedPaths};
+pub use self::unsaved::{Obstacle, UnsavedPath, UnsavedPaths};
 pub use self::walk::Walker;

@@ -7,6 +7,8 @@ mod reader;
 mod tests;
 mod writer;
 
-pub use self::layout::{BlockEntry, BlockRef, MAX_BLOCK, MAX_CHUNK, MAX_PACK, Position, Table};
-pub use self::reader::{Header, MAX_HEADER, PackReader, check, decompress};
+#[cfg(test)]
+pub use self::layout::BlockEntry;
+pub use self::layout::{BlockRef, MAX_CHUNK, MAX_PACK, Position, Table};
+pub use self::reader::{Header, MAX_HEADER, check, decompress};
 pub use self::writer::{PackWriter, SealedPack};

@@ -7,9 +7,9 @@ use std::time::Duration;
 use rand::Rng;
 
 use super::view::{Ids, PackView, Shape, can_rebuild};
-use crate::policy::Probability;
 use crate::policy::copies::{Fragment, distinct};
 use crate::policy::placement::{Candidate, rank};
+use crate::policy::probability::Probability;
 use crate::policy::redundancy::{Code, Plan, Wish};
 use crate::policy::repair::{self, Fate};
 

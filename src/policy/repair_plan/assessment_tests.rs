@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::assessment::{Attendance, Hearing, Unreported};
 use super::samples::{NOW, assessment, pack, rng};
 use super::view::PackView;
-use crate::policy::Probability;
+use crate::policy::probability::Probability;
 
 #[test]
 fn twins_count_once_and_are_gone_only_together() {

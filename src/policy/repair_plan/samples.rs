@@ -8,8 +8,8 @@ use rand::rngs::StdRng;
 
 use super::assessment::{Assessment, Member};
 use super::view::{Ids, PackView, Shape};
-use crate::policy::Probability;
 use crate::policy::copies::Fragment;
+use crate::policy::probability::Probability;
 use crate::policy::redundancy::{Code, Wish};
 use crate::policy::repair::Fate;
 

@@ -103,7 +103,7 @@ impl Surveyor {
         let store = self.store.clone();
         let owner = self.keys.owner;
         let asked = self.packs.tick();
-        if let Ok((_, items)) = self.runtime.tasks.blocking(move || store.inventory(Some(owner), false)).await {
+        if let Ok((_, items)) = self.runtime.tasks.blocking(move || store.known_inventory(Some(owner))).await {
             let buckets: Vec<_> = (0..=u8::MAX).collect();
             self.packs.reconcile(self.keys.device, by_bucket(&buckets, &items), asked);
         }

@@ -12,7 +12,7 @@ pub mod testing;
 mod tests;
 mod walk;
 
-pub use self::marks::{Mark, Marks};
+pub use self::marks::Marks;
 pub use self::overlay::Overlay;
 pub use self::path::VolumePath;
 pub use self::source::{ChunkSource, Kind, Read};

@@ -16,6 +16,6 @@ pub use self::index_writer::{IndexWriter, Listing, Written};
 pub use self::pack_uploader::PackUploader;
 pub use self::packer::{Packer, Packing};
 pub use self::publisher::{Indexing, Publisher, Tree};
-pub use self::revivals::{Audit, Revivals, Reviver};
+pub use self::revivals::Reviver;
 pub use self::shipment::{MAX_UNSETTLED_ITEMS, Shipment, Shipper};
 pub use self::top_up::{TopUp, Urgency};

@@ -19,6 +19,7 @@ use crate::format::keys::Keys;
 use crate::format::tree::{Attributes, Slice};
 use crate::runtime::report;
 use crate::volume::Volume;
+use crate::volume::attributes::SetIdBits;
 use crate::volume::inode::{Body, Ino};
 
 /// An import that has less than both to copy does not wait for any holder.
@@ -158,7 +159,7 @@ impl Copier<'_> {
         while let Some(data) = watch.at(path, || disk::next_data(&file, found, offset)) {
             let length = (data.end - data.start).min(COPY_BYTES as u64) as usize;
             watch.at(path, || disk::read(&file, data.start, &mut self.buffer[..length]))?;
-            to.with(|volume| volume.write(ino, data.start, &self.buffer[..length], true)).await?;
+            to.with(|volume| volume.write_at(ino, data.start, &self.buffer[..length], SetIdBits::Keep)).await?;
             offset = data.start + length as u64;
             self.keep_pace().await;
             self.advance(length)?;

@@ -18,6 +18,7 @@ use crate::folder::on_demand::Loader;
 use crate::folder::room::RoomMaker;
 use crate::format::tree::{Attributes, Slice};
 use crate::volume::attributes::Maker;
+use crate::volume::content::Allocation;
 use crate::volume::inode::{Body, Ino, Inode};
 use crate::volume::names::Rename;
 use crate::volume::{self, Volume, VolumeError};
@@ -233,8 +234,10 @@ impl Destination<'_> {
         self.check_saved(&inode)?;
         if inode.is_directory() {
             Box::pin(self.delete_entries(ino)).await?;
+            self.with(|volume| volume.remove_directory(directory, name)).await?;
+        } else {
+            self.with(|volume| volume.unlink(directory, name)).await?;
         }
-        self.with(|volume| volume.remove(directory, name, inode.is_directory())).await?;
         self.with(Volume::commit_if_large).await?;
         self.announce_name(directory, name);
         self.access.notices.send(ino, None);
@@ -274,7 +277,7 @@ impl Destination<'_> {
     }
 
     pub async fn unstage(&self, Staged { ino, alias }: &Staged) -> Result<()> {
-        self.with(|volume| volume.remove(Ino::STAGING, alias, false)).await?;
+        self.with(|volume| volume.unlink(Ino::STAGING, alias)).await?;
         self.with(|volume| volume.release(*ino, 1)).await
     }
 
@@ -340,7 +343,7 @@ impl Destination<'_> {
         }
         // A file may end in a hole.
         if incoming.has_content() {
-            self.with(|volume| volume.allocate(*ino, 0, found.size(), false, true)).await?;
+            self.with(|volume| volume.fallocate(*ino, 0, found.size(), Allocation::Extend)).await?;
         }
         if let Some((attributes, origin)) = &incoming.attributes {
             self.with(|volume| volume.assume(*ino, attributes, *origin)).await?;

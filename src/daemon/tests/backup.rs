@@ -1,0 +1,103 @@
+//! From the folder to the holders, and back.
+
+use std::fs;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::machine::{Lan, files, path, until};
+use crate::control::answers::Synced;
+use crate::control::requests;
+use crate::control::status::WorkerCondition;
+use crate::folder::sources::Repeat;
+use crate::folder::sources::import::Import;
+use crate::format::chunker::noise;
+use crate::policy::verdict::State;
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_saved_file_is_backed_up_unasked_and_comes_back_without_one_holder() {
+    let (laptop, mut friends) = Lan::new().circle(3, "").await;
+    let photo = noise(1, 3 << 20);
+    laptop.write("album/photo", &photo).await;
+    assert_eq!(laptop.status().await.state, State::Pending);
+    until("it is safe", async || laptop.status().await.state == State::Safe).await;
+
+    friends[0].stop().await;
+    assert_eq!(laptop.restore_newest().await, files([("album/photo", &photo)]));
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn an_evicted_file_is_read_from_the_holders_and_a_pinned_one_needs_none() {
+    let (laptop, mut friends) = Lan::new().circle(2, "").await;
+    let film = noise(2, 2 << 20);
+    let song = noise(3, 1 << 20);
+    laptop.write("film", &film).await;
+    laptop.write("song", &song).await;
+    let too_early = laptop.ask(requests::Evict { path: path("") }).await;
+    assert_eq!((too_early.evicted_bytes, too_early.unsafe_bytes), (0, 3 << 20));
+
+    laptop.back_up().await;
+    assert_eq!(laptop.ask(requests::Evict { path: path("") }).await.evicted_bytes, 3 << 20);
+    assert_eq!(laptop.ask(requests::Pin { path: path("song") }).await, 1 << 20);
+    assert_eq!(laptop.read("film").await.unwrap(), film);
+
+    for friend in &mut friends {
+        friend.stop().await;
+    }
+    assert_eq!(laptop.read("song").await.unwrap(), song);
+    assert_eq!(laptop.ask(requests::Evict { path: path("film") }).await.evicted_bytes, 0);
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_backup_waits_for_its_holders_and_says_so() {
+    let (laptop, mut friends) = Lan::new().circle(2, "").await;
+    for friend in &mut friends {
+        friend.stop().await;
+    }
+    laptop.write("letter", b"dear").await;
+    assert!(matches!(laptop.sync().await, Synced::NotBackedUp(_)));
+    let workers = laptop.status().await.workers;
+    let uploading = workers.iter().find(|worker| worker.name == "uploading").unwrap();
+    assert_eq!(uploading.state, WorkerCondition::Waiting);
+
+    for friend in &mut friends {
+        friend.start().await;
+    }
+    until("it is safe", async || laptop.status().await.state == State::Safe).await;
+    assert_eq!(laptop.restore_newest().await, files([("letter", b"dear")]));
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_kept_source_is_read_again() {
+    let (laptop, _friends) = Lan::new().circle(2, "").await;
+    let source = tempfile::TempDir::new().unwrap();
+    let large = noise(4, 2 << 20);
+    fs::write(source.path().join("large"), &large).unwrap();
+    fs::write(source.path().join("old"), "old").unwrap();
+    let import = Import {
+        source: source.path().as_os_str().as_encoded_bytes().to_vec().into(),
+        destination: path("in"),
+        deletes: true,
+        excludes: Vec::new(),
+    };
+    assert_eq!(laptop.ask(requests::Import { import, repeat: Repeat::Kept }).await.copied_files, 2);
+    laptop.back_up().await;
+
+    fs::remove_file(source.path().join("old")).unwrap();
+    fs::write(source.path().join("new"), "new").unwrap();
+    until("the change is imported", async || laptop.read("in/new").await.is_ok()).await;
+    laptop.back_up().await;
+    assert_eq!(laptop.restore_newest().await, files([("in/large", &large), ("in/new", b"new")]));
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn the_workers_of_an_idle_device_rest() {
+    let (laptop, _friends) = Lan::new().circle(2, "").await;
+    laptop.write("letter", b"dear").await;
+    laptop.back_up().await;
+    sleep(Duration::from_secs(120)).await;
+    let rounds = || laptop.device().workers.states().values().map(|state| state.rounds).sum::<u64>();
+    let before = rounds();
+    sleep(Duration::from_secs(300)).await;
+    assert!(rounds() - before < 300, "{:#?}", laptop.device().workers.states());
+}

@@ -1,0 +1,8 @@
+//! Whole devices on one thread, in virtual time, over pipes. They need no root, mount or socket.
+
+mod backup;
+mod deleting;
+mod machine;
+mod merging;
+mod recovery;
+mod repair;
