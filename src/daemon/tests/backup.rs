@@ -91,13 +91,14 @@ async fn a_kept_source_is_read_again() {
 }
 
 #[tokio::test(flavor = "local", start_paused = true)]
-async fn the_workers_of_an_idle_device_rest() {
+async fn the_workers_of_an_idle_folder_rest() {
     let (laptop, _friends) = Lan::new().circle(2, "").await;
     laptop.write("letter", b"dear").await;
     laptop.back_up().await;
     sleep(Duration::from_secs(120)).await;
-    let rounds = || laptop.device().workers.states().values().map(|state| state.rounds).sum::<u64>();
-    let before = rounds();
-    sleep(Duration::from_secs(300)).await;
-    assert!(rounds() - before < 300, "{:#?}", laptop.device().workers.states());
+    let names = ["uploading", "fetching", "saving to the local disk", "freeing disk space"];
+let rounds = || names.map(|name| laptop.device().workers.states()[name].rounds);
+let before = rounds();
+sleep(Duration::from_secs(300)).await;
+assert_eq!(rounds(), before);
 }

@@ -12,6 +12,7 @@ use futures::StreamExt;
 use futures::future::LocalBoxFuture;
 use futures::stream::LocalBoxStream;
 use tempfile::TempDir;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use crate::cluster::membership::{Approach, Recovery};
@@ -33,7 +34,7 @@ use crate::net::transport::StartTransport;
 use crate::repository::read::ChunkReader;
 use crate::repository::tree::{ChunkSource, Kind, Read, VolumePath};
 use crate::restore::{ChunkStream, Listener, Overwrite, Restore, Setback, restore};
-use crate::runtime::{Clock, Meter, Runtime};
+use crate::runtime::{Clock, Progress, Runtime};
 use crate::settings::Settings;
 use crate::settings::file::ConfigFile;
 use crate::volume::attributes::{Change, Maker, SetIdBits};
@@ -186,7 +187,9 @@ impl Machine {
     }
 
     pub async fn try_ask<R: Handle>(&self, request: R) -> anyhow::Result<R::Answer> {
-        request.handle(self.parts(), Meter::default()).await
+        // Work whose progress nobody follows takes its command for gone.
+let (meter, _progress) = watch::channel(Progress::default());
+request.handle(self.parts(), meter).await
     }
 
     pub async fn ask<R: Handle>(&self, request: R) -> R::Answer {

@@ -9,6 +9,8 @@ mod writer;
 
 #[cfg(test)]
 pub use self::layout::BlockEntry;
-pub use self::layout::{BlockRef, MAX_CHUNK, MAX_PACK, Position, Table};
-pub use self::reader::{Header, MAX_HEADER, check, decompress};
+#[cfg(any(test, feature = "fuzz"))]
+pub use self::{layout::BlockRef, reader::decompress};
+pub use self::layout::{MAX_CHUNK, MAX_PACK, Position, Table};
+pub use self::reader::{Header, MAX_HEADER, check};
 pub use self::writer::{PackWriter, SealedPack};
