@@ -1,7 +1,6 @@
 //! Who is in the circle, and who of them is present.
 //!
 //! Nothing here talks to anyone: `net` tells [`Peers`] who is online, and the callers of [`Circle`] bring it records.
-//! Locks are taken in this order: the roster, the records of [`Peers`], the database.
 
 mod membership;
 mod own_presence;

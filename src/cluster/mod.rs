@@ -1,4 +1,4 @@
-//! This device among the others. `docs/repair.md` says how the parts fit. Each uses only those below it:
+//! This device among the others. `docs/internals/repair.md` has the methods. Each uses only those below it:
 //!
 //! | Part | Job |
 //! |---|---|

@@ -1,7 +1,6 @@
 //! Connections to the other members: making them, keeping them alive, and pacing what goes over them.
 //!
 //! [`Network`] lists the parts. They reach the outside only through [`transport::Transport`] and [`host::Host`].
-//! Locks are taken in this order: the dialer's attempts, the table of connections, the records of `circle::Peers`.
 
 pub mod address;
 mod addresses;

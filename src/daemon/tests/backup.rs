@@ -97,8 +97,8 @@ async fn the_workers_of_an_idle_folder_rest() {
     laptop.back_up().await;
     sleep(Duration::from_secs(120)).await;
     let names = ["uploading", "fetching", "saving to the local disk", "freeing disk space"];
-let rounds = || names.map(|name| laptop.device().workers.states()[name].rounds);
-let before = rounds();
-sleep(Duration::from_secs(300)).await;
-assert_eq!(rounds(), before);
+    let rounds = || names.map(|name| laptop.device().workers.states()[name].rounds);
+    let before = rounds();
+    sleep(Duration::from_secs(300)).await;
+    assert_eq!(rounds(), before);
 }

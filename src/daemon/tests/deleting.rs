@@ -29,8 +29,8 @@ async fn a_prune_frees_the_space_only_after_the_grace_and_keeps_what_is_needed()
     let began = tokio::time::Instant::now();
     let pruned = laptop.ask(requests::Prune { mode: Mode::Apply }).await;
     for freed_bytes in [preview.freed_bytes, pruned.freed_bytes] {
-assert!(freed_bytes > LARGE as u64 * 9 / 10, "{freed_bytes}");
-}
+        assert!(freed_bytes > LARGE as u64 * 9 / 10, "{freed_bytes}");
+    }
     assert_eq!(pruned.repacked_packs, 1);
 
     until("the space is free", async || friends.iter().any(|friend| friend.bytes_held_for(&laptop) < 1 << 20)).await;

@@ -188,8 +188,8 @@ impl Machine {
 
     pub async fn try_ask<R: Handle>(&self, request: R) -> anyhow::Result<R::Answer> {
         // Work whose progress nobody follows takes its command for gone.
-let (meter, _progress) = watch::channel(Progress::default());
-request.handle(self.parts(), meter).await
+        let (meter, _progress) = watch::channel(Progress::default());
+        request.handle(self.parts(), meter).await
     }
 
     pub async fn ask<R: Handle>(&self, request: R) -> R::Answer {

@@ -9,8 +9,8 @@ mod writer;
 
 #[cfg(test)]
 pub use self::layout::BlockEntry;
-#[cfg(any(test, feature = "fuzz"))]
-pub use self::{layout::BlockRef, reader::decompress};
 pub use self::layout::{MAX_CHUNK, MAX_PACK, Position, Table};
 pub use self::reader::{Header, MAX_HEADER, check};
 pub use self::writer::{PackWriter, SealedPack};
+#[cfg(any(test, feature = "fuzz"))]
+pub use self::{layout::BlockRef, reader::decompress};
