@@ -2,6 +2,9 @@
 //!
 //! The supported interface is the `kithfs` command. This library exists so that the binary stays thin.
 
+// `#[tokio::test]` expands to a `block_on`. The build without tests still checks all of the product.
+#![cfg_attr(test, allow(clippy::disallowed_methods))]
+
 mod circle;
 mod cli;
 mod cluster;

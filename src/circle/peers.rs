@@ -175,7 +175,8 @@ impl Peers {
         }
     }
 
-    /// Takes the network's word on a member. Both facts change in one step, so that no reader sees one without the other.
+    /// Takes the network's word on a member. Both facts change in one step, so that no reader sees one without the
+    /// other.
     pub fn set_status(&self, device: DeviceId, is_online: bool, problem: Option<Problem>) {
         let mut records = self.records.lock();
         let record = records.entry(device).or_default();

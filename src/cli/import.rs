@@ -72,7 +72,8 @@ impl Import {
             return forget(&client, &given);
         }
         let resolved = self.source.canonicalize().with_context(|| format!("{} cannot be read", shown(&self.source)))?;
-        // A kept path is stored as it was given, so that a link in it can be changed. `..` after a link leads elsewhere.
+        // A kept path is stored as it was given, so that a link in it can be changed. `..` after a link leads
+        // elsewhere.
         let is_lasting =
             self.keep && !given.starts_with("/proc") && given.canonicalize().is_ok_and(|target| target == resolved);
         let source = bytes_of(if is_lasting { &given } else { &resolved });

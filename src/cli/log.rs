@@ -30,9 +30,32 @@ fn is_journal() -> bool {
     stream.is_some() && std::env::var("JOURNAL_STREAM").ok() == stream
 }
 
-pub fn start(level: &str) {
-    let filter = EnvFilter::try_from_env("KITHFS_LOG").unwrap_or_else(|_| level.into());
+/// A bare `debug` leaves the libraries at their `usual` level, since their lines would bury those that explain anything.
+fn directives(wanted: Option<&str>, usual: &str) -> String {
+    match wanted {
+        None => usual.to_owned(),
+        Some(level) if level.trim().eq_ignore_ascii_case("debug") => format!("{usual},kithfs=debug"),
+        Some(directives) => directives.to_owned(),
+    }
+}
+
+pub fn start(usual: &str) {
+    let wanted = std::env::var("KITHFS_LOG").ok();
+    let filter = EnvFilter::try_new(directives(wanted.as_deref(), usual)).unwrap_or_else(|_| usual.into());
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
     let log = log.with_writer(stderr).with_ansi(stderr().is_terminal());
     if is_journal() { log.event_format(Journal).init() } else { log.init() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn debug_means_this_program_and_anything_else_is_taken_as_it_is() {
+        let filter = |wanted| EnvFilter::new(directives(wanted, "warn,kithfs=info")).to_string();
+        assert_eq!(filter(None), "kithfs=info,warn");
+        assert_eq!(filter(Some(" Debug")), "kithfs=debug,warn");
+        assert_eq!(filter(Some("libp2p=debug")), "libp2p=debug");
+    }
 }

@@ -1,6 +1,7 @@
 //! Brings the rows of `state.redb` from the versions of earlier releases to the current one.
 //!
-//! Each migration spells out the rows that it reads and writes, so that later changes to the live types cannot change it.
+//! Each migration spells out the rows that it reads and writes, so that later changes to the live types cannot change
+//! it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -44,7 +45,7 @@ fn extend_sources(rows: &mut Rows) -> io::Result<()> {
     Ok(())
 }
 
-/// The one row in which version 1 kept all of the ledger's small records.
+/// The one row in which version 1 kept all of the repository's small records.
 #[derive(Deserialize)]
 struct NotesV1 {
     bases: BTreeSet<HeadId>,

@@ -37,7 +37,7 @@ impl RoomMaker {
             }
             is_upload_helping = self.schedule.drain_once().await;
         }
-        if self.volume.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::Crowded.into()) }
+        if self.volume.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::DiskFull.into()) }
     }
 
     async fn evict_and_reclaim(&self, bytes: u64) -> Result<()> {

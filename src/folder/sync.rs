@@ -71,7 +71,7 @@ impl Syncer {
     pub async fn sync(&self, limit: Duration, meter: &Meter) -> Result<Attempt> {
         // What could not be read last time may be back.
         if self.unsaved.get().count > 0 {
-            self.volume.stir()?;
+            self.volume.request_snapshot()?;
         }
         let generation = self.volume.totals().changed;
         let gave_up = tokio::select! {

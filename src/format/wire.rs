@@ -41,7 +41,7 @@ pub enum Request {
         certificate: Signed<Certificate>,
         chain: Vec<RosterRecord>,
         /// This number changes when the sender starts, wakes or moves, and so may have left its older connections dead.
-        stint: u64,
+        incarnation: u64,
     },
     /// This has no answer. The stream stays open, and every byte on it is sent back.
     Probe,
@@ -72,7 +72,7 @@ pub enum Request {
     /// Asks the holder to see for itself whether `target` others make its fragment spare.
     Demote { fragment: FragmentName, target: u8 },
     /// Asks the holder to see for itself whether its fragment is damaged.
-    Doubt { fragment: FragmentName, others: Vec<Source> },
+    Doubt { fragment: FragmentName, others: Vec<FragmentSource> },
     /// The answer is `Repaired`.
     Repair(Job),
     /// The answer is `Briefing`.
@@ -134,7 +134,7 @@ pub enum Evidence {
 
 /// Where a fragment of some pack is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Source {
+pub struct FragmentSource {
     pub device: DeviceId,
     pub index: u8,
 }
@@ -145,7 +145,7 @@ pub struct Offer {
     /// A proactive fragment is spare; any other is core.
     pub purpose: Purpose,
     /// Other fragments, against which the receiver checks one that the manifest does not list.
-    pub witnesses: Vec<Source>,
+    pub witnesses: Vec<FragmentSource>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -154,7 +154,7 @@ pub struct Job {
     pub pack: PackRef,
     pub purpose: Purpose,
     /// The first `needed` sources are tried first.
-    pub sources: Vec<Source>,
+    pub sources: Vec<FragmentSource>,
     /// The fragments to mint.
     pub indexes: Vec<u8>,
     /// The best taker comes first. There may be more takers than indexes.
@@ -224,8 +224,8 @@ pub enum Response {
     },
     /// The fragments that were placed, and the sources that were wrong.
     Repaired {
-        placed: Vec<Source>,
-        wrong: Vec<Source>,
+        placed: Vec<FragmentSource>,
+        wrong: Vec<FragmentSource>,
     },
     Briefing(Briefing),
     Ratings(Vec<Rating>),

@@ -9,7 +9,7 @@ use crate::format::inventory::FragmentName;
 use crate::format::manifest::FragmentLabel;
 use crate::format::proof;
 use crate::format::release::Feature;
-use crate::format::wire::{Evidence, Offer, Purpose, Refusal, Request, Response, Source};
+use crate::format::wire::{Evidence, FragmentSource, Offer, Purpose, Refusal, Request, Response};
 use crate::net::Connections;
 use crate::net::connection::CallError;
 use crate::net::lanes::{Direction, Lanes};
@@ -83,11 +83,11 @@ impl HolderClient {
         &self,
         device: DeviceId,
         fragment: FragmentName,
-        others: Vec<Source>,
+        others: Vec<FragmentSource>,
     ) -> Result<(), CallError> {
         if device == self.this_device {
             let store = self.store.clone();
-            return Ok(self.tasks.blocking(move || store.condemn(fragment)).await?);
+            return Ok(self.tasks.blocking(move || store.mark_damaged(fragment)).await?);
         }
         let connection = self.connections.get(device).ok_or(CallError::Lost)?;
         connection.tell(&Request::Doubt { fragment, others }).await

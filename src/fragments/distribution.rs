@@ -4,7 +4,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
 use crate::format::ids::DeviceId;
-use crate::format::wire::Source;
+use crate::format::wire::FragmentSource;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
@@ -22,7 +22,7 @@ pub async fn distribute<F: Future<Output = Delivery>>(
     takers: Vec<DeviceId>,
     at_once: usize,
     deliver: impl Fn(u8, DeviceId) -> F,
-) -> Vec<Source> {
+) -> Vec<FragmentSource> {
     let mut indexes = indexes.into_iter();
     let mut takers = takers.into_iter();
     let mut under_way = FuturesUnordered::new();
@@ -33,7 +33,7 @@ pub async fn distribute<F: Future<Output = Delivery>>(
             && let Some(index) = refused.take().or_else(|| indexes.next())
             && let Some(device) = takers.next()
         {
-            under_way.push(labelled(Source { device, index }, deliver(index, device)));
+            under_way.push(labelled(FragmentSource { device, index }, deliver(index, device)));
         }
         match under_way.next().await {
             Some((source, Delivery::Taken)) => placed.push(source),
@@ -44,7 +44,7 @@ pub async fn distribute<F: Future<Output = Delivery>>(
     }
 }
 
-async fn labelled(source: Source, delivery: impl Future<Output = Delivery>) -> (Source, Delivery) {
+async fn labelled(source: FragmentSource, delivery: impl Future<Output = Delivery>) -> (FragmentSource, Delivery) {
     (source, delivery.await)
 }
 

@@ -16,7 +16,7 @@ use crate::format::ids::{Digest, OwnerId};
 use crate::format::inventory::FragmentName;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::record::Signed;
-use crate::format::wire::{Evidence, MAX_NAMED, Purpose, Refusal, Source};
+use crate::format::wire::{Evidence, FragmentSource, MAX_NAMED, Purpose, Refusal};
 use crate::format::{erasure, proof, rebuild};
 use crate::net::connection::CallError;
 use crate::runtime::{Random, Tasks};
@@ -72,7 +72,7 @@ pub enum CrossCheck {
 
 /// A range of a fragment, proven against its label.
 struct Answer {
-    source: Source,
+    source: FragmentSource,
     bytes: Bytes,
     /// The owner's manifest has its label's hash. Otherwise that is only its minter's word.
     is_vouched_for: bool,
@@ -87,7 +87,7 @@ fn signed_manifest(circle: &Circle, owner: OwnerId, pack: PackRef, label: &Fragm
 }
 
 /// Takes as many sources as are still lacking off the front, and at least one.
-fn next_group<'a>(sources: &mut &'a [Source], needed: u8, found: usize) -> &'a [Source] {
+fn next_group<'a>(sources: &mut &'a [FragmentSource], needed: u8, found: usize) -> &'a [FragmentSource] {
     let lacking = usize::from(needed).saturating_sub(found);
     let (group, rest) = sources.split_at(lacking.clamp(1, sources.len()));
     *sources = rest;
@@ -115,10 +115,11 @@ impl Examination<'_> {
         signed_manifest(&self.examiner.circle, self.owner, self.pack, label)
     }
 
-    /// Fetches a range with its label. Once the label is found to be the owner's, `check` gets both, off the async threads.
+    /// Fetches a range with its label. Once the label is found to be the owner's, `check` gets both, off the async
+    /// threads.
     async fn fetch<T: Send + 'static>(
         &self,
-        source: Source,
+        source: FragmentSource,
         range: Range<u32>,
         evidence: Evidence,
         check: impl FnOnce(FragmentLabel, Manifest, Vec<u8>) -> Option<T> + Send + 'static,
@@ -135,7 +136,7 @@ impl Examination<'_> {
         checked.await.ok_or(Refusal::Damaged.into())
     }
 
-    async fn fetch_proven(&self, source: Source, range: Range<u32>) -> Result<Answer, CallError> {
+    async fn fetch_proven(&self, source: FragmentSource, range: Range<u32>) -> Result<Answer, CallError> {
         let length = self.pack.fragment_length();
         let asked = range.clone();
         let check = move |label: FragmentLabel, manifest: Manifest, proof: Vec<u8>| {
@@ -145,7 +146,7 @@ impl Examination<'_> {
         self.fetch(source, range, Evidence::Proof, check).await
     }
 
-    async fn fetch_whole(&self, source: Source) -> Result<(FragmentLabel, Bytes), CallError> {
+    async fn fetch_whole(&self, source: FragmentSource) -> Result<(FragmentLabel, Bytes), CallError> {
         let check =
             |label: FragmentLabel, _, bytes: Vec<u8>| (Digest::of(&bytes) == label.hash).then(|| (label, bytes.into()));
         self.fetch(source, 0..self.pack.fragment_length(), Evidence::Label, check).await
@@ -175,7 +176,7 @@ impl Examination<'_> {
     }
 
     /// Has each holder prove the same random range. Minted fragments must also fit the others there.
-    pub async fn challenge(&self, sources: &[Source]) -> Findings {
+    pub async fn challenge(&self, sources: &[FragmentSource]) -> Findings {
         let range = self.random_range();
         let outcomes = join_all(sources.iter().map(|&source| self.fetch_proven(source, range.clone()))).await;
         let mut findings = Findings::default();
@@ -201,7 +202,7 @@ impl Examination<'_> {
     }
 
     /// Checks an offered fragment against two random ranges of others.
-    pub async fn cross_check(&self, index: u8, fragment: &[u8], witnesses: &[Source]) -> CrossCheck {
+    pub async fn cross_check(&self, index: u8, fragment: &[u8], witnesses: &[FragmentSource]) -> CrossCheck {
         let mut ranges = vec![self.random_range(), self.random_range()];
         ranges.dedup();
         for range in ranges {
@@ -222,7 +223,7 @@ impl Examination<'_> {
     }
 
     /// Fetches fragments in order until some of them give the pack's id, and then judges each exactly.
-    pub async fn rebuild(&self, mut sources: &[Source], judge: Judge) -> (Option<Rebuilt>, Findings) {
+    pub async fn rebuild(&self, mut sources: &[FragmentSource], judge: Judge) -> (Option<Rebuilt>, Findings) {
         let pack = self.pack;
         let tasks = &self.examiner.tasks;
         let most = (REBUILD_BYTES / pack.fragment_length() as usize).max(usize::from(pack.needed) + 1);

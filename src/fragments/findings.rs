@@ -1,6 +1,6 @@
 //! What an examination found out about each fragment.
 
-use crate::format::wire::Source;
+use crate::format::wire::FragmentSource;
 use crate::net::connection::CallError;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,24 +19,24 @@ impl Finding {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Findings(Vec<(Source, Finding)>);
+pub struct Findings(Vec<(FragmentSource, Finding)>);
 
 impl Findings {
-    pub fn push(&mut self, source: Source, finding: Finding) {
+    pub fn push(&mut self, source: FragmentSource, finding: Finding) {
         self.0.push((source, finding));
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &(Source, Finding)> {
+    pub fn iter(&self) -> impl Iterator<Item = &(FragmentSource, Finding)> {
         self.0.iter()
     }
 
-    pub fn with(&self, wanted: Finding) -> impl Iterator<Item = Source> {
+    pub fn with(&self, wanted: Finding) -> impl Iterator<Item = FragmentSource> {
         self.0.iter().filter(move |(_, finding)| *finding == wanted).map(|(source, _)| *source)
     }
 }
 
-impl FromIterator<(Source, Finding)> for Findings {
-    fn from_iter<T: IntoIterator<Item = (Source, Finding)>>(findings: T) -> Self {
+impl FromIterator<(FragmentSource, Finding)> for Findings {
+    fn from_iter<T: IntoIterator<Item = (FragmentSource, Finding)>>(findings: T) -> Self {
         Self(findings.into_iter().collect())
     }
 }

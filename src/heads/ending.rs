@@ -15,7 +15,8 @@ pub fn watched_after(watched: Duration, passed: Duration, grace: Duration) -> Du
 }
 
 /// The heads that must descend from a prune if its releases are to end: the tips, and those of the claims that it did
-/// not see. There is no answer if such a claim names no head, since nothing then shows that its device knew of the prune.
+/// not see. There is no answer if such a claim names no head, since nothing then shows that its device knew of the
+/// prune.
 pub fn must_follow_prune(
     tips: BTreeSet<HeadId>,
     claims: &[Claim],

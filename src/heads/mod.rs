@@ -33,7 +33,8 @@
 //! 4. The release is **unopposed** ([`Heads::is_unopposed`]): the last prune is that head or descends from it, and
 //!    every tip, and every head of a claim which that prune did not honour, descends from that prune.
 //!
-//! Even then it spares each pack that a later head has named. Until the end, a released pack is repaired like any other.
+//! Even then it spares each pack that a later head has named. Until the end, a released pack is repaired like any
+//! other.
 //!
 //! So whatever needs a pack is in one of three cases. The last prune saw it, and kept or revived the pack. Or it was
 //! built on that prune, by a device that knew of the release and revives what it needs. Or it crossed the prune, and

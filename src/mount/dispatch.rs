@@ -40,7 +40,7 @@ pub struct Dispatcher {
 pub fn errno(error: FolderError) -> Errno {
     match error {
         FolderError::Volume(VolumeError::Refused(errno)) => Errno::from_i32(errno),
-        FolderError::Volume(VolumeError::Crowded) => Errno::ENOSPC,
+        FolderError::Volume(VolumeError::DiskFull) => Errno::ENOSPC,
         other => {
             tracing::warn!("a program got an I/O error: {other}");
             Errno::EIO
@@ -53,7 +53,7 @@ pub fn outcome<T>(result: Result<T>) -> Outcome<T> {
 }
 
 pub fn must_wait(error: &VolumeError) -> bool {
-    matches!(error, VolumeError::Unloaded(_) | VolumeError::Absent(_) | VolumeError::Crowded)
+    matches!(error, VolumeError::Unloaded(_) | VolumeError::Absent(_) | VolumeError::DiskFull)
 }
 
 impl Dispatcher {
@@ -109,7 +109,7 @@ impl Dispatcher {
                 };
                 tracing::debug!("a request for inode {} waits: {lack}", ino.0);
                 let remedied = match lack {
-                    VolumeError::Crowded => dispatcher.room.make_room(LARGEST_WRITE_BYTES.into()).await,
+                    VolumeError::DiskFull => dispatcher.room.make_room(LARGEST_WRITE_BYTES.into()).await,
                     lack => dispatcher.fetch_by(deadline, ino, lack, &mut supplied).await,
                 };
                 if let Err(error) = remedied {

@@ -142,7 +142,8 @@ impl Mount {
         matches!(timeout(FLUSH_TIMEOUT, sync.status()).await, Ok(Ok(status)) if status.success())
     }
 
-    /// The kernel writes a file's dirty pages back before it drops them. This reaches every mapping, but costs the cache.
+    /// The kernel writes a file's dirty pages back before it drops them. This reaches every mapping, but costs the
+    /// cache.
     async fn invalidate_all(&self) {
         let volume = self.volume.clone();
         let notices = self.notices.clone();

@@ -154,7 +154,7 @@ impl Dialer {
                 () = self.runtime.events.until(|| self.connections.was_greeted(device)) => {}
                 () = connection.closed() => {}
             },
-            Err(error) => tracing::debug!("{device} cannot be dialled: {error}"),
+            Err(error) => tracing::debug!("{} cannot be dialled: {error}", self.circle.name_of(device)),
         }
         self.peers.set_obstacle(device, dialled.err().map(|error| error.to_string()));
 

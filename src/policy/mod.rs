@@ -1,4 +1,16 @@
 //! Every decision. Nothing here has a socket, a file, a clock or a global random source: they are arguments.
+//!
+//! | Question | Files |
+//! |---|---|
+//! | Is the backup safe, and who is told if not? | `copies`, `health`, `verdict`, `alarm`, `durability` |
+//! | When is a snapshot taken? | `rounds`, `cadence` |
+//! | How many fragments, and on whom? | `redundancy`, `placement` |
+//! | Who is gone, and whom does an owner rely on? | `presence`, `failure`, `probability`, `reliance` |
+//! | Who leads? | `clusters`, `election` |
+//! | What is repaired, and what does a full store give up? | `estimate`, `repair`, `repair_plan`, `lottery` |
+//! | What does a prune keep, release and write again? | `retention`, `prune`, `repack` |
+//! | What stays on the local disk, and what is fetched ahead? | `room`, `eviction`, `local_copy`, `ahead` |
+//! | How fast does traffic go, and when is a peer probed? | `limit`, `bucket`, `delay`, `keepalive`, `nat` |
 
 pub mod ahead;
 pub mod alarm;

@@ -36,8 +36,8 @@ pub struct Store {
     /// together with its entry, so that a scan can tell which of its findings are out of date.
     catalog: Mutex<Catalog>,
     /// The owners whose core fragments changed, until someone takes the news.
-    stirred: Mutex<BTreeSet<OwnerId>>,
-    pub stirring: Notify,
+    changed_owners: Mutex<BTreeSet<OwnerId>>,
+    pub changed: Notify,
 }
 
 impl Store {
@@ -48,7 +48,7 @@ impl Store {
         let scanner = Mutex::new(Scanner::new(&site.root));
         // The versions of each run begin above those of the last, so a peer never takes one for another.
         let catalog = Mutex::new(Catalog::new(starts << 32));
-        Ok(Self { site, scanner, catalog, stirred: Mutex::default(), stirring: Notify::new() })
+        Ok(Self { site, scanner, catalog, changed_owners: Mutex::default(), changed: Notify::new() })
     }
 
     /// Why the store cannot be used now.
@@ -122,12 +122,12 @@ impl Store {
     }
 
     fn announce_change(&self, owner: OwnerId) {
-        self.stirred.lock().insert(owner);
-        self.stirring.notify_one();
+        self.changed_owners.lock().insert(owner);
+        self.changed.notify_one();
     }
 
-    pub fn take_stirred(&self) -> BTreeSet<OwnerId> {
-        std::mem::take(&mut self.stirred.lock())
+    pub fn take_changed_owners(&self) -> BTreeSet<OwnerId> {
+        std::mem::take(&mut self.changed_owners.lock())
     }
 
     /// The bytes of one owner, or of all. A store that is not there has none.
@@ -202,8 +202,8 @@ impl Store {
     }
 
     /// Returns once the fragment is on disk. The caller has checked it. It takes the place of a damaged or spare
-    /// fragment of the same pack, and never that of a sound core one. With a `ceiling`, a store that is full takes it if
-    /// its owner then has no more than that.
+    /// fragment of the same pack, and never that of a sound core one. With a `ceiling`, a store that is full takes it
+    /// if its owner then has no more than that.
     pub fn put(
         &self,
         manifest: &Manifest,
@@ -224,7 +224,7 @@ impl Store {
         sync_directory(directory).map_err(refusal)?;
         match purpose {
             // The owner knows of what it has sent, so only the new version is news.
-            Purpose::Backup => self.stirring.notify_one(),
+            Purpose::Backup => self.changed.notify_one(),
             // The master knows of what it has ordered, and nothing relies on a spare fragment.
             Purpose::Proactive => {}
             _ => self.announce_change(name.owner),
@@ -301,7 +301,7 @@ impl Store {
         Ok(())
     }
 
-    pub fn condemn(&self, name: FragmentName) -> Result<(), Refusal> {
+    pub fn mark_damaged(&self, name: FragmentName) -> Result<(), Refusal> {
         self.rerank(name, &[Rank::Core, Rank::Spare], Some(Rank::Damaged))
     }
 
@@ -338,9 +338,9 @@ impl Store {
     pub fn check(&self, name: FragmentName) -> Result<(FragmentLabel, Vec<u8>), Refusal> {
         let read = self.read_verified(name);
         if matches!(read, Err(Refusal::Damaged | Refusal::Missing)) {
-            let condemned = self.condemn(name);
+            let marked = self.mark_damaged(name);
             // Condemning fails for a fragment that was known to be damaged or gone, and that is no news.
-            if condemned.is_ok() {
+            if marked.is_ok() {
                 tracing::warn!("fragment {} of pack {} is damaged on this machine's disk", name.index, name.pack);
             }
         }

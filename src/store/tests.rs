@@ -107,7 +107,7 @@ fn a_rescan_sees_what_was_deleted_and_only_the_first_scan_removes_temporary_file
     fs::rename(holder.path(name), &temporary).unwrap();
     assert_eq!(holder.store.known_inventory(None).unwrap().1.len(), 1);
     assert!(holder.store.rescanned_inventory(None).unwrap().1.is_empty());
-    assert_eq!(holder.store.take_stirred(), [name.owner].into());
+    assert_eq!(holder.store.take_changed_owners(), [name.owner].into());
     assert!(temporary.exists());
     Holder::open(&holder.directory, &holder.settings).scan_if_new().unwrap();
     assert!(!temporary.exists());

@@ -217,7 +217,7 @@ impl Volume {
     }
 
     /// Gives an inode the attributes of an imported one, and notes its origin. Returns whether they differed.
-    pub fn assume(&self, ino: Ino, attributes: &Attributes, origin: Option<u64>) -> Result<bool> {
+    pub fn set_imported_attributes(&self, ino: Ino, attributes: &Attributes, origin: Option<u64>) -> Result<bool> {
         let mut state = self.state();
         let mut inode = state.writable(ino)?;
         let attributes = Attributes { pinned: inode.attributes.pinned, ..attributes.clone() };

@@ -105,7 +105,8 @@ impl Volume {
         Ok(slices)
     }
 
-    /// Drops the local copy of the `proven` chunks within a range of a file, unless it must stay. Returns how many bytes.
+    /// Drops the local copy of the `proven` chunks within a range of a file, unless it must stay. Returns how many
+    /// bytes.
     pub fn evict(&self, ino: Ino, range: Range<u64>, proven: &HashSet<ChunkId>) -> Result<u64> {
         let mut state = self.state();
         if proven.is_empty() || !may_evict(&state, ino)? {

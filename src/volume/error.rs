@@ -19,7 +19,7 @@ pub enum VolumeError {
     #[error("the local disk has lost part of its content")]
     LostContent { is_backed_up: bool },
     #[error("the local disk is full")]
-    Crowded,
+    DiskFull,
     #[error(transparent)]
     Disk(io::Error),
 }
@@ -27,7 +27,7 @@ pub enum VolumeError {
 impl From<io::Error> for VolumeError {
     fn from(error: io::Error) -> Self {
         match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Crowded,
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull,
             io::ErrorKind::FileTooLarge => Self::Refused(libc::EFBIG),
             _ => Self::Disk(error),
         }

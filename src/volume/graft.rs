@@ -124,7 +124,7 @@ impl Volume {
     }
 
     /// Makes the next round look at the tree, even if nothing in it has changed.
-    pub fn stir(&self) -> Result<()> {
+    pub fn request_snapshot(&self) -> Result<()> {
         self.state().touch(Ino::ROOT)
     }
 

@@ -30,7 +30,7 @@ pub struct Volume {
     content: File,
     pub(super) random: Random,
     /// It fires on the first change after a freeze.
-    pub stirred: Arc<Notify>,
+    pub first_change: Arc<Notify>,
 }
 
 /// The locked state. Unlocking it signals the first change after a commit, so that no operation can forget to.
@@ -78,10 +78,10 @@ impl Volume {
     fn open_as_it_is(directory: &Path, runtime: &Runtime) -> Result<Self> {
         let content = directory.join(CONTENT);
         create_private_directory(&content)?;
-        let stirred = Arc::new(Notify::new());
-        let load = |rows| State::new(rows, Layers::new(&content), Activity::new(stirred.clone()), runtime.clock);
+        let first_change = Arc::new(Notify::new());
+        let load = |rows| State::new(rows, Layers::new(&content), Activity::new(first_change.clone()), runtime.clock);
         let db = Db::open(&directory.join(DATABASE), &SCHEMA, load)?;
-        let volume = Self { db, content: File::open(content)?, random: runtime.random.clone(), stirred };
+        let volume = Self { db, content: File::open(content)?, random: runtime.random.clone(), first_change };
         volume.state().tidy()?;
         Ok(volume)
     }
@@ -110,7 +110,7 @@ impl Volume {
     }
 
     pub(super) fn require_room(&self, bytes: u64) -> Result<()> {
-        if self.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::Crowded) }
+        if self.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::DiskFull) }
     }
 
     /// Makes every change so far durable: first the content, then the rows that refer to it.

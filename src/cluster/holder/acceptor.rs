@@ -119,6 +119,6 @@ impl Acceptor {
         tracing::warn!("{} offered a wrong fragment of pack {}", self.circle.name_of(device), manifest.pack.id);
         self.accusations.accuse(device);
         // The next heartbeat makes the stewards hear of it.
-        self.store.stirring.notify_one();
+        self.store.changed.notify_one();
     }
 }

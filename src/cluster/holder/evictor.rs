@@ -79,7 +79,8 @@ impl Evictor {
         }
     }
 
-    /// A damaged fragment, or else the lottery's choice among the spare ones. `newcomer` is given if it is itself spare.
+    /// A damaged fragment, or else the lottery's choice among the spare ones. `newcomer` is given if it is itself
+    /// spare.
     async fn choose_victim(
         &self,
         among: Option<OwnerId>,

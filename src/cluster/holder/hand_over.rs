@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::witnesses::{Testimony, Witnesses};
 use crate::format::ids::DeviceId;
 use crate::format::inventory::FragmentName;
-use crate::format::wire::{MAX_NAMED, Offer, Purpose, Refusal, Request, Source};
+use crate::format::wire::{FragmentSource, MAX_NAMED, Offer, Purpose, Refusal, Request};
 use crate::fragments::{Delivery, HolderClient, distribute};
 use crate::net::Connections;
 use crate::net::connection::CallError;
@@ -39,11 +39,11 @@ impl FragmentMover {
             }
         }
         claimed.truncate(MAX_NAMED - 1);
-        claimed.push(Source { device: self.this_device, index: name.index });
+        claimed.push(FragmentSource { device: self.this_device, index: name.index });
         let offer = &Offer { label, purpose: Purpose::Repair, witnesses: claimed };
         let bytes = &bytes;
         let deliver = |index, device| async move {
-            let copy = Source { device, index };
+            let copy = FragmentSource { device, index };
             let is_taken = self.client.offer(device, offer.clone(), bytes, Admission::Ordinary).await.is_ok()
                 && self.witnesses.proven(name, pack, vec![copy]).await.contains(&copy);
             if is_taken { Delivery::Taken } else { Delivery::Refused }

@@ -32,7 +32,7 @@ pub struct Heartbeats {
     /// The version of the store that the stewards were last told of.
     pub(super) told_version: u64,
     /// The last wait ended because the store had news.
-    pub(super) is_stirred: bool,
+    pub(super) has_changed: bool,
 }
 
 impl Heartbeats {
@@ -53,11 +53,11 @@ impl Worker for Heartbeats {
         if self.listed_at.elapsed() >= self.settings.borrow().heartbeat {
             self.compare_with_disk().await;
         }
-        let owners = self.store.take_stirred();
+        let owners = self.store.take_changed_owners();
         let store = self.store.clone();
         let version = self.tasks.blocking(move || store.version()).await;
         let mut stewards = Vec::new();
-        if self.is_stirred || version != self.told_version {
+        if self.has_changed || version != self.told_version {
             stewards.extend(self.election.lines().into_values().flatten());
         }
         self.told_version = version;
@@ -81,11 +81,11 @@ impl Worker for Heartbeats {
     }
 
     async fn wait(&mut self) {
-        self.is_stirred = tokio::select! {
-            () = self.store.stirring.notified() => true,
+        self.has_changed = tokio::select! {
+            () = self.store.changed.notified() => true,
             () = pause_since(self.listed_at, &self.settings, |settings| settings.heartbeat) => false,
         };
-        if self.is_stirred {
+        if self.has_changed {
             sleep(HEARTBEAT_DELAY).await;
         }
     }

@@ -182,7 +182,7 @@ impl Holder {
             tasks: tasks.clone(),
             listed_at: Instant::now(),
             told_version: 0,
-            is_stirred: false,
+            has_changed: false,
         });
         workers.start(Expirer {
             circle: circle.clone(),

@@ -8,7 +8,7 @@ use super::witnesses::Witnesses;
 use crate::format::ids::DeviceId;
 use crate::format::inventory::{FragmentName, Rank};
 use crate::format::manifest::FragmentLabel;
-use crate::format::wire::{Purpose, Refusal, Source};
+use crate::format::wire::{FragmentSource, Purpose, Refusal};
 use crate::fragments::{Examiner, Finding, Judge};
 use crate::policy::repair_plan::hand_over::may_demote;
 use crate::runtime::Tasks;
@@ -52,14 +52,14 @@ impl Ranks {
     }
 
     /// Marks a fragment as damaged, if it does not fit the pack that it and `others` rebuild.
-    pub async fn doubt(&self, name: FragmentName, mut others: Vec<Source>) -> Result<(), Refusal> {
+    pub async fn doubt(&self, name: FragmentName, mut others: Vec<FragmentSource>) -> Result<(), Refusal> {
         // The check itself condemns a fragment that does not match its label.
         let Ok(label) = self.check(name).await else { return Ok(()) };
         let manifest = label.manifest.open_trusted().map_err(|_| Refusal::Damaged)?;
         if label.is_vouched_for(&manifest) {
             return Ok(());
         }
-        let own = Source { device: self.this_device, index: name.index };
+        let own = FragmentSource { device: self.this_device, index: name.index };
         others.insert(0, own);
         let examination = self.examiner.examine(name.owner, manifest.pack, Purpose::Audit);
         let (_, findings) = examination.rebuild(&others, Judge::Fetched).await;
@@ -67,12 +67,12 @@ impl Ranks {
             return Ok(());
         }
         let store = self.store.clone();
-        let condemn = move || {
+        let mark_damaged = move || {
             // Repair may have put a good fragment under the same name meanwhile.
             let is_same = store.check(name).is_ok_and(|(now, _)| now.hash == label.hash);
-            if is_same { store.condemn(name) } else { Ok(()) }
+            if is_same { store.mark_damaged(name) } else { Ok(()) }
         };
-        self.tasks.blocking(condemn).await
+        self.tasks.blocking(mark_damaged).await
     }
 
     async fn check(&self, name: FragmentName) -> Result<FragmentLabel, Refusal> {

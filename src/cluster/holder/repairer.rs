@@ -14,7 +14,7 @@ use crate::format::ids::{DeviceId, Digest};
 use crate::format::inventory::Rank;
 use crate::format::manifest::FragmentLabel;
 use crate::format::rebuild::mint;
-use crate::format::wire::{Job, Offer, Purpose, Refusal, Source};
+use crate::format::wire::{FragmentSource, Job, Offer, Purpose, Refusal};
 use crate::fragments::{Delivery, Examiner, Finding, HolderClient, Judge, Rebuilt, distribute};
 use crate::net::connection::CallError;
 use crate::net::lanes::{Direction, Lanes};
@@ -27,9 +27,9 @@ use crate::runtime::Tasks;
 const EXTRA_TAKERS: usize = 3;
 
 pub struct Repaired {
-    pub placed: Vec<Source>,
+    pub placed: Vec<FragmentSource>,
     /// The sources that turned out to be wrong.
-    pub wrong: Vec<Source>,
+    pub wrong: Vec<FragmentSource>,
 }
 
 /// How many jobs run at once.
@@ -158,8 +158,8 @@ impl Repairer {
         job: &Job,
         rebuilt: Rebuilt,
         takers: Vec<DeviceId>,
-        witnesses: Vec<Source>,
-    ) -> Result<Vec<Source>, Refusal> {
+        witnesses: Vec<FragmentSource>,
+    ) -> Result<Vec<FragmentSource>, Refusal> {
         let minter = Minter { rebuilt, needed: job.pack.needed, tasks: &self.tasks, last: None, has_failed: false };
         let minter = &Mutex::new(minter);
         let witnesses = &witnesses;

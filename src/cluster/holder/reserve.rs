@@ -21,7 +21,8 @@ pub struct Reserve {
 
 impl Reserve {
     /// The most that an owner may have here with the reserve, if that leaves room for `cost` more. It is counted from
-    /// the least that the owner has had since the store became full, so using the reserve again and again gains nothing.
+    /// the least that the owner has had since the store became full, so using the reserve again and again gains
+    /// nothing.
     pub fn ceiling(&self, owner: OwnerId, cost: u64) -> Result<u64, Refusal> {
         let stored = self.store.stored_bytes(Some(owner));
         // A host that offers nothing, or that has nothing of this owner's to be freed, keeps no reserve.

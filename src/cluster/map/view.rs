@@ -3,7 +3,7 @@
 use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::FragmentName;
 use crate::format::manifest::PackRef;
-use crate::format::wire::{Job, Purpose, Source};
+use crate::format::wire::{FragmentSource, Job, Purpose};
 use crate::policy::redundancy::Code;
 use crate::policy::repair_plan::view::{Ids, Rebuild, Shape};
 use crate::policy::repair_plan::{assessment, view};
@@ -43,11 +43,11 @@ pub fn fragment_name(view: &PackView, index: u8) -> FragmentName {
     FragmentName { owner: view.owner, pack: view.pack.id, index }
 }
 
-pub fn sources(pairs: impl IntoIterator<Item = (DeviceId, u8)>) -> Vec<Source> {
-    pairs.into_iter().map(|(device, index)| Source { device, index }).collect()
+pub fn sources(pairs: impl IntoIterator<Item = (DeviceId, u8)>) -> Vec<FragmentSource> {
+    pairs.into_iter().map(|(device, index)| FragmentSource { device, index }).collect()
 }
 
-pub fn pairs(sources: impl IntoIterator<Item = Source>) -> Vec<(DeviceId, u8)> {
+pub fn pairs(sources: impl IntoIterator<Item = FragmentSource>) -> Vec<(DeviceId, u8)> {
     sources.into_iter().map(|source| (source.device, source.index)).collect()
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::circle::Circle;
 use crate::cluster::map::{FailedAudits, PackView, SharedMap, fragment_name, sources};
-use crate::format::wire::{Purpose, Source};
+use crate::format::wire::{FragmentSource, Purpose};
 use crate::fragments::{Examiner, Finding};
 
 const SUSPECTS_AT_ONCE: usize = 64;
@@ -17,11 +17,11 @@ pub struct Auditor {
 
 impl Auditor {
     /// Returns the fragments that failed.
-    pub async fn challenge(&self, view: &PackView) -> Vec<Source> {
+    pub async fn challenge(&self, view: &PackView) -> Vec<FragmentSource> {
         let examination = self.examiner.examine(view.owner, view.pack, Purpose::Audit);
         let held = sources(view.fragments.iter().map(|fragment| (fragment.holder, fragment.index)));
         let findings = examination.challenge(&held).await;
-        for &(Source { device, index }, finding) in findings.iter() {
+        for &(FragmentSource { device, index }, finding) in findings.iter() {
             let name = fragment_name(view, index);
             match finding {
                 Finding::Silent => {}

@@ -8,7 +8,7 @@ use crate::cluster::holder::{Ranks, Repaired, Repairer};
 use crate::cluster::map::SharedMap;
 use crate::format::ids::DeviceId;
 use crate::format::inventory::{FragmentName, Item};
-use crate::format::wire::{Job, Request, Response, Source};
+use crate::format::wire::{FragmentSource, Job, Request, Response};
 use crate::net::Connections;
 use crate::net::connection::CallError;
 use crate::net::lanes::{Direction, Lanes};
@@ -46,7 +46,7 @@ impl Orders {
     }
 
     /// Has a device do a job, and puts what it reports into the map. Returns the fragments that it placed.
-    pub async fn repair(&self, repairer: DeviceId, job: Job) -> Result<Vec<Source>, CallError> {
+    pub async fn repair(&self, repairer: DeviceId, job: Job) -> Result<Vec<FragmentSource>, CallError> {
         let Job { owner, pack, purpose, .. } = job;
         let takers = job.takers.clone();
         let Repaired { mut placed, wrong } = match self.have_done(repairer, job).await {
@@ -57,7 +57,7 @@ impl Orders {
             }
         };
         placed.retain(|source| takers.contains(&source.device));
-        let name = |source: &Source| FragmentName { owner, pack: pack.id, index: source.index };
+        let name = |source: &FragmentSource| FragmentName { owner, pack: pack.id, index: source.index };
         let mut map = self.map.lock();
         for source in &placed {
             map.add(source.device, Item { name: name(source), rank: purpose.rank(), pack: Some(pack) });

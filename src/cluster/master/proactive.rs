@@ -16,14 +16,14 @@ use crate::cluster::election::{Election, Place};
 use crate::cluster::map::{Assessment, Assessor, PackView, RealIds, job};
 use crate::cluster::timing::pause;
 use crate::format::ids::PackId;
-use crate::format::wire::{Purpose, Source};
+use crate::format::wire::{FragmentSource, Purpose};
 use crate::heads::Heads;
 use crate::net::connection::CallError;
 use crate::policy::repair_plan::proactive::{Assignment, Queued, Schedule, queue};
 use crate::runtime::{Order, Random, Setback, Task, Tasks, Worker};
 use crate::settings::Settings;
 
-type RunningJob = BoxFuture<'static, (PackId, Result<Vec<Source>, CallError>)>;
+type RunningJob = BoxFuture<'static, (PackId, Result<Vec<FragmentSource>, CallError>)>;
 
 /// It lasts for as long as this device is the master, and its jobs end with it.
 #[derive(Default)]

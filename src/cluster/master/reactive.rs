@@ -14,7 +14,7 @@ use crate::cluster::election::{Election, Place};
 use crate::cluster::map::{Assessment, Assessor, Collector, FailedAudits, RealIds, SharedMap, fragment_name, job};
 use crate::format::ids::{DeviceId, PackId};
 use crate::format::inventory::FragmentName;
-use crate::format::wire::{Purpose, Refusal, Source};
+use crate::format::wire::{FragmentSource, Purpose, Refusal};
 use crate::net::connection::CallError;
 use crate::policy::repair_plan::reactive::{Demotion, Failure, Failures, Pass, Repair, choose_repairer};
 use crate::runtime::{Random, Tasks};
@@ -101,7 +101,7 @@ impl ReactiveRepair {
         let mut gained = Vec::new();
         for (device, index) in promotions {
             if self.orders.promote(device, fragment_name(&view, index)).await.is_ok() {
-                gained.push(Source { device, index });
+                gained.push(FragmentSource { device, index });
             }
         }
         let mut repairer = None;

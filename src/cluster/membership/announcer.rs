@@ -31,7 +31,8 @@ impl Announcer {
         RosterRecord::Removal(self.keys.sign(&Removal { circle, device, by: self.keys.device }))
     }
 
-    /// Whether the roster would take a record. It is asked first, so that nothing is copied for a command that then fails.
+    /// Whether the roster would take a record. It is asked first, so that nothing is copied for a command that then
+    /// fails.
     pub async fn is_entitled(&self, record: &RosterRecord) -> bool {
         let mut roster = self.circle.roster().clone();
         let record = record.clone();

@@ -99,8 +99,8 @@ pub struct BackupSearch {
 }
 
 impl BackupSearch {
-    /// For a command that stands in for the daemon, or a new device. Its time does not grow with the length of the history,
-    /// but only with how far back the newest readable snapshot is.
+    /// For a command that stands in for the daemon, or a new device. Its time does not grow with the length of the
+    /// history, but only with how far back the newest readable snapshot is.
     pub async fn search(&self) -> Result<Best, ReadError> {
         self.surveyor.survey_all().await;
         let mut best = self.read_newest().await?;

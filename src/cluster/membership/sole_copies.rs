@@ -95,7 +95,8 @@ impl SoleCopyFinder {
         leaving.iter().any(|&device| self.connections.get(device).is_some())
     }
 
-    /// Only what a holder proves now counts as staying, so neither a member that is offline does, nor a rotten fragment.
+    /// Only what a holder proves now counts as staying, so neither a member that is offline does, nor a rotten
+    /// fragment.
     pub async fn find(&self, leaving: &BTreeSet<DeviceId>) -> Result<Found> {
         if !self.can_ask_any(leaving) {
             return Ok(Found::default());

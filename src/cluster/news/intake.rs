@@ -73,7 +73,8 @@ impl Intake {
         })
     }
 
-    /// A signed record of a later format cannot even be checked, so all that can be done is to tell the user who has it.
+    /// A signed record of a later format cannot even be checked, so all that can be done is to tell the user who has
+    /// it.
     pub fn note_later_format(&self, sender: DeviceId, body: &[u8]) {
         if body.first().is_some_and(|&version| version > VERSION) && self.circle.roster().is_member(sender) {
             self.history.note_later_format(sender);

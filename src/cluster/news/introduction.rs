@@ -24,7 +24,7 @@ impl Introducer {
         if self.circle.roster().is_member(self.keys.device) {
             chain.push(RosterRecord::Certificate(certificate.clone()));
         }
-        let request = Request::Introduce { certificate, chain, stint: self.connections.incarnation() };
+        let request = Request::Introduce { certificate, chain, incarnation: self.connections.incarnation() };
         let Response::Met(seen_as) = connection.ask(&request).await? else { return Err(CallError::UNEXPECTED) };
         if let Some(address) = seen_as {
             self.addresses.seen(connection, address);

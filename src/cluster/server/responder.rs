@@ -71,8 +71,8 @@ impl Responder {
         let connection = exchange.connection.clone();
         let answer = match request {
             Request::Join { secret, consent } => self.reception.admit(&connection, secret, consent).await,
-            Request::Introduce { certificate, chain, stint } => {
-                self.reception.meet(&connection, certificate, chain, stint).await
+            Request::Introduce { certificate, chain, incarnation } => {
+                self.reception.meet(&connection, certificate, chain, incarnation).await
             }
             Request::Knock(pass) => self.reception.knock(connection, pass).await,
             // An echo tells a stranger nothing, and a probe may come before the introduction has been read. It ends

@@ -148,7 +148,8 @@ async fn a_master_that_lies_deletes_nothing_and_makes_no_absent_holder_present()
     let stored = owner.store(4, &others[..3]).await;
     for (holder, index) in others[..3].iter().zip(0..) {
         let fragment = FragmentName { owner: owner.base.keys.owner, pack: stored.pack.id, index };
-        let swapped: Vec<_> = stored.sources.iter().map(|it| Source { index: (it.index + 1) % 3, ..*it }).collect();
+        let swapped: Vec<_> =
+            stored.sources.iter().map(|it| FragmentSource { index: (it.index + 1) % 3, ..*it }).collect();
         let owner = fragment.owner;
         let takers = stored.sources.iter().map(|source| source.device).collect();
         let pack = PackRef { needed: 1, total: 1, ..stored.pack };

@@ -6,7 +6,7 @@ use crate::format::index::{IndexFile, Link};
 use crate::format::pack::{PackWriter, SealedPack};
 use crate::policy::room::{Admission, DELETION_RESERVE_BYTES};
 
-/// A whole copy of a pack, which the owner's ledger knows nothing of.
+/// A whole copy of a pack, which the owner's index knows nothing of.
 async fn put(
     owner: &Device,
     holder: &Device,

@@ -35,7 +35,7 @@ use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::membership::{Admission, Expulsion, Removal, RosterRecord};
 use crate::format::rebuild::mint;
 use crate::format::record::{Record, Signed};
-use crate::format::wire::{Evidence, Offer, Purpose, Refusal, Request, Response, Scope, Source};
+use crate::format::wire::{Evidence, FragmentSource, Offer, Purpose, Refusal, Request, Response, Scope};
 use crate::net::connection::{CallError, Connection};
 use crate::net::lanes::Lanes;
 use crate::net::memory::Switchboard;
@@ -131,7 +131,7 @@ struct Stored {
     pack: PackRef,
     bytes: Bytes,
     manifest: Signed<Manifest>,
-    sources: Vec<Source>,
+    sources: Vec<FragmentSource>,
 }
 
 impl Stored {
@@ -229,7 +229,7 @@ impl Device {
         for (holder, index) in holders.iter().zip(0..) {
             let fragment = stored.fragment(index);
             self.put(holder, backup(stored.label(index, &fragment)), &fragment).await.unwrap();
-            stored.sources.push(Source { device: holder.base.keys.device, index });
+            stored.sources.push(FragmentSource { device: holder.base.keys.device, index });
         }
         stored
     }

@@ -16,7 +16,7 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
     let keys = &stranger.base.keys;
     let admission = Admission::sample(&holder.base.keys, keys, keys);
     let borrowed =
-        Request::Introduce { certificate: member.base.keys.certificate().clone(), chain: Vec::new(), stint: 0 };
+        Request::Introduce { certificate: member.base.keys.certificate().clone(), chain: Vec::new(), incarnation: 0 };
     assert_eq!(connection.ask(&borrowed).await, Err(Refusal::Invalid.into()));
     let guessed = Request::Join { secret: [0; 16], consent: keys.consent(connection.device) };
     assert_eq!(connection.ask(&guessed).await, Err(Refusal::UnknownInvitation.into()));
@@ -24,7 +24,7 @@ async fn a_stranger_can_neither_store_fetch_nor_list() {
         Request::Introduce {
             certificate: keys.certificate().clone(),
             chain: vec![RosterRecord::Admission(keys.sign(&admission))],
-            stint: 0,
+            incarnation: 0,
         },
         Request::Put(backup(stranger.label(&stranger))),
         Request::Put(backup(member.label(&member))),
@@ -118,10 +118,10 @@ async fn a_fragment_that_is_found_missing_is_news_for_its_owner() {
     owner.put(&holder, backup(owner.label(&owner)), FRAGMENT).await.unwrap();
     let store = &holder.base.store;
     let owner = owner.base.keys.owner;
-    store.take_stirred();
+    store.take_changed_owners();
     std::fs::remove_dir_all(holder.home.path().join(format!("store/{owner:#}"))).unwrap();
     assert!(store.check(FragmentName { owner, pack: PACK.id, index: 0 }).is_err());
-    assert_eq!(store.take_stirred(), [owner].into());
+    assert_eq!(store.take_changed_owners(), [owner].into());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -132,7 +132,7 @@ async fn a_repairer_that_mints_garbage_is_refused_and_accused() {
     let witnesses = &stored.sources;
     let label = |at, bytes: &[u8]| stored.label(at, bytes);
     let fragment = |at| stored.fragment(at);
-    let minted = |index, bytes: &[u8], witnesses: &[Source]| Offer {
+    let minted = |index, bytes: &[u8], witnesses: &[FragmentSource]| Offer {
         label: label(index, bytes),
         purpose: Purpose::Repair,
         witnesses: witnesses.into(),
@@ -204,7 +204,7 @@ async fn an_introduction_removes_nobody() {
     let removal = Removal { circle: keys.owner, device: guest.base.keys.device, by: keys.device };
     let certificate = guest.base.keys.certificate().clone();
     let chain = vec![RosterRecord::Removal(keys.sign(&removal))];
-    guest.connection(&founder).await.ask(&Request::Introduce { certificate, chain, stint: 0 }).await.unwrap();
+    guest.connection(&founder).await.ask(&Request::Introduce { certificate, chain, incarnation: 0 }).await.unwrap();
     assert!(founder.base.circle.roster().is_member(removal.device));
 }
 

@@ -158,7 +158,7 @@ impl Merger {
         applier.run(Pass::Remove).await?;
         // The tips differ, so what the folder is now takes a snapshot of its own.
         if self.history.common_snapshot(tips)?.is_none() {
-            self.volume.stir()?;
+            self.volume.request_snapshot()?;
         }
         self.volume.commit()?;
         self.record_end(&bases, tips).await?;

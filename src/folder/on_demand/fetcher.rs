@@ -172,7 +172,7 @@ impl Download<'_> {
                     return Ok(None);
                 }
                 if !volume.space()?.admits(bytes) {
-                    return Err(FolderError::Volume(VolumeError::Crowded));
+                    return Err(FolderError::Volume(VolumeError::DiskFull));
                 }
                 self.batch.push(FileSlice { ino, offset, slice });
                 self.batch_bytes = bytes;

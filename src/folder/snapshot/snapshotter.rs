@@ -116,7 +116,7 @@ impl Snapshotter {
         let frozen = self.volume.freeze();
         // A snapshot is never ahead of the local disk. A full disk is no reason to hold it back, though.
         match self.volume.commit() {
-            Err(VolumeError::Crowded) => {}
+            Err(VolumeError::DiskFull) => {}
             committed => committed?,
         }
         let walked =

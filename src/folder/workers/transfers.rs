@@ -62,6 +62,7 @@ impl Uploading {
     }
 
     async fn until_due(&mut self) -> Result<Round> {
+        let mut has_explained = false;
         loop {
             self.events.clear();
             let facts = self.facts()?;
@@ -75,14 +76,15 @@ impl Uploading {
                 }
                 Due::Later(wait) => wait,
             };
-            if let Some(changes) = facts.changes {
-                tracing::debug!(ages = ?changes.ages, ?quiet, ?max_delay, "the snapshot waits for a quiet moment");
+            if facts.changes.is_some() && !has_explained {
+                has_explained = true;
+                tracing::debug!("the snapshot waits for {quiet:?} without a change, and at most for {max_delay:?}");
             }
             self.schedule.clear_problem();
             tokio::select! {
                 () = sleep(wait) => {}
                 () = self.schedule.urged() => {}
-                () = self.volume.stirred.notified() => {}
+                () = self.volume.first_change.notified() => {}
                 () = self.events.next() => {}
                 () = changed(&mut self.settings) => {}
             }

@@ -65,7 +65,8 @@ impl Lan {
 }
 
 impl Switchboard {
-    /// Starts a device's transport. When the device's tasks are stopped, its connections close as if it had been killed.
+    /// Starts a device's transport. When the device's tasks are stopped, its connections close as if it had been
+    /// killed.
     pub fn start(&self, device: DeviceId, wiring: Wiring) -> Arc<dyn Transport> {
         let mut lan = self.0.lock();
         let address = lan.address_of(device);

@@ -1,6 +1,7 @@
 //! The transport that is used outside tests: libp2p, over TCP, QUIC and relays.
 //!
-//! One task owns the swarm. The transport and its connections send it commands, and it ends when the transport is dropped.
+//! One task owns the swarm. The transport and its connections send it commands, and it ends when the transport is
+//! dropped.
 
 mod batched;
 mod command;

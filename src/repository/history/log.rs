@@ -128,7 +128,8 @@ impl History {
         writers.filter(|&device| roster.owner_of(device) == Some(owner)).collect()
     }
 
-    /// Whether a head that this release cannot read may need any of an owner's packs. A removed device's does not count.
+    /// Whether a head that this release cannot read may need any of an owner's packs. A removed device's does not
+    /// count.
     pub fn has_unreadable_head(&self, owner: OwnerId) -> bool {
         self.later_writers(owner).into_iter().any(|device| self.circle.roster().is_member(device))
     }

@@ -144,7 +144,8 @@ impl Search<'_> {
         }
     }
 
-    /// Walks back from `tips`, highest counter first, until every line has met a usable head. `trusted` ones are usable.
+    /// Walks back from `tips`, highest counter first, until every line has met a usable head. `trusted` ones are
+    /// usable.
     pub fn select(&self, tips: &BTreeSet<HeadId>, trusted: &BTreeSet<HeadId>) -> io::Result<Selection> {
         let heads = &self.selector.heads;
         let is_usable = |id, head: &Head| io::Result::Ok(trusted.contains(&id) || self.is_usable(id, head)?);

@@ -11,7 +11,7 @@ use crate::format::ids::DeviceId;
 use crate::format::index::Link;
 use crate::format::keys::Keys;
 use crate::format::manifest::PackRef;
-use crate::format::wire::{Purpose, Refusal, Request, Response, Scope, Source};
+use crate::format::wire::{FragmentSource, Purpose, Refusal, Request, Response, Scope};
 use crate::fragments::inventory::{by_bucket, pull};
 use crate::fragments::{Examiner, Fanout, Finding, Findings, Judge, Rebuilt};
 use crate::net::connection::{CallError, Connection};
@@ -126,7 +126,7 @@ impl Surveyor {
             for file in files {
                 let request = Request::Ask { owner: self.keys.owner, pack: file.pack.id };
                 if let Ok(Response::Held { fragment: Some((index, rank)), .. }) = connection.ask(&request).await {
-                    self.packs.add_holding(file.pack.id, Source { device: connection.device, index }, rank);
+                    self.packs.add_holding(file.pack.id, FragmentSource { device: connection.device, index }, rank);
                 }
             }
         }

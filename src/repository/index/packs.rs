@@ -13,7 +13,7 @@ use crate::disk::rows::{Table, id_in};
 use crate::format::ids::{DeviceId, OwnerId, PackId};
 use crate::format::inventory::{Digests, Rank};
 use crate::format::manifest::PackRef;
-use crate::format::wire::Source;
+use crate::format::wire::FragmentSource;
 use crate::fragments::inventory::Changes;
 use crate::heads::Heads;
 
@@ -48,8 +48,8 @@ impl Holding {
         !self.is_damaged && self.rank != Rank::Damaged
     }
 
-    pub fn source(&self) -> Source {
-        Source { device: self.device, index: self.index }
+    pub fn source(&self) -> FragmentSource {
+        FragmentSource { device: self.device, index: self.index }
     }
 }
 
@@ -173,7 +173,7 @@ impl Packs {
     }
 
     /// A holder has one fragment of a pack, so this replaces any other.
-    pub fn add_holding(&self, pack: PackId, Source { device, index }: Source, rank: Rank) {
+    pub fn add_holding(&self, pack: PackId, FragmentSource { device, index }: FragmentSource, rank: Rank) {
         let since = self.tick();
         self.change(pack, |state| {
             state.holdings.retain(|known| known.device != device);

@@ -151,7 +151,8 @@ impl BlockReader {
             let mut blocks = Vec::with_capacity(run.len());
             for link in run.iter() {
                 let bytes = reader.block(&link.position.block)?;
-                // age does not say who wrote a file: a holder could answer with another pack that decrypts just as well.
+                // age does not say who wrote a file: a holder could answer with another pack that decrypts just as
+                // well.
                 link.position.extract(&keys, link.chunk, &bytes).ok_or(FormatError::Damaged("the pack"))?;
                 blocks.push(OpenBlock { bytes, checked: *link });
             }

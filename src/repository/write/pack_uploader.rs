@@ -13,7 +13,7 @@ use crate::format::inventory::Rank;
 use crate::format::keys::Keys;
 use crate::format::manifest::{FragmentLabel, Manifest, PackRef};
 use crate::format::record::Signed;
-use crate::format::wire::{Offer, Purpose, Refusal, Source};
+use crate::format::wire::{FragmentSource, Offer, Purpose, Refusal};
 use crate::fragments::{Delivery, HolderClient, distribute};
 use crate::net::Connections;
 use crate::net::connection::CallError;
@@ -120,7 +120,7 @@ impl PackUploader {
         let keys = self.keys.clone();
         let coded = self.tasks.blocking(move || Coded::new(&keys, pack, &parts, highest.max(pack.total - 1))).await?;
         let at_once = indexes.len();
-        let deliver = |index, device| self.deliver(&coded, Source { device, index }, purpose, admission);
+        let deliver = |index, device| self.deliver(&coded, FragmentSource { device, index }, purpose, admission);
         distribute(indexes, takers, at_once, deliver).await;
         Ok(())
     }
@@ -142,8 +142,8 @@ impl PackUploader {
         repair_plan::plan(pack.needed, lacking, &held.collect::<Vec<_>>(), takers)
     }
 
-    async fn deliver(&self, coded: &Coded, source: Source, purpose: Purpose, admission: Admission) -> Delivery {
-        let Source { device, index } = source;
+    async fn deliver(&self, coded: &Coded, source: FragmentSource, purpose: Purpose, admission: Admission) -> Delivery {
+        let FragmentSource { device, index } = source;
         let (hash, bytes) = &coded.fragments[usize::from(index)];
         let label = FragmentLabel { manifest: coded.manifest.clone(), index, hash: *hash };
         self.holders.change_standing(device, |standing| {

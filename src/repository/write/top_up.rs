@@ -13,7 +13,7 @@ use crate::format::erasure::Parts;
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::format::inventory::{FragmentName, Rank};
 use crate::format::manifest::PackRef;
-use crate::format::wire::{Purpose, Request, Source};
+use crate::format::wire::{FragmentSource, Purpose, Request};
 use crate::net::Connections;
 use crate::policy::copies::Condition;
 use crate::policy::reliance::owner_repairs;
@@ -164,19 +164,23 @@ impl TopUp {
                 && let Some(connection) = self.connections.get(device)
                 && connection.tell(&Request::Promote(fragment)).await.is_ok()
             {
-                self.packs.add_holding(pack.id, Source { device, index }, Rank::Core);
+                self.packs.add_holding(pack.id, FragmentSource { device, index }, Rank::Core);
             }
         }
     }
 
     fn promotable(&self, outlook: &Outlook, pack: PackRef) -> Vec<(DeviceId, u8)> {
-        let held =
-            |holder, index, is_core| Held { holder, index, is_core, is_online: self.connections.get(holder).is_some() };
-        let cores = outlook.fragments(pack, &self.packs.get(pack.id));
-        let mut all: Vec<_> = cores.into_iter().map(|(holder, index)| held(holder, index, true)).collect();
-        let spares =
-            self.holders.reachable(pack).into_iter().filter(|holding| holding.is_good() && holding.rank == Rank::Spare);
-        all.extend(spares.map(|spare| held(spare.device, spare.index, false)));
-        promotable(pack.needed, &all)
+        let is_online = |holder| self.connections.get(holder).is_some();
+        let mut held = Vec::new();
+        for (holder, index) in outlook.fragments(pack, &self.packs.get(pack.id)) {
+            held.push(Held { holder, index, is_core: true, is_online: is_online(holder) });
+        }
+        for holding in self.holders.reachable(pack) {
+            if holding.is_good() && holding.rank == Rank::Spare {
+                let holder = holding.device;
+                held.push(Held { holder, index: holding.index, is_core: false, is_online: is_online(holder) });
+            }
+        }
+        promotable(pack.needed, &held)
     }
 }

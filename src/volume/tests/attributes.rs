@@ -81,8 +81,8 @@ fn an_imported_file_keeps_its_pin_and_has_an_origin_until_it_is_written() {
     let ino = volume.add_file(Ino::ROOT, "file", b"x");
     volume.set_pinned(ino, true).unwrap();
     let attributes = Attributes { permissions: 0o600, ..Attributes::default() };
-    assert!(volume.assume(ino, &attributes, Some(9)).unwrap());
-    assert!(!volume.assume(ino, &attributes, Some(9)).unwrap());
+    assert!(volume.set_imported_attributes(ino, &attributes, Some(9)).unwrap());
+    assert!(!volume.set_imported_attributes(ino, &attributes, Some(9)).unwrap());
     assert!(volume.is_pinned(ino).unwrap());
     volume.put(ino, 0, b"y");
     assert_eq!(volume.inode(ino).unwrap().file().unwrap().origin, None);

@@ -20,7 +20,7 @@ async fn changes_keep_their_age_until_they_are_published() {
     let volume = Scratch::new();
     let ages = || volume.activity().map(|(first, last)| (first.elapsed(), last.elapsed()));
     let ino = volume.add_file(Ino::ROOT, "file", b"text");
-    assert!(volume.stirred.notified().now_or_never().is_some());
+    assert!(volume.first_change.notified().now_or_never().is_some());
     advance(MINUTE).await;
     let failed = volume.freeze();
     assert_eq!(failed.age(), Some(MINUTE));
@@ -32,7 +32,7 @@ async fn changes_keep_their_age_until_they_are_published() {
     assert_eq!(ages(), Some((Duration::ZERO, MINUTE)));
     volume.freeze().published();
     assert_eq!(ages(), None);
-    volume.stir().unwrap();
+    volume.request_snapshot().unwrap();
     assert!(volume.restart().activity().is_some());
 }
 

@@ -80,7 +80,7 @@ impl Destination<'_> {
         // A quota refuses writes although the disk has room, so the attempts are limited.
         for _ in 0..MAX_ATTEMPTS {
             match self.access.loader.with(&mut operation).await {
-                Err(FolderError::Volume(VolumeError::Crowded)) => {
+                Err(FolderError::Volume(VolumeError::DiskFull)) => {
                     Box::pin(self.access.room.make_room(COPY_BYTES as u64)).await?
                 }
                 Err(FolderError::Volume(VolumeError::Refused(errno))) => {
@@ -89,7 +89,7 @@ impl Destination<'_> {
                 outcome => return Ok(outcome?),
             }
         }
-        Err(FolderError::Volume(VolumeError::Crowded).into())
+        Err(FolderError::Volume(VolumeError::DiskFull).into())
     }
 
     pub fn commit(self) -> Result<Imported> {
@@ -212,7 +212,7 @@ impl Destination<'_> {
     }
 
     pub async fn set_attributes(&self, ino: Ino, attributes: &Attributes, origin: Option<u64>) -> Result<()> {
-        if self.with(|volume| volume.assume(ino, attributes, origin)).await? {
+        if self.with(|volume| volume.set_imported_attributes(ino, attributes, origin)).await? {
             self.access.notices.send(ino, None);
         }
         Ok(())
@@ -346,7 +346,7 @@ impl Destination<'_> {
             self.with(|volume| volume.fallocate(*ino, 0, found.size(), Allocation::Extend)).await?;
         }
         if let Some((attributes, origin)) = &incoming.attributes {
-            self.with(|volume| volume.assume(*ino, attributes, *origin)).await?;
+            self.with(|volume| volume.set_imported_attributes(*ino, attributes, *origin)).await?;
         }
         if old.is_some_and(|old| old.attributes.pinned) {
             self.with(|volume| volume.set_pinned(*ino, true)).await?;

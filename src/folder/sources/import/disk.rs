@@ -109,8 +109,8 @@ pub fn special(path: &Path, found: &Metadata) -> io::Result<Option<Content>> {
     })
 }
 
-/// A number that changes whenever a file does: a program can keep a file's size and time, but not its change time. None if the
-/// file changed so recently that another change could get the same time.
+/// A number that changes whenever a file does: a program can keep a file's size and time, but not its change time. None
+/// if the file changed so recently that another change could get the same time.
 pub fn stamp(found: &Metadata, clock: &Clock) -> Option<u64> {
     let changed = Time { seconds: found.ctime(), nanos: found.ctime_nsec() as u32 };
     let tick = if found.ctime_nsec() == 0 { Duration::from_secs(2) } else { Duration::from_millis(20) };

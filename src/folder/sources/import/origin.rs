@@ -14,7 +14,8 @@ use crate::runtime::Random;
 /// An origin has its source's tag above this many bits of its file's stamp.
 const STAMP_BITS: u32 = 40;
 const STAMP_MASK: u64 = (1 << STAMP_BITS) - 1;
-/// FAT, exFAT, FUSE, ISO 9660 and UDF. Two cards, phones or discs of these kinds can be alike in all that is seen of them.
+/// FAT, exFAT, FUSE, ISO 9660 and UDF. Two cards, phones or discs of these kinds can be alike in all that is seen of
+/// them.
 const ANONYMOUS_FILESYSTEMS: [u32; 5] = [0x4d44, 0x2011_bab0, 0x6573_5546, 0x9660, 0x1501_3346];
 
 /// Stands for one directory on one disk. Another card at the same path has another tag.
@@ -30,7 +31,8 @@ impl SourceTag {
             return Ok(Self(random.value::<u64>() >> STAMP_BITS));
         }
         let top = fs::metadata(directory)?;
-        // Two directories can be born in one tick of the clock, and a new one can get the inode of one that was deleted.
+        // Two directories can be born in one tick of the clock, and a new one can get the inode of one that was
+        // deleted.
         let born = top.created().ok().map(Time::from);
         // The anonymous kinds number their inodes anew at each mount.
         let inode = (!is_anonymous).then_some(top.ino());
