@@ -8,14 +8,14 @@ use tokio::time::sleep;
 use super::node::Node;
 use crate::cluster::look_interval;
 use crate::format::ids::Digest;
-use crate::runtime::{Event, Listener, Order, Setback, Worker};
+use crate::runtime::{Order, Setback, Worker};
 
 const SHORTEST_SAVE_INTERVAL: Duration = Duration::from_secs(5);
 const LONGEST_SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// A smaller circle's roster is cheap to copy, and each member may be the only way back to the rest.
 const LARGE_CIRCLE_MEMBERS: usize = 16;
-/// Connections come and go in bursts, and each new card is sent to the whole circle.
-const ANNOUNCE_PAUSE: Duration = Duration::from_secs(5);
+/// Nothing reports a store that vanishes. The network looks around at the same moments, so this adds no wake-up.
+const ANNOUNCE_EVERY: Duration = Duration::from_secs(5);
 
 /// Notes who is there. It goes by the clock, because a look that comes late is how a suspend is noticed.
 pub struct CircleWatcher {
@@ -85,15 +85,14 @@ impl Worker for CircleSaver {
     }
 }
 
-/// Renews this device's card when its addresses change, or when members see it at a new one.
+/// Renews this device's card when its addresses change, when members see it at a new one, or when its store goes.
 pub struct Announcer {
     node: Arc<Node>,
-    connections: Listener,
 }
 
 impl Announcer {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { connections: node.base.runtime.events.listen_for(&[Event::Connection]), node }
+        Self { node }
     }
 }
 
@@ -101,7 +100,6 @@ impl Worker for Announcer {
     const NAME: &'static str = "announcing this machine";
 
     async fn work(&mut self) -> Result<(), Setback> {
-        self.connections.clear();
         self.node.announce();
         Ok(())
     }
@@ -109,13 +107,9 @@ impl Worker for Announcer {
     async fn wait(&mut self) {
         let mut whereabouts = self.node.base.network.addresses.whereabouts();
         whereabouts.mark_unchanged();
-        let connections_changed = async {
-            self.connections.next().await;
-            sleep(self.node.base.runtime.clock.next_tick(ANNOUNCE_PAUSE)).await;
-        };
         tokio::select! {
-            () = connections_changed => {}
-            Ok(()) = whereabouts.changed() => {}
-        }
+        () = sleep(self.node.base.runtime.clock.next_tick(ANNOUNCE_EVERY)) => {}
+                    Ok(()) = whereabouts.changed() => {}
+                }
     }
 }

@@ -94,7 +94,7 @@ impl Device {
         workers.start(CircleWatcher::new(node.clone()));
         workers.start(CircleSaver::new(node.clone()));
         workers.start(Announcer::new(node.clone()));
-        workers.start(SettingsFollower::new(node.clone(), node.home.config.clone()));
+        workers.start(SettingsFollower::new(node.clone(), node.home.config.clone(), base.runtime.clock));
         workers.start(Alerts::new(parts.clone(), frontends.on_summary.unwrap_or(|_| {})));
         Ok(parts)
     }

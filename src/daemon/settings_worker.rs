@@ -13,11 +13,10 @@ use tokio::io::unix::AsyncFd;
 use tokio::time::sleep;
 
 use crate::control::Host;
-use crate::runtime::{Setback, Worker};
+use crate::runtime::{Clock, Setback, Worker};
 
 /// The kernel does not report every change, such as one that another machine makes on a network filesystem.
-const REREAD_EVERY: Duration = Duration::from_secs(30);
-const REREAD_EVERY_UNWATCHED: Duration = Duration::from_secs(5);
+const REREAD_EVERY: Duration = Duration::from_secs(5);
 /// A program may save a file in several steps.
 const SETTLE: Duration = Duration::from_millis(200);
 
@@ -25,11 +24,12 @@ pub struct SettingsFollower {
     host: Arc<dyn Host>,
     path: PathBuf,
     watch: Option<FileWatch>,
+    clock: Clock,
 }
 
 impl SettingsFollower {
-    pub fn new(host: Arc<dyn Host>, path: PathBuf) -> Self {
-        Self { host, path, watch: None }
+    pub fn new(host: Arc<dyn Host>, path: PathBuf, clock: Clock) -> Self {
+        Self { host, path, watch: None, clock }
     }
 
     /// The directory may have been replaced since the last time, or a link may lead elsewhere.
@@ -60,9 +60,10 @@ impl Worker for SettingsFollower {
     }
 
     async fn wait(&mut self) {
-        let Some(watch) = &self.watch else { return sleep(REREAD_EVERY_UNWATCHED).await };
+        let tick = sleep(self.clock.next_tick(REREAD_EVERY));
+        let Some(watch) = &self.watch else { return tick.await };
         tokio::select! {
-            () = sleep(REREAD_EVERY) => {}
+            () = tick => {}
             Ok(()) = watch.written() => sleep(SETTLE).await,
         }
     }

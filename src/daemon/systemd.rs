@@ -11,6 +11,9 @@ use crate::runtime::{Worker, Workers};
 /// Between them, these take the disks and the locks that all other workers need.
 const VITAL: [&str; 3] = [Committing::NAME, CircleWatcher::NAME, Alerts::NAME];
 
+/// A slow piece of work has the period from the last look before it began, so the looks must be close together.
+const LOOKS_PER_PERIOD: u32 = 20;
+
 fn notify(states: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(states) {
         tracing::debug!("systemd was not notified: {error}");
@@ -34,7 +37,7 @@ pub async fn feed_watchdog(workers: Workers) {
     let Some(period) = sd_notify::watchdog_enabled() else { return };
     let mut before = workers.states();
     loop {
-        sleep(period / 3).await;
+        sleep(period / LOOKS_PER_PERIOD).await;
         let now = workers.states();
         match stuck_worker(&before, &now) {
             None => notify(&[NotifyState::Watchdog]),

@@ -15,26 +15,29 @@
 //! - An upload claims the packs that it wrote or found chunks in, and commits that, before a local copy may go.
 //! - A merge claims the heads that it is about to take in, and a device keeps its old bases in the claim for as long
 //!   as unpublished changes may be made of them.
-//! - When a claim takes in older packs or heads and another device could prune, it is sent to the holders at once.
-//!   Until half of them have it, the device evicts nothing.
+//! - When an upload finds chunks in older packs, or a merge begins, and another device could prune, the claim is sent
+//!   to the holders at once. Until half of them have it, the device evicts nothing.
 //! - A snapshot that needs a released pack revives it.
 //!
-//! **A prune honours every claim.** It runs only while more than half of the holders are online, so it meets one that
-//! has each claim that was heard, and only when it has caught up with every tip. It keeps the retained snapshots, the
-//! snapshots of all claimed heads, and all claimed packs, and it waits while a device claims everything. It revives
-//! what those need of earlier releases. Its last head lists the claims that it saw, as `honoured`.
+//! **A prune honours every claim.** It runs only while more than half of the holders are online. So it meets one that
+//! has each claim that was heard, as long as the two devices count the same holders. It first catches up with every tip
+//! that can be read. It keeps the retained snapshots, the snapshots of all claimed heads (or, where one is lost, those
+//! of its nearest ancestors), and all claimed packs, and it waits while a device claims everything. It revives what
+//! those need of earlier releases. Its last head lists the claims that it saw, as `honoured`.
 //!
 //! **A holder waits, and then looks for opposition.** It ends a release when all of these hold:
 //!
 //! 1. It has known of the release for `store.grace` of its own running time ([`Heads::watch_releases`]). No clock or
 //!    word of another device shortens that, so the owner has that long to undo a prune by a thief or by ransomware.
-//! 2. It is in touch with the owner's other holders, and has no head of that owner in a form that it cannot read.
+//! 2. It has been watching for a while, one of the owner's other holders is online if there are any, and no device of
+//!    that owner has a head in a form that it cannot read.
 //! 3. The device that signed the release has not been removed. If it has, the release is void.
 //! 4. The release is **unopposed** ([`Heads::is_unopposed`]): the last prune is that head or descends from it, and
-//!    every tip, and every head of a claim which that prune did not honour, descends from that prune.
+//!    every tip, and every head of a claim which that prune did not honour, descends from that prune. Such a claim that
+//!    names no head opposes the release, and so does a gap in the history after it.
 //!
-//! Even then it spares each pack that a later head has named. Until the end, a released pack is repaired like any
-//! other.
+//! Even then it spares each pack that a later head has named. Until the end, the master still repairs a released
+//! pack, but gives it no spare fragments.
 //!
 //! So whatever needs a pack is in one of three cases. The last prune saw it, and kept or revived the pack. Or it was
 //! built on that prune, by a device that knew of the release and revives what it needs. Or it crossed the prune, and
@@ -43,7 +46,8 @@
 //!
 //! The one other way for a pack to end is its owner's expulsion, which has the same grace.
 //!
-//! This module has the facts, and decides 1 and 4 in `ending`. The holder's worker in `cluster` adds 2 and 3.
+//! This module has the facts, and decides 1 and 4 in `grace`, with the rules in `ending`. `cluster/holder/expiry.rs`
+//! adds 2 and 3, with the rules in `policy/repair_plan/expiry.rs`.
 
 mod claims;
 mod ending;

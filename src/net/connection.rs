@@ -209,7 +209,7 @@ impl Connection {
         self.route.is_plain && !self.is_local()
     }
 
-    pub(super) fn is_unused(&self) -> bool {
+    pub fn is_unused(&self) -> bool {
         self.pulse.lock().exchanges == 0
     }
 

@@ -39,7 +39,7 @@ impl Worker for ToppingUp {
 
     async fn work(&mut self) -> Result<(), Setback> {
         self.events.clear();
-        match self.top_up.run(Urgency::Background { has_master: (self.has_master)() }).await {
+        match self.top_up.run(Urgency::Background { has_master: &self.has_master }).await {
             Ok(()) => Ok(()),
             Err(RepositoryError::Waiting(wait)) => Err(Setback::Blocked(wait.into())),
             Err(error) => Err(Setback::Failed(error.into())),
@@ -81,6 +81,8 @@ impl Worker for Surveying {
         // A state that was rolled back or cloned hears of a claim in its name that is not its own.
         self.claims.renew()?;
         self.surveyor.survey_all().await;
+        // The wait takes a health that cannot be worked out for a reason to survey, and this reports it.
+        self.health.now()?;
         Ok(())
     }
 

@@ -92,6 +92,17 @@ fn lowering_the_offer_and_leaving_move_fragments_away_first() {
 }
 
 #[test]
+fn a_machine_leaves_although_it_can_dial_no_member() {
+    let scratch = Scratch::new();
+    let (reachable, mut others) = scratch.circle(1, &[]);
+    others[0].stop();
+    others[0].set_and_start("network.listen", "").await_online(2);
+    reachable.await_online(2);
+    reachable.ok(&["leave"]);
+    assert_eq!(others[0].number("/members"), 1);
+}
+
+#[test]
 fn a_machine_whose_files_are_only_on_holders_does_not_leave() {
     let scratch = Scratch::new();
     let (owner, _holders) = scratch.circle(1, &[]);

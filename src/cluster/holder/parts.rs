@@ -26,7 +26,7 @@ use crate::cluster::map::Map;
 use crate::cluster::news::Intake;
 use crate::cluster::transfer_budget::TransferBudget;
 use crate::repository::{Foundation, Repository};
-use crate::runtime::{Event, Workers};
+use crate::runtime::Workers;
 
 /// Requests make this device hash at most this many whole fragments at once.
 const PROOFS_AT_ONCE: usize = 2;
@@ -167,7 +167,7 @@ impl Holder {
         let tasks = &runtime.tasks;
         workers.start(ArchiveKeeper {
             archive: self.archive.clone(),
-            events: runtime.events.listen_for(&[Event::Heads, Event::Roster, Event::Presence]),
+            events: runtime.events.listen(),
             clock: runtime.clock,
             tasks: tasks.clone(),
         });

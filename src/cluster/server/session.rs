@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::catch_up::CatchUp;
 use crate::circle::Circle;
@@ -16,6 +16,19 @@ use crate::runtime::Events;
 /// This many connections at once may not have shown a member's certificate yet.
 pub const MAX_STRANGERS: usize = 64;
 const STRANGER_TIMEOUT: Duration = Duration::from_secs(30);
+
+const LAST_ANSWERS_TIMEOUT: Duration = Duration::from_secs(10);
+const LAST_ANSWERS_PAUSE: Duration = Duration::from_millis(100);
+
+/// A member that leaves is off the roster before the request that said so is on disk, and it waits for the answer.
+async fn finish_answers(connection: &Connection) {
+    let deadline = Instant::now() + LAST_ANSWERS_TIMEOUT;
+    while !connection.is_unused() && Instant::now() < deadline {
+        sleep(LAST_ANSWERS_PAUSE).await;
+    }
+    // The last answer may still be in the transport's buffers.
+    sleep(LAST_ANSWERS_PAUSE).await;
+}
 
 pub struct Sessions {
     pub(super) circle: Arc<Circle>,
@@ -62,7 +75,7 @@ impl Sessions {
         tokio::select! {
             Err(error) = self.catch_up.keep_up(connection) => tracing::debug!(device = %connection.device, "a session ends: {error}"),
             () = self.keepalive.run(connection) => {}
-            () = self.events.until(|| !self.is_member(connection)) => {}
+            () = self.events.until(|| !self.is_member(connection)) => finish_answers(connection).await,
             () = self.dialer.visit_ended(connection) => {}
         }
     }

@@ -11,7 +11,7 @@ use crate::folder::error::FolderError;
 use crate::folder::on_demand::Evictor;
 use crate::folder::snapshot::Shelterer;
 use crate::format::text::count;
-use crate::runtime::{Clock, Listener, Order, Setback, Tasks, Worker, changed};
+use crate::runtime::{Clock, Listener, Setback, Tasks, Worker, changed};
 use crate::volume::Volume;
 
 /// What is written and not fsynced reaches the disk about this soon.
@@ -57,7 +57,6 @@ impl Committing {
 
 impl Worker for Committing {
     const NAME: &'static str = "saving to the local disk";
-    const ORDER: Order = Order::WaitFirst;
 
     async fn wait(&mut self) {
         volume_until(&self.volume, &self.clock, || !self.volume.is_committed()).await;
@@ -84,13 +83,16 @@ pub struct Reclaiming {
 
 impl Worker for Reclaiming {
     const NAME: &'static str = "freeing disk space";
-    const ORDER: Order = Order::WaitFirst;
 
     async fn wait(&mut self) {
         volume_until(&self.volume, &self.clock, || self.volume.has_garbage()).await;
     }
 
     async fn work(&mut self) -> Result<(), Setback> {
+        // After a failure, someone else may have freed it meanwhile.
+        if !self.volume.has_garbage() {
+            return Ok(());
+        }
         let volume = self.volume.clone();
         Ok(self.tasks.blocking(move || volume.reclaim(None)).await.map_err(FolderError::from)?)
     }

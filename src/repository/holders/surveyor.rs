@@ -150,6 +150,12 @@ impl Surveyor {
     ) -> (Option<Rebuilt>, Findings) {
         let sources: Vec<_> = holdings.iter().map(Holding::source).collect();
         let (rebuilt, findings) = self.examiner.examine(self.keys.owner, pack, purpose).rebuild(&sources, judge).await;
+        // Telling the holders takes a while, in which other reads should already ask someone else first.
+        if judge == Judge::Fetched {
+            for source in findings.with(Finding::Bad) {
+                self.holders.demote(source.device);
+            }
+        }
         self.enter(pack, holdings, &findings).await;
         (rebuilt, findings)
     }

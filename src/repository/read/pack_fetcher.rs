@@ -62,9 +62,7 @@ impl PackFetcher {
         holdings
             .sort_by_cached_key(|holding| (!holding.is_good(), self.fanout.is_stalling(holding.device), holding.index));
         let (rebuilt, findings) = self.surveyor.rebuild(pack, &holdings, purpose, Judge::Fetched).await;
-        for source in findings.with(Finding::Bad) {
-            self.holders.demote(source.device);
-        }
+
         let usable = findings.iter().filter(|(_, finding)| *finding != Finding::Bad).count();
         let found = usable.min(usize::from(pack.needed) - 1) as u8;
         rebuilt.map(|rebuilt| rebuilt.bytes).ok_or(ReadError::TooFew { found, needed: pack.needed })

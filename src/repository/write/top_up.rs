@@ -1,5 +1,6 @@
 //! The owner's own part in keeping its packs and its head at their targets.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,12 +27,13 @@ use crate::repository::read::PackFetcher;
 use crate::runtime::Tasks;
 use crate::settings::Settings;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
+#[derive(Clone, Copy)]
+pub enum Urgency<'a> {
     /// Someone is waiting, so nothing is left to the master.
     Awaited,
     Background {
-        has_master: bool,
+        /// It is asked only once the heads are pushed, which may take long.
+        has_master: &'a (dyn Fn() -> bool + Send + Sync),
     },
 }
 
@@ -76,7 +78,7 @@ pub struct TopUp {
 
 impl TopUp {
     /// Does all that can be done with the holders that are online now.
-    pub async fn run(&self, urgency: Urgency) -> Result<()> {
+    pub async fn run(&self, urgency: Urgency<'_>) -> Result<()> {
         self.head_sender.push_heads().await?;
         if self.records.lineage.read(|lineage| lineage.is_claim_unheard) {
             self.head_sender.push_claim().await?;
@@ -91,7 +93,7 @@ impl TopUp {
         let stalled_for = backlog.stalled_for(short.len());
         let heartbeat = self.settings.borrow().heartbeat;
         if let Urgency::Background { has_master } = urgency
-            && !owner_repairs(has_master, stalled_for, heartbeat)
+            && !owner_repairs(has_master(), stalled_for, heartbeat)
         {
             short.retain(|short| short.is_unfinished);
         }
@@ -158,10 +160,13 @@ impl TopUp {
     }
 
     async fn promote_spares(&self, outlook: &Outlook, pack: PackRef) {
-        for (device, index) in self.promotable(outlook, pack) {
+        let mut asked = HashSet::new();
+        while self.is_short(outlook, pack)
+            && let Some(&(device, index)) = self.promotable(outlook, pack, &asked).first()
+        {
+            asked.insert(device);
             let fragment = FragmentName { owner: self.owner, pack: pack.id, index };
-            if self.is_short(outlook, pack)
-                && let Some(connection) = self.connections.get(device)
+            if let Some(connection) = self.connections.get(device)
                 && connection.tell(&Request::Promote(fragment)).await.is_ok()
             {
                 self.packs.add_holding(pack.id, FragmentSource { device, index }, Rank::Core);
@@ -169,14 +174,15 @@ impl TopUp {
         }
     }
 
-    fn promotable(&self, outlook: &Outlook, pack: PackRef) -> Vec<(DeviceId, u8)> {
+    /// Leaving out the holders that were `asked` gives the twin of a spare that was refused its turn.
+    fn promotable(&self, outlook: &Outlook, pack: PackRef, asked: &HashSet<DeviceId>) -> Vec<(DeviceId, u8)> {
         let is_online = |holder| self.connections.get(holder).is_some();
         let mut held = Vec::new();
         for (holder, index) in outlook.fragments(pack, &self.packs.get(pack.id)) {
             held.push(Held { holder, index, is_core: true, is_online: is_online(holder) });
         }
         for holding in self.holders.reachable(pack) {
-            if holding.is_good() && holding.rank == Rank::Spare {
+            if holding.is_good() && holding.rank == Rank::Spare && !asked.contains(&holding.device) {
                 let holder = holding.device;
                 held.push(Held { holder, index: holding.index, is_core: false, is_online: is_online(holder) });
             }

@@ -49,6 +49,7 @@ impl State {
         let Some((directory, name)) = places.find(is_free) else { return Ok(false) };
         self.attach(directory, &name, ino, None)?;
         self.holds.note_rescued((directory, name));
+        self.changes.fire();
         Ok(true)
     }
 
