@@ -14,7 +14,8 @@ use super::tasks::Tasks;
 const SHORTEST_BACKOFF: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
-/// What a worker begins with, at the start and after a setback.
+/// What a worker begins with, at the start and after a setback. Only more work clears a setback from its state, so
+/// `WaitFirst` does not suit a worker whose work others may do meanwhile.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Order {
     WorkFirst,

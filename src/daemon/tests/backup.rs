@@ -27,6 +27,19 @@ async fn a_saved_file_is_backed_up_unasked_and_comes_back_without_one_holder() {
 }
 
 #[tokio::test(flavor = "local", start_paused = true)]
+async fn a_new_head_is_in_the_devices_own_store_within_seconds() {
+    let (laptop, _friends) = Lan::new().circle(1, "").await;
+    let logged_bytes = || laptop.files_kept_for(&laptop).iter().map(|file| file.metadata().unwrap().len()).sum::<u64>();
+    for version in 0..4 {
+        let before = logged_bytes();
+        laptop.write("letter", &[version]).await;
+        laptop.back_up().await;
+        sleep(Duration::from_secs(2)).await;
+        assert!(logged_bytes() > before, "version {version}");
+    }
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
 async fn an_evicted_file_is_read_from_the_holders_and_a_pinned_one_needs_none() {
     let (laptop, mut friends) = Lan::new().circle(2, "").await;
     let film = noise(2, 2 << 20);

@@ -276,8 +276,8 @@ impl Machine {
         self.restore(&snapshot).await
     }
 
-    /// The files in which this machine keeps fragments of an owner.
-    pub fn fragments_of(&self, owner: &Machine) -> Vec<PathBuf> {
+    /// The files in which this machine's store keeps an owner's fragments and heads.
+    pub fn files_kept_for(&self, owner: &Machine) -> Vec<PathBuf> {
         let directory = self.home.default_store.join(format!("{:#}", owner.keys.owner));
         if directory.exists() { files_below(&directory) } else { Vec::new() }
     }

@@ -12,7 +12,7 @@ const TWO_OF_THREE: &str = "redundancy.needed = 2\nredundancy.total = 3\n";
 
 /// Changes the last bytes of the largest fragment that a holder has of an owner.
 fn rot(holder: &Machine, owner: &Machine) {
-    let largest = holder.fragments_of(owner).into_iter().max_by_key(|file| file.metadata().unwrap().len()).unwrap();
+    let largest = holder.files_kept_for(owner).into_iter().max_by_key(|file| file.metadata().unwrap().len()).unwrap();
     let mut bytes = fs::read(&largest).unwrap();
     let middle = bytes.len() / 2;
     bytes[middle..].reverse();
