@@ -2,13 +2,17 @@
 
 use std::io;
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
-use crate::runtime::Runtime;
+use crate::runtime::{IDLE_TICK, Runtime};
 
 /// Trees are walked by recursion, down to `MAX_DEPTH`. Only the part of a stack that is used costs memory.
 pub const STACK_BYTES: usize = 64 << 20;
+
+/// The threads of one idle tick serve the next, so they are not ended and started again each time.
+const KEEP_THREADS_FOR: Duration = IDLE_TICK.saturating_mul(2);
 
 /// Runs `work` on the calling thread. The tasks that it starts go on afterwards, on the process's one tokio runtime.
 #[expect(clippy::disallowed_methods, reason = "a command's main thread waits here")]
@@ -24,6 +28,10 @@ fn threads() -> io::Result<Handle> {
     if let Some(threads) = THREADS.get() {
         return Ok(threads.handle().clone());
     }
-    let threads = Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+    let threads = Builder::new_multi_thread()
+        .enable_all()
+        .thread_stack_size(STACK_BYTES)
+        .thread_keep_alive(KEEP_THREADS_FOR)
+        .build()?;
     Ok(THREADS.get_or_init(|| threads).handle().clone())
 }

@@ -21,7 +21,7 @@ use crate::format::keys::Keys;
 use crate::net::connection::ConnectionId;
 use crate::net::{Connections, KeepAlive};
 use crate::policy::election::{Candidate, Contact, next_change, stewards};
-use crate::runtime::{Event, Listener, Setback, Worker};
+use crate::runtime::{Event, Listener, Setback, Worker, changed};
 use crate::settings::Settings;
 
 /// For each cluster the master, then its successors.
@@ -264,7 +264,7 @@ impl Worker for Elector {
     async fn wait(&mut self) {
         tokio::select! {
             () = self.events.next() => {}
-            () = timing::changed(&mut self.settings) => {}
+            () = changed(&mut self.settings) => {}
             () = sleep(self.next_change.unwrap_or_default()), if self.next_change.is_some() => {}
         }
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
+use crate::runtime::changed;
 use crate::settings::Settings;
 
 /// Changes to a store within this time make one heartbeat.
@@ -26,13 +27,6 @@ pub fn settle(settings: &Settings) -> Duration {
 /// How long a new pack is left to its owner.
 pub fn fresh_for(settings: &Settings) -> Duration {
     settle(settings).max(LEAST_FRESH)
-}
-
-/// Returns when the settings change from those that the receiver has seen.
-pub async fn changed(settings: &mut watch::Receiver<Settings>) {
-    if settings.changed().await.is_err() {
-        std::future::pending().await
-    }
 }
 
 /// Returns once an interval has passed since `start`. A change of the settings changes the interval at once.

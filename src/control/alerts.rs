@@ -13,11 +13,11 @@ use super::status::{Assessment, Scope, Wording, assess, sentence};
 use crate::disk::rows::Table;
 use crate::policy::alarm::Alarm;
 use crate::policy::verdict::{Cause, State};
-use crate::runtime::{Order, Setback, Worker};
+use crate::runtime::{IDLE_TICK, Order, Setback, Worker};
 use crate::volume::inode::Generation;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
-const LOOK_EVERY: Duration = Duration::from_secs(15);
+const LOOK_EVERY_IN_TROUBLE: Duration = Duration::from_secs(15);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One cause of trouble, ready to be told.
@@ -89,17 +89,20 @@ pub struct Alerts {
     since: Instant,
     /// What of the folder had been published by then.
     published: Generation,
+    /// Whether the last look found nothing to worry about.
+    is_calm: bool,
 }
 
 impl Alerts {
     pub fn new(parts: Arc<Parts>, on_summary: fn(&str)) -> Self {
-        Self { parts, on_summary, since: Instant::now(), published: 0 }
+        Self { parts, on_summary, since: Instant::now(), published: 0, is_calm: false }
     }
 
-    async fn look(&self) -> Result<()> {
+    async fn look(&mut self) -> Result<()> {
         let published = self.published;
         let look = self.parts.blocking(move |parts| take_look(parts, published)).await?;
         (self.on_summary)(&look.summary);
+        self.is_calm = look.concerns.is_empty();
 
         let db = &self.parts.base.db;
         let alarms = db.lock().all::<()>(Table::Alarm)?;
@@ -130,7 +133,9 @@ impl Worker for Alerts {
         self.since = Instant::now();
         let settings = self.parts.base.current_settings();
         let patience = settings.notify_after.min(settings.notify_at_risk_after);
-        sleep((patience / 4).clamp(SHORTEST_INTERVAL, LOOK_EVERY)).await;
+        let longest = if self.is_calm { IDLE_TICK } else { LOOK_EVERY_IN_TROUBLE };
+        let interval = (patience / 4).clamp(SHORTEST_INTERVAL, longest);
+        sleep(self.parts.base.runtime.clock.next_tick(interval)).await;
     }
 }
 

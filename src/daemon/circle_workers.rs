@@ -3,19 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::sync::watch;
+
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::node::Node;
 use crate::cluster::look_interval;
 use crate::format::ids::Digest;
-use crate::runtime::{Order, Setback, Worker};
+use crate::net::transport::Whereabouts;
+use crate::runtime::{Event, IDLE_TICK, Listener, Order, Runtime, Setback, Worker};
 
 const SHORTEST_SAVE_INTERVAL: Duration = Duration::from_secs(5);
-const LONGEST_SAVE_INTERVAL: Duration = Duration::from_secs(60);
+
 /// A smaller circle's roster is cheap to copy, and each member may be the only way back to the rest.
 const LARGE_CIRCLE_MEMBERS: usize = 16;
-/// Nothing reports a store that vanishes. The network looks around at the same moments, so this adds no wake-up.
-const ANNOUNCE_EVERY: Duration = Duration::from_secs(5);
+/// Connections come and go in bursts, and each new card is sent to the whole circle.
+const ANNOUNCE_PAUSE: Duration = Duration::from_secs(5);
 
 /// Notes who is there. It goes by the clock, because a look that comes late is how a suspend is noticed.
 pub struct CircleWatcher {
@@ -42,7 +45,7 @@ impl Worker for CircleWatcher {
         let mut settings = self.node.base.settings.clone();
         let interval = look_interval(&settings.borrow_and_update());
         tokio::select! {
-            () = sleep(interval) => {}
+            () = sleep(self.node.base.runtime.clock.next_tick(interval)) => {}
             Ok(()) = settings.changed() => {}
         }
     }
@@ -77,22 +80,26 @@ impl Worker for CircleSaver {
     }
 
     async fn wait(&mut self) {
-        sleep(SHORTEST_SAVE_INTERVAL).await;
+        let Runtime { clock, events, .. } = &self.node.base.runtime;
+        let rested_at = Instant::now() + SHORTEST_SAVE_INTERVAL;
         tokio::select! {
-            () = sleep(LONGEST_SAVE_INTERVAL) => {}
-            () = self.node.base.runtime.events.until(|| self.is_urgent()) => {}
+            () = sleep(clock.next_tick(IDLE_TICK)) => {}
+            () = events.until(|| self.is_urgent()) => sleep_until(rested_at).await,
         }
     }
 }
 
-/// Renews this device's card when its addresses change, when members see it at a new one, or when its store goes.
+/// Renews this device's card when its addresses change, or when members see it at a new one.
 pub struct Announcer {
     node: Arc<Node>,
+    connections: Listener,
+    whereabouts: watch::Receiver<Whereabouts>,
 }
 
 impl Announcer {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { node }
+        let connections = node.base.runtime.events.listen_for(&[Event::Connection]);
+        Self { connections, whereabouts: node.base.network.addresses.whereabouts(), node }
     }
 }
 
@@ -100,16 +107,20 @@ impl Worker for Announcer {
     const NAME: &'static str = "announcing this machine";
 
     async fn work(&mut self) -> Result<(), Setback> {
+        self.connections.clear();
+        self.whereabouts.mark_unchanged();
         self.node.announce();
         Ok(())
     }
 
     async fn wait(&mut self) {
-        let mut whereabouts = self.node.base.network.addresses.whereabouts();
-        whereabouts.mark_unchanged();
+        let connections_changed = async {
+            self.connections.next().await;
+            sleep(self.node.base.runtime.clock.next_tick(ANNOUNCE_PAUSE)).await;
+        };
         tokio::select! {
-        () = sleep(self.node.base.runtime.clock.next_tick(ANNOUNCE_EVERY)) => {}
-                    Ok(()) = whereabouts.changed() => {}
-                }
+        () = connections_changed => {}
+        Ok(()) = self.whereabouts.changed() => {}
+                        }
     }
 }

@@ -13,10 +13,10 @@ use tokio::io::unix::AsyncFd;
 use tokio::time::sleep;
 
 use crate::control::Host;
-use crate::runtime::{Clock, Setback, Worker};
+use crate::disk::files::if_found;
+use crate::runtime::{Clock, IDLE_TICK, Setback, Worker};
 
-/// The kernel does not report every change, such as one that another machine makes on a network filesystem.
-const REREAD_EVERY: Duration = Duration::from_secs(5);
+const REREAD_EVERY_UNWATCHED: Duration = Duration::from_secs(5);
 /// A program may save a file in several steps.
 const SETTLE: Duration = Duration::from_millis(200);
 
@@ -60,12 +60,12 @@ impl Worker for SettingsFollower {
     }
 
     async fn wait(&mut self) {
-        let tick = sleep(self.clock.next_tick(REREAD_EVERY));
-        let Some(watch) = &self.watch else { return tick.await };
+        let Some(watch) = &self.watch else { return sleep(REREAD_EVERY_UNWATCHED).await };
         tokio::select! {
-            () = tick => {}
-            Ok(()) = watch.written() => sleep(SETTLE).await,
-        }
+        // The kernel does not report a change that another machine makes on a network filesystem.
+        () = sleep(self.clock.next_tick(IDLE_TICK)) => {}
+                    Ok(()) = watch.written() => sleep(SETTLE).await,
+                }
     }
 }
 
@@ -93,6 +93,8 @@ impl FileWatch {
             inotify::add_watch(self.inotify.get_ref(), directory, WatchFlags::CLOSE_WRITE | WatchFlags::MOVED_TO)?;
             self.names.extend(path.file_name().map(OsString::from));
         }
+        // A write through a hard link or a bind mount of the file does not show in its directory.
+        if_found(inotify::add_watch(self.inotify.get_ref(), file, WatchFlags::CLOSE_WRITE).map_err(io::Error::from))?;
         Ok(())
     }
 
@@ -117,7 +119,7 @@ impl FileWatch {
                 Err(rustix::io::Errno::AGAIN) => return Ok(was_written),
                 event => event?,
             };
-            // An event without a name says that others were lost, or that the directory is gone.
+            // An event without a name is about the file itself, or says that others were lost.
             was_written |= event
                 .file_name()
                 .is_none_or(|name| self.names.iter().any(|own| own.as_encoded_bytes() == name.to_bytes()));
@@ -143,6 +145,11 @@ mod tests {
         fs::write(&draft, "").unwrap();
         assert!(timeout(Duration::from_millis(50), watch.written()).await.is_err());
         fs::rename(&draft, &file).unwrap();
+        timeout(Duration::from_secs(10), watch.written()).await.unwrap().unwrap();
+
+        fs::hard_link(&file, &draft).unwrap();
+        watch.aim_at(&file).unwrap();
+        fs::write(&draft, "through another name").unwrap();
         timeout(Duration::from_secs(10), watch.written()).await.unwrap().unwrap();
     }
 }

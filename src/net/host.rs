@@ -12,6 +12,14 @@ use crate::format::membership::MAX_ADDRESSES;
 /// The interface and gateway of each default route.
 pub type Gateways = BTreeSet<(String, Ipv4Addr)>;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HostChange {
+    /// A route or an address has changed, or the clock has jumped, as it does at the end of a suspend.
+    NetworkOrClock,
+    /// The process had been stopped, for a time that nothing tells.
+    Continued,
+}
+
 pub trait Host: Send + Sync {
     fn look_up(&self, name: String) -> BoxFuture<'_, Vec<IpAddr>>;
 
@@ -27,7 +35,7 @@ pub trait Host: Send + Sync {
     fn is_metered(&self) -> BoxFuture<'_, Option<bool>>;
 
     /// Yields whenever the machine may have woken or moved.
-    fn changes(&self) -> BoxStream<'static, ()>;
+    fn changes(&self) -> BoxStream<'static, HostChange>;
 }
 
 impl dyn Host {

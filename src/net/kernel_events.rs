@@ -11,10 +11,25 @@ use rustix::time::{
 };
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{SignalKind, signal};
 
-/// Yields when a route or an address changes, when the machine wakes, and when its clock is set.
-pub fn watch() -> BoxStream<'static, ()> {
-    stream::select(notices("routes", route_socket()), notices("the clock", clock_jump_timer())).boxed()
+use super::host::HostChange;
+
+pub fn watch() -> BoxStream<'static, HostChange> {
+    let changes = stream::select(notices("routes", route_socket()), notices("the clock", clock_jump_timer()));
+    stream::select(changes.map(|()| HostChange::NetworkOrClock), continuations()).boxed()
+}
+
+fn continuations() -> BoxStream<'static, HostChange> {
+    match signal(SignalKind::from_raw(libc::SIGCONT)) {
+        Ok(mut signals) => {
+            stream::poll_fn(move |context| signals.poll_recv(context)).map(|()| HostChange::Continued).boxed()
+        }
+        Err(error) => {
+            tracing::debug!("the kernel tells nothing of this process being stopped: {error}");
+            stream::empty().boxed()
+        }
+    }
 }
 
 fn route_socket() -> io::Result<OwnedFd> {

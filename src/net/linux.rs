@@ -10,7 +10,7 @@ use futures::stream::BoxStream;
 use tokio::process::Command;
 use tokio::time::timeout;
 
-use super::host::{Gateways, Host};
+use super::host::{Gateways, Host, HostChange};
 use super::kernel_events;
 use crate::disk::rows::number_in;
 use crate::format::ids::Digest;
@@ -42,7 +42,7 @@ impl Host for Linux {
         gateways_in(&fs::read_to_string("/proc/net/route").unwrap_or_default())
     }
 
-    fn changes(&self) -> BoxStream<'static, ()> {
+    fn changes(&self) -> BoxStream<'static, HostChange> {
         kernel_events::watch()
     }
 

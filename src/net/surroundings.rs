@@ -7,20 +7,18 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::{BoxStream, Fuse};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::address::Multiaddr;
 use super::connections::Connections;
 use super::dialer::Dialer;
-use super::host::{Gateways, Host};
+use super::host::{Gateways, Host, HostChange};
 use super::nat_timeouts::NatTimeouts;
 use super::traffic_rules::TrafficRules;
 use super::transport::Whereabouts;
-use crate::runtime::{Clock, Event, Events, Listener, Runtime, Setback, Worker};
+use crate::runtime::{Clock, Event, Events, IDLE_TICK, Listener, Runtime, Setback, Worker};
 use crate::settings::Settings;
 
-/// No event tells of a process that was stopped or a virtual machine that was paused. Only a late tick does.
-const LOOK_EVERY: Duration = Duration::from_secs(5);
 /// A shorter standstill may be a busy machine, and connections survive it.
 const SHORTEST_SLEEP: Duration = Duration::from_millis(6500);
 /// A route that is being replaced is missing for a moment, which is no move.
@@ -57,7 +55,7 @@ pub(super) struct Dependants {
 pub(super) struct Surroundings {
     dependants: Dependants,
     host: Arc<dyn Host>,
-    host_changes: Fuse<BoxStream<'static, ()>>,
+    host_changes: Fuse<BoxStream<'static, HostChange>>,
     whereabouts: watch::Receiver<Whereabouts>,
     settings: watch::Receiver<Settings>,
     /// A pause that has just begun has an end to wait for.
@@ -139,18 +137,29 @@ impl Worker for Surroundings {
     }
 
     async fn wait(&mut self) {
-        let planned = self.clock.next_tick(LOOK_EVERY).min(self.dependants.traffic_rules.time_to_next_change());
+        // No event tells of a virtual machine that was paused. Only a late tick does.
+        let planned = self.clock.next_tick(IDLE_TICK).min(self.dependants.traffic_rules.time_to_next_change());
         let began = Instant::now();
         let began_since_boot = self.clock.since_boot();
+        let mut was_stopped = false;
         tokio::select! {
-            () = sleep(planned) => {}
-            Some(()) = self.host_changes.next() => sleep(SETTLE).await,
-            Ok(()) = self.whereabouts.changed() => self.events.emit(Event::Connection),
-            Ok(()) = self.settings.changed() => {}
-            () = self.hold_changes.next() => {}
+
+                    Some(change) = self.host_changes.next() => {
+        was_stopped = change == HostChange::Continued;
+        sleep(SETTLE).await;
         }
-        // An `Instant` stands still in a suspend, and runs on past the plan while the process is stopped.
-        let awake = began.elapsed().min(planned);
+                    () = sleep(planned) => {
+        // After a stop, an overdue tick comes a moment before the signal that explains it.
+        if began.elapsed() > planned + SETTLE {
+        was_stopped = timeout(SETTLE, self.host_changes.next()).await == Ok(Some(HostChange::Continued));
+        }
+        }
+                    Ok(()) = self.whereabouts.changed() => self.events.emit(Event::Connection),
+                    Ok(()) = self.settings.changed() => {}
+                    () = self.hold_changes.next() => {}
+                }
+        // An `Instant` stands still in a suspend, and runs on past the plan in a pause. A stop may have begun at once.
+        let awake = if was_stopped { Duration::ZERO } else { began.elapsed().min(planned) };
         let standstill = self.clock.since_boot().saturating_sub(began_since_boot + awake);
         self.has_slept = standstill > SHORTEST_SLEEP;
     }

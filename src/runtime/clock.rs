@@ -8,6 +8,9 @@ use rustix::time::{ClockId, clock_gettime};
 
 use crate::format::tree::Time;
 
+/// Whatever no event reports is looked for this often, all at the same moment.
+pub const IDLE_TICK: Duration = Duration::from_secs(60);
+
 #[derive(Clone, Copy)]
 pub enum Clock {
     System,

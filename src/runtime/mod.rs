@@ -12,7 +12,7 @@ mod tasks;
 mod wiring;
 mod worker;
 
-pub use self::clock::Clock;
+pub use self::clock::{Clock, IDLE_TICK};
 pub use self::events::{Event, Events, Listener, changed};
 pub use self::progress::{Meter, Progress, report};
 pub use self::random::Random;

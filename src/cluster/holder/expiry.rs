@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use crate::circle::{Circle, Peer, Peers};
-use crate::cluster::timing::{pause, settle};
+use crate::cluster::timing::settle;
 use crate::cluster::wards::has_ended;
 use crate::format::ids::{HeadId, OwnerId};
 use crate::format::inventory::Rank;
@@ -17,7 +17,7 @@ use crate::net::Dialer;
 use crate::policy::repair_plan::expiry::{Ending, Release, Touch, judge};
 use crate::repository::history::History;
 use crate::repository::index::Database;
-use crate::runtime::{Setback, Tasks, Worker};
+use crate::runtime::{Clock, IDLE_TICK, Setback, Tasks, Worker, changed};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 
@@ -28,7 +28,7 @@ const REDIAL_AFTER: Duration = Duration::from_secs(600);
 
 /// The grace is running time, which is counted in steps of this length.
 fn tick(settings: &Settings) -> Duration {
-    (settings.grace / 8).clamp(Duration::from_millis(200), Duration::from_secs(60))
+    (settings.grace / 8).clamp(Duration::from_millis(200), IDLE_TICK)
 }
 
 /// The releases as they were when a wait began. One that arrives during the wait is not credited with it.
@@ -46,6 +46,7 @@ pub struct Expirer {
     pub(super) database: Database,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) tasks: Tasks,
+    pub(super) clock: Clock,
     pub(super) history: Arc<History>,
 
     pub(super) swept_at: Option<Instant>,
@@ -74,7 +75,12 @@ impl Worker for Expirer {
     }
 
     async fn wait(&mut self) {
-        pause(&self.settings, tick).await;
+        let mut settings = self.settings.clone();
+        let period = tick(&settings.borrow_and_update());
+        tokio::select! {
+        () = sleep(self.clock.next_tick(period)) => {}
+        () = changed(&mut settings) => {}
+        }
     }
 }
 

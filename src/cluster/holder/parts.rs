@@ -194,6 +194,7 @@ impl Holder {
             settings: settings.clone(),
             tasks: tasks.clone(),
             history: repository.history.clone(),
+            clock: runtime.clock,
             swept_at: None,
             watch: None,
         });

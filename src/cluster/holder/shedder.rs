@@ -10,10 +10,9 @@ use tokio::time::sleep;
 use super::evictor::Evictor;
 use super::hand_over::FragmentMover;
 use crate::cluster::election::{Changes, Election};
-use crate::cluster::timing;
 use crate::format::inventory::{FragmentName, Item, Rank};
 use crate::format::wire::Refusal;
-use crate::runtime::{Meter, Setback, Tasks, Worker, report};
+use crate::runtime::{Meter, Setback, Tasks, Worker, changed, report};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 
@@ -110,7 +109,7 @@ impl Worker for OfferKeeper {
         let heartbeat = self.settings.borrow().heartbeat;
         tokio::select! {
             () = sleep(heartbeat) => {}
-            () = timing::changed(&mut self.settings) => {}
+            () = changed(&mut self.settings) => {}
             Some(()) = OptionFuture::from(self.stuck_until.as_mut().map(Changes::next)) => {}
         }
     }

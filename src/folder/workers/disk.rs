@@ -11,7 +11,7 @@ use crate::folder::error::FolderError;
 use crate::folder::on_demand::Evictor;
 use crate::folder::snapshot::Shelterer;
 use crate::format::text::count;
-use crate::runtime::{Clock, Listener, Setback, Tasks, Worker, changed};
+use crate::runtime::{Clock, IDLE_TICK, Listener, Setback, Tasks, Worker, changed};
 use crate::volume::Volume;
 
 /// What is written and not fsynced reaches the disk about this soon.
@@ -20,8 +20,7 @@ const COMMIT_EVERY: Duration = Duration::from_secs(1);
 const LONGEST_COMMIT_DELAY: Duration = Duration::from_secs(4);
 const WRITERS_PAUSE: Duration = Duration::from_millis(50);
 const EVICTION_REST: Duration = Duration::from_millis(250);
-/// Other programs fill the disk without any event.
-const LOOK_AT_DISK_EVERY: Duration = Duration::from_secs(10);
+
 const CHECK_CONTENT_EVERY: Duration = Duration::from_secs(86_400);
 
 /// Returns at the first tick after `is_met` holds. It is asked again at each change of the volume and each commit.
@@ -140,8 +139,9 @@ impl Worker for Evicting {
     async fn wait(&mut self) {
         sleep(EVICTION_REST).await;
         while self.pressure() == self.last {
-            // The volume says nothing more until its next commit, and the cache may grow meanwhile.
-            let period = if self.volume.is_committed() { LOOK_AT_DISK_EVERY } else { COMMIT_EVERY };
+            // Other programs fill the disk without any event. The volume says nothing more until its next commit, and the
+            // cache may grow meanwhile.
+            let period = if self.volume.is_committed() { IDLE_TICK } else { COMMIT_EVERY };
             tokio::select! {
                 () = self.events.next() => return,
                 () = changed(&mut self.volume_changes) => sleep(self.clock.next_tick(COMMIT_EVERY)).await,

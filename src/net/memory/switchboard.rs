@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::wire::{Endpoint, LATENCY, Wire};
 use crate::format::ids::DeviceId;
 use crate::net::address::{Multiaddr, ip_of};
-use crate::net::host::{Gateways, Host};
+use crate::net::host::{Gateways, Host, HostChange};
 use crate::net::transport::{Arrival, DialError, Dialled, Role, Transport, Usage, Whereabouts, Wiring};
 
 const FIRST_IP: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
@@ -199,7 +199,7 @@ impl Host for StillHost {
         std::future::ready(Some(false)).boxed()
     }
 
-    fn changes(&self) -> BoxStream<'static, ()> {
+    fn changes(&self) -> BoxStream<'static, HostChange> {
         futures::stream::pending().boxed()
     }
 }
