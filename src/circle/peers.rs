@@ -254,7 +254,7 @@ impl Peers {
         let uptimes = Weibull::fit(records.values().flat_map(|record| record.presence.uptimes()));
         drop(records);
         *self.uptimes.lock() = uptimes;
-        self.events.emit(Event::Presence);
+        self.events.emit(Event::Look);
     }
 
     fn is_cut_off(&self, peers: &[Peer]) -> bool {

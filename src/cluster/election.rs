@@ -222,7 +222,7 @@ impl Elector {
             connections: base.network.connections.clone(),
             keepalive: base.network.keepalive.clone(),
             settings: base.settings.clone(),
-            events: base.runtime.events.listen_for(&[Event::Roster, Event::Presence, Event::Connection]),
+            events: base.runtime.events.listen_for(&[Event::Roster, Event::Presence, Event::Look, Event::Connection]),
             next_change: None,
         }
     }

@@ -19,7 +19,7 @@ pub(super) struct MemoryTrimmer {
 
 impl MemoryTrimmer {
     pub fn new(runtime: &Runtime) -> Self {
-        Self { clock: runtime.clock, events: runtime.events.listen(), faults_at_last_trim: 0 }
+        Self { clock: runtime.clock, events: runtime.events.listen_with_looks(), faults_at_last_trim: 0 }
     }
 }
 

@@ -124,11 +124,13 @@ impl Folder {
             snapshotter, merger, ..
         } = self;
         let listener = events.listen();
+        // A holder that comes to count as gone may take packs with it, which the folder then uploads again.
+        let with_looks = events.listen_with_looks();
         let volume_changes = volume.changes();
         let endings = sources.endings();
 
         workers.start(wire!(Uploading::new, volume, records, health, turns, schedule, losses, unsaved, snapshotter,
-            merger, settings, listener, tasks));
+            merger, settings, with_looks, tasks));
         workers.start(wire!(Fetching::new, volume, placement, fetcher, clock, tasks));
         workers.start(wire!(Importing::new, sources, endings, settings));
         workers.start(wire!(Committing::new, volume, clock, tasks));

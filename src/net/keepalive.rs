@@ -52,7 +52,8 @@ impl KeepAlive {
 
     /// Keeps a connection alive, and returns when it should be closed.
     pub async fn run(&self, connection: &Arc<Connection>) {
-        let mut changes = self.runtime.events.listen_for(&[Event::Presence, Event::Connection, Event::Settings]);
+        let mut changes =
+            self.runtime.events.listen_for(&[Event::Presence, Event::Look, Event::Connection, Event::Settings]);
         if connection.route.transport == TransportKind::Quic && !connection.is_local() {
             sleep(FIRST_UDP_PROBE).await;
             connection.doubt(RESENDS + 1);

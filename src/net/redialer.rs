@@ -67,7 +67,7 @@ impl Redialer {
             connector,
             transport,
             tasks: runtime.tasks.clone(),
-            changes: runtime.events.listen_for(&[Event::Roster, Event::Presence, Event::Connection]),
+            changes: runtime.events.listen_for(&[Event::Roster, Event::Presence, Event::Look, Event::Connection]),
             relays_rest_until: None,
             punches: BTreeMap::new(),
             next_at: None,

@@ -7,8 +7,10 @@ use tokio::sync::watch;
 pub enum Event {
     /// The members, their cards or the clusters.
     Roster,
-    /// Who is online, or how likely each is to be gone.
+    /// Who is online.
     Presence,
+    /// The regular look at the circle has aged the estimates of who is gone. It comes even if nothing has happened.
+    Look,
     /// A dial, a greeting or a trial has moved on, or this device's addresses have changed.
     Connection,
     /// A head, claim or envelope, of any owner.
@@ -45,7 +47,14 @@ impl Events {
         self.0.send_modify(|counts| counts[event as usize] += 1);
     }
 
+    /// Hears of everything but the regular look.
     pub fn listen(&self) -> Listener {
+        let mut listener = self.listen_with_looks();
+        listener.is_wanted[Event::Look as usize] = false;
+        listener
+    }
+
+    pub fn listen_with_looks(&self) -> Listener {
         let counts = self.0.subscribe();
         let heard = *counts.borrow();
         Listener { counts, heard, is_wanted: [true; KINDS] }
@@ -61,7 +70,7 @@ impl Events {
 
     /// Returns once `is_met` holds. It is asked again after every event.
     pub async fn until(&self, mut is_met: impl FnMut() -> bool) {
-        let mut listener = self.listen();
+        let mut listener = self.listen_with_looks();
         while !is_met() {
             listener.next().await;
         }

@@ -13,7 +13,7 @@ const SAVE_EVERY: Duration = Duration::from_secs(1);
 
 pub struct ArchiveKeeper {
     pub(super) archive: Arc<Archive>,
-    /// It also hears every look at who is present, so a store that has come back or lost a log is soon filled again.
+
     pub(super) events: Listener,
     pub(super) clock: Clock,
     pub(super) tasks: Tasks,
