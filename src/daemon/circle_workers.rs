@@ -15,6 +15,8 @@ use crate::runtime::{Event, IDLE_TICK, Listener, Order, Runtime, Setback, Worker
 
 const SHORTEST_SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
+/// An idle device writes to its disk this often. A crash loses that much of its tallies, such as who was present.
+const LONGEST_SAVE_INTERVAL: Duration = IDLE_TICK.saturating_mul(5);
 /// A smaller circle's roster is cheap to copy, and each member may be the only way back to the rest.
 const LARGE_CIRCLE_MEMBERS: usize = 16;
 /// Connections come and go in bursts, and each new card is sent to the whole circle.
@@ -66,8 +68,18 @@ impl CircleSaver {
         self.node.base.circle.roster().digest
     }
 
-    fn is_urgent(&self) -> bool {
-        self.saved_roster != Some(self.roster()) && self.node.base.circle.member_count() < LARGE_CIRCLE_MEMBERS
+    fn has_unsaved_roster(&self) -> bool {
+        self.saved_roster != Some(self.roster())
+    }
+
+    async fn await_roster_change(&self, rested_at: Instant) {
+        let Runtime { clock, events, .. } = &self.node.base.runtime;
+        events.until(|| self.has_unsaved_roster()).await;
+        if self.node.base.circle.member_count() < LARGE_CIRCLE_MEMBERS {
+            sleep_until(rested_at).await;
+        } else {
+            sleep(clock.next_tick(IDLE_TICK)).await;
+        }
     }
 }
 
@@ -80,11 +92,10 @@ impl Worker for CircleSaver {
     }
 
     async fn wait(&mut self) {
-        let Runtime { clock, events, .. } = &self.node.base.runtime;
         let rested_at = Instant::now() + SHORTEST_SAVE_INTERVAL;
         tokio::select! {
-            () = sleep(clock.next_tick(IDLE_TICK)) => {}
-            () = events.until(|| self.is_urgent()) => sleep_until(rested_at).await,
+            () = sleep(self.node.base.runtime.clock.next_tick(LONGEST_SAVE_INTERVAL)) => {}
+            () = self.await_roster_change(rested_at) => {}
         }
     }
 }

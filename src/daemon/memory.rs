@@ -35,11 +35,8 @@ impl Worker for MemoryTrimmer {
 
     /// Work that emits no event is noticed after the next look at the circle, which does.
     async fn wait(&mut self) {
-        loop {
-            sleep(self.clock.next_tick(GIVE_BACK_EVERY)).await;
-            if page_faults() > self.faults_at_last_trim + FEW_PAGES {
-                return;
-            }
+        sleep(self.clock.next_tick(GIVE_BACK_EVERY)).await;
+        while page_faults() <= self.faults_at_last_trim + FEW_PAGES {
             self.events.next().await;
         }
     }

@@ -142,9 +142,16 @@ impl Repository {
     }
 
     pub fn start_upkeep(&self, workers: &Workers, foundation: &Foundation, has_master: HasMaster) {
-        let Foundation { runtime: Runtime { clock, events, .. }, settings, .. } = foundation;
+        let Foundation { runtime: Runtime { clock, events, .. }, database, settings, .. } = foundation;
         let Self { top_up, surveyor, health, claims, .. } = self;
-        workers.start(ToppingUp::new(top_up.clone(), has_master, settings.clone(), events.listen(), *clock));
+        workers.start(ToppingUp::new(
+            top_up.clone(),
+            database.clone(),
+            has_master,
+            settings.clone(),
+            events.listen(),
+            *clock,
+        ));
         workers.start(wire!(Surveying::new, surveyor, health, claims, clock));
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::error::RepositoryError;
 use super::history::{Claims, HealthCheck};
 use super::holders::Surveyor;
-use super::index::{Index, Sorting};
+use super::index::{Database, Index, Sorting};
 use super::write::{TopUp, Urgency};
 use crate::runtime::{Clock, Listener, Order, Setback, Tasks, Worker};
 use crate::settings::Settings;
@@ -28,10 +28,13 @@ pub type HasMaster = Box<dyn Fn() -> bool + Send + Sync>;
 #[derive(new)]
 pub struct ToppingUp {
     top_up: Arc<TopUp>,
+    database: Database,
     has_master: HasMaster,
     settings: watch::Receiver<Settings>,
     events: Listener,
     clock: Clock,
+    #[new(default)]
+    has_news: bool,
 }
 
 impl Worker for ToppingUp {
@@ -39,6 +42,10 @@ impl Worker for ToppingUp {
 
     async fn work(&mut self) -> Result<(), Setback> {
         self.events.clear();
+        // This saves what surveys and challenges have found out. A mere tick leaves the disk at rest.
+        if std::mem::take(&mut self.has_news) {
+            self.database.commit().await?;
+        }
         match self.top_up.run(Urgency::Background { has_master: &self.has_master }).await {
             Ok(()) => Ok(()),
             Err(RepositoryError::Waiting(wait)) => Err(Setback::Blocked(wait.into())),
@@ -49,9 +56,12 @@ impl Worker for ToppingUp {
     async fn wait(&mut self) {
         let period = self.settings.borrow().heartbeat.min(LOOK_EVERY);
         tokio::select! {
-            () = self.events.next() => sleep(TOP_UP_REST).await,
-            () = sleep(self.clock.next_tick(period)) => {}
+                    () = self.events.next() => {
+        self.has_news = true;
+        sleep(TOP_UP_REST).await;
         }
+                    () = sleep(self.clock.next_tick(period)) => {}
+                }
     }
 }
 

@@ -97,6 +97,9 @@ impl TopUp {
         {
             short.retain(|short| short.is_unfinished);
         }
+        if short.is_empty() && matches!(urgency, Urgency::Background { .. }) {
+            return Ok(());
+        }
         short.sort_by_key(|short| short.margin);
         for Short { pack, .. } in short {
             self.top_up(&outlook, pack).await?;
