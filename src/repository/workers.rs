@@ -42,11 +42,12 @@ impl Worker for ToppingUp {
 
     async fn work(&mut self) -> Result<(), Setback> {
         self.events.clear();
+        let outcome = self.top_up.run(Urgency::Background { has_master: &self.has_master }).await;
         // This saves what surveys and challenges have found out. A mere tick leaves the disk at rest.
         if std::mem::take(&mut self.has_news) {
             self.database.commit().await?;
         }
-        match self.top_up.run(Urgency::Background { has_master: &self.has_master }).await {
+        match outcome {
             Ok(()) => Ok(()),
             Err(RepositoryError::Waiting(wait)) => Err(Setback::Blocked(wait.into())),
             Err(error) => Err(Setback::Failed(error.into())),
