@@ -37,7 +37,7 @@ fn the_service_mounts_comes_back_after_a_kill_and_stops_with_a_file_open() {
 
         first=$(unit MainPID)
         kill -9 "$first"
-        await '[[ $(unit SubState) == running && $(unit MainPID) != "$first" ]]'
+        await 'now=$(unit MainPID); [[ $now != 0 && $now != "$first" && $(unit SubState) == running ]]'
         [[ $(<"$folder/file") == kept ]]
         { k doctor || true; } | grep 'Lingering.*enable-linger'
 
