@@ -1,7 +1,6 @@
 //! Guesses what programs will read next, and has the chunk reader fetch it.
 
 use std::num::NonZeroUsize;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,22 +13,21 @@ use crate::format::chunker::MIN_CHUNK;
 use crate::format::ids::PackId;
 use crate::format::index::Link;
 use crate::format::tree::Slice;
+use crate::policy::ahead::{Lack, Prefetch, Readers};
 use crate::repository::index::Index;
 use crate::repository::read::ChunkReader;
 use crate::runtime::Tasks;
 use crate::volume::Volume;
 use crate::volume::inode::Ino;
 
-/// Each request to a holder has a price, so the way ahead is topped up in steps.
-const STEPS: u64 = 4;
 const MOST_SLICES: usize = 32;
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const REMEMBERED_BLOCKS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const READERS_QUIET: Duration = Duration::from_millis(250);
 pub const LONGEST_GIVING_WAY: Duration = Duration::from_secs(5);
 
 /// Where programs have been reading.
 struct Positions {
-    files: LruCache<Ino, Position>,
+    files: Readers<Ino>,
     blocks: LruCache<(PackId, u32), ()>,
     /// At first this is the start, because whoever starts the daemon may be about to read.
     read_at: Instant,
@@ -37,57 +35,7 @@ struct Positions {
 
 impl Default for Positions {
     fn default() -> Self {
-        Self { files: LruCache::new(REMEMBERED), blocks: LruCache::new(REMEMBERED), read_at: Instant::now() }
-    }
-}
-
-#[derive(Default)]
-struct Position {
-    /// What the last read lacked.
-    lacked: Range<u64>,
-    /// How far the file is fetched ahead.
-    ahead: u64,
-    /// When a read last went on from the one before.
-    went_on_at: Option<Instant>,
-    topped_up_at: Option<Instant>,
-}
-
-struct Prefetch {
-    range: Range<u64>,
-    /// The read went on from the last one. Otherwise it counts as sequential only if it went on from local bytes.
-    is_sequential: bool,
-}
-
-impl Positions {
-    /// Notes a read that lacked some slices, the last of which begins at `last`. `budget` is shared by all files.
-    fn advance(&mut self, ino: Ino, lacked: Range<u64>, last: u64, budget: u64) -> Option<Prefetch> {
-        let now = Instant::now();
-        self.read_at = now;
-        let position = self.files.get_or_insert_mut(ino, Position::default);
-        if position.lacked.start <= lacked.start && lacked.end <= position.lacked.end {
-            return None;
-        }
-        let is_sequential = (position.lacked.start..=position.lacked.end).contains(&lacked.start);
-        let end = lacked.end;
-        position.lacked = lacked;
-        position.ahead = if is_sequential { end.max(position.ahead) } else { end };
-        position.went_on_at = (is_sequential && last > 0).then_some(now);
-        let topped_up_at = Some(*position.topped_up_at.get_or_insert(now));
-        let ahead = position.ahead;
-
-        // Files that are read side by side share the link, and the memory for blocks.
-        let others = self.files.iter().filter(|(other, position)| **other != ino && position.went_on_at > topped_up_at);
-        let share = budget / if is_sequential { 1 + others.count() as u64 } else { STEPS };
-        let range = ahead..end.saturating_add(share);
-        // The first chunk alone starts nothing, because programs peek at the start of every file.
-        if last == 0 || range.end.saturating_sub(range.start) <= share / STEPS {
-            return None;
-        }
-        if is_sequential && let Some(position) = self.files.peek_mut(&ino) {
-            position.ahead = range.end;
-            position.topped_up_at = Some(now);
-        }
-        Some(Prefetch { range, is_sequential })
+        Self { files: Readers::default(), blocks: LruCache::new(REMEMBERED_BLOCKS), read_at: Instant::now() }
     }
 }
 
@@ -120,11 +68,10 @@ impl ReadAhead {
 
     /// A read that goes on from the last, or from local bytes, is likely to go on further.
     pub fn follow_file(self: &Arc<Self>, ino: Ino, absent: &[(u64, Slice)]) {
-        let Some((&(start, _), &(last, slice))) = absent.first().zip(absent.last()) else { return };
-        let lacked = start..last + u64::from(slice.length);
-        let Some(prefetch) = self.positions.lock().advance(ino, lacked, last, self.reader.ahead_bytes()) else {
-            return;
-        };
+        let Some((&(start, _), &(last_start, last))) = absent.first().zip(absent.last()) else { return };
+        self.note_read();
+        let lack = Lack { range: start..last_start + u64::from(last.length), last_start };
+        let Some(prefetch) = self.positions.lock().files.advance(ino, lack, self.reader.ahead_bytes()) else { return };
         let this = self.clone();
         self.tasks.blocking(move || this.prefetch_file(ino, start, prefetch));
     }

@@ -10,10 +10,9 @@ use tokio::sync::oneshot;
 use super::block_reader::OpenBlock;
 use crate::format::ids::PackId;
 use crate::format::index::Link;
+use crate::policy::ahead::CACHE_BYTES;
 use crate::repository::error::ReadError;
 use crate::repository::tree::Kind;
-
-const LIMIT_BYTES: usize = 24 << 20;
 
 pub type Block = Shared<oneshot::Receiver<Result<OpenBlock, ReadError>>>;
 pub type Delivery = oneshot::Sender<Result<OpenBlock, ReadError>>;
@@ -22,7 +21,7 @@ pub type Delivery = oneshot::Sender<Result<OpenBlock, ReadError>>;
 type Key = (PackId, u32);
 
 struct Cached {
-    length: usize,
+    length: u64,
     started_as: Kind,
     block: Block,
 }
@@ -39,7 +38,7 @@ impl Cached {
 
 pub struct BlockCache {
     blocks: LruCache<Key, Cached>,
-    bytes: usize,
+    bytes: u64,
 }
 
 impl Default for BlockCache {
@@ -76,7 +75,7 @@ impl BlockCache {
             self.insert(link, kind, block.clone());
             blocks.push(block);
         }
-        while self.bytes > LIMIT_BYTES
+        while self.bytes > CACHE_BYTES
             && let Some((_, oldest)) = self.blocks.pop_lru()
         {
             self.bytes -= oldest.length;
@@ -85,7 +84,7 @@ impl BlockCache {
     }
 
     fn insert(&mut self, link: &Link, started_as: Kind, block: Block) {
-        let length = link.position.block.plain_length as usize;
+        let length = u64::from(link.position.block.plain_length);
         self.bytes += length;
         if let Some(replaced) = self.blocks.put(key(link), Cached { length, started_as, block }) {
             self.bytes -= replaced.length;
