@@ -123,6 +123,28 @@ fn files_that_are_read_side_by_side_are_fetched_once() {
 }
 
 #[test]
+fn trees_of_small_files_that_are_read_side_by_side_are_fetched_once() {
+    const TREES: u64 = 6;
+    const FILES: u64 = 256;
+    let scratch = Scratch::new();
+    let (owner, _holders) = scratch.circle(1, &[]);
+    let content = |tree, file| noise(tree * FILES + file, MIB / 16);
+    for tree in 0..TREES {
+        for file in 0..FILES {
+            owner.write(&format!("{tree}/{file:03}"), content(tree, file));
+        }
+    }
+    owner.sync();
+    // What is read from a snapshot is never kept, so only the reads themselves fetch anything.
+    for file in 0..FILES {
+        for tree in 0..TREES {
+            assert!(owner.read(&format!(".snapshots/latest/{tree}/{file:03}")) == content(tree, file));
+        }
+    }
+    assert!(owner.number(RECEIVED) < 120 * MIB, "{}", owner.number(RECEIVED));
+}
+
+#[test]
 fn a_read_from_frozen_holders_fails_while_other_files_stay_usable() {
     let scratch = Scratch::new();
     let (owner, holders) = scratch.circle(2, &[]);

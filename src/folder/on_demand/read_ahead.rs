@@ -25,9 +25,16 @@ const REMEMBERED_BLOCKS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const READERS_QUIET: Duration = Duration::from_millis(250);
 pub const LONGEST_GIVING_WAY: Duration = Duration::from_secs(5);
 
+#[derive(PartialEq, Eq, Hash)]
+enum Stream {
+    File(Ino),
+    /// The small files in a pack.
+    Pack(PackId),
+}
+
 /// Where programs have been reading.
 struct Positions {
-    files: Readers<Ino>,
+    streams: Readers<Stream>,
     blocks: LruCache<(PackId, u32), ()>,
     /// At first this is the start, because whoever starts the daemon may be about to read.
     read_at: Instant,
@@ -35,7 +42,7 @@ struct Positions {
 
 impl Default for Positions {
     fn default() -> Self {
-        Self { files: Readers::default(), blocks: LruCache::new(REMEMBERED_BLOCKS), read_at: Instant::now() }
+        Self { streams: Readers::default(), blocks: LruCache::new(REMEMBERED_BLOCKS), read_at: Instant::now() }
     }
 }
 
@@ -71,7 +78,12 @@ impl ReadAhead {
         let Some((&(start, _), &(last_start, last))) = absent.first().zip(absent.last()) else { return };
         self.note_read();
         let lack = Lack { range: start..last_start + u64::from(last.length), last_start };
-        let Some(prefetch) = self.positions.lock().files.advance(ino, lack, self.reader.ahead_bytes()) else { return };
+        // A small file is followed as a part of its pack.
+        if lack.range.end < MIN_CHUNK as u64 {
+            return;
+        }
+        let prefetch = self.positions.lock().streams.advance(Stream::File(ino), lack, self.reader.ahead_bytes());
+        let Some(prefetch) = prefetch else { return };
         let this = self.clone();
         self.tasks.blocking(move || this.prefetch_file(ino, start, prefetch));
     }
@@ -88,14 +100,21 @@ impl ReadAhead {
     /// Small files are packed in the order in which programs walk a tree. After two blocks in a row, the next are
     /// fetched.
     pub fn follow_pack(self: &Arc<Self>, link: Link) {
-        let is_known = self.positions.lock().blocks.put((link.pack.id, link.position.block.offset), ()).is_some();
-        if !is_known && (link.position.length as usize) < MIN_CHUNK {
-            let this = self.clone();
-            self.tasks.blocking(move || this.prefetch_pack(link));
+        let block = link.position.block;
+        let mut positions = self.positions.lock();
+        let is_known = positions.blocks.put((link.pack.id, block.offset), ()).is_some();
+        if is_known || link.position.length as usize >= MIN_CHUNK {
+            return;
         }
+        let window_bytes = self.reader.ahead_bytes();
+        let share_bytes =
+            positions.streams.enter_block(Stream::Pack(link.pack.id), block.plain_length.into(), window_bytes);
+        drop(positions);
+        let this = self.clone();
+        self.tasks.blocking(move || this.prefetch_pack(link, share_bytes));
     }
 
-    fn prefetch_pack(&self, read: Link) {
+    fn prefetch_pack(&self, read: Link, share_bytes: u64) {
         let pack = read.pack;
         let Ok(Some((_, table))) = self.index.contents(pack.id) else { return };
         let block_starts = table.positions().filter(|(_, position)| position.offset == 0);
@@ -106,11 +125,10 @@ impl ReadAhead {
         if !earlier.iter().nth_back(1).is_some_and(was_read) {
             return;
         }
-        let budget = self.reader.ahead_bytes();
         let mut bytes = 0;
         later.retain(|link| {
             bytes += u64::from(link.position.block.plain_length);
-            bytes <= budget
+            bytes <= share_bytes
         });
         self.reader.prefetch(&later);
     }

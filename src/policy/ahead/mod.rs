@@ -9,7 +9,7 @@ use lru::LruCache;
 
 /// The memory for blocks. A block leaves it once this much has been fetched after it, whether it was read or not.
 pub const CACHE_BYTES: u64 = 24 << 20;
-/// The rest of the cache is for chunks that are being read, and for errors in guessing each file's pace.
+/// The rest of the cache is for chunks that are being read, and for errors in guessing each stream's pace.
 const MOST_BYTES: u64 = CACHE_BYTES / 3;
 /// On a link that moves less within the horizon, fetching ahead would only hold up the block that is waited for.
 const LEAST_BYTES: u64 = 2 << 20;
@@ -21,9 +21,9 @@ const TELLING_BYTES: u64 = 256 << 10;
 const STEPS: u64 = 4;
 /// A file's pace is not known at first, so it is fetched ahead by at most this many times what was read of it.
 const RAMP: u64 = 8;
-/// A file's pace is judged over about this much of it, which is several chunks.
+/// A stream's pace is judged over about this much of it, which is several chunks.
 const PACE_BYTES: u64 = 8 << 20;
-const REMEMBERED_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const REMEMBERED_STREAMS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 /// Returns the bytes for all readers together, after a fetch took this long, or `None` if that fetch says nothing.
 /// The window goes by the bytes that crossed the link, since what comes next may not be compressed.
@@ -50,17 +50,18 @@ pub struct Prefetch {
     pub is_sequential: bool,
 }
 
-/// Where programs are reading. Files that are read side by side share the window in proportion to their pace, so that
-/// each reaches what was fetched for it before the others have pushed that out of the cache.
-pub struct Readers<File> {
-    positions: LruCache<File, Position>,
+/// Where programs are reading. A stream is a large file, or a pack of small ones. Streams that are read side by side
+/// share the window in proportion to their pace, so that each reaches what was fetched for it before the others have
+/// pushed that out of the cache.
+pub struct Readers<Stream> {
+    positions: LruCache<Stream, Position>,
     /// What all reads have lacked so far.
     total_bytes: u64,
 }
 
-impl<File: Hash + Eq> Default for Readers<File> {
+impl<Stream: Hash + Eq> Default for Readers<Stream> {
     fn default() -> Self {
-        Self { positions: LruCache::new(REMEMBERED_FILES), total_bytes: 0 }
+        Self { positions: LruCache::new(REMEMBERED_STREAMS), total_bytes: 0 }
     }
 }
 
@@ -75,9 +76,17 @@ struct Position {
     pace: Pace,
 }
 
-impl<File: Hash + Eq> Readers<File> {
-    /// Notes a read, and returns what to fetch ahead of it. `window_bytes` is for all files together.
-    pub fn advance(&mut self, file: File, lack: Lack, window_bytes: u64) -> Option<Prefetch> {
+impl<Stream: Hash + Eq> Readers<Stream> {
+    /// Notes that a read has entered a block of small files, and returns how many bytes to fetch beyond that block.
+    pub fn enter_block(&mut self, pack: Stream, block_bytes: u64, window_bytes: u64) -> u64 {
+        let position = self.positions.get_or_insert_mut(pack, Position::default);
+        self.total_bytes += block_bytes;
+        position.pace.note(block_bytes, self.total_bytes);
+        position.pace.share_of(window_bytes)
+    }
+
+    /// Notes a read of a large file, and returns what to fetch ahead of it.
+    pub fn advance(&mut self, file: Stream, lack: Lack, window_bytes: u64) -> Option<Prefetch> {
         let Lack { range: lacked, last_start } = lack;
         let position = self.positions.get_or_insert_mut(file, Position::default);
         if position.lacked.start <= lacked.start && lacked.end <= position.lacked.end {
@@ -111,14 +120,14 @@ impl<File: Hash + Eq> Readers<File> {
     }
 }
 
-/// What was lately read of one file, and of all the others meanwhile.
+/// What was lately read of one stream, and of all the others meanwhile.
 #[derive(Default)]
 struct Pace {
     own_bytes: u64,
     other_bytes: u64,
-    /// What the file's last read lacked. It counts once the program has got past it.
+    /// What the stream's last read lacked. It counts once the program has got past it.
     begun_bytes: u64,
-    /// The readers' total after the file's last read.
+    /// The readers' total after the stream's last read.
     seen_total_bytes: Option<u64>,
 }
 
@@ -131,7 +140,7 @@ impl Pace {
         }
         if let Some(seen_bytes) = self.seen_total_bytes {
             self.own_bytes += self.begun_bytes;
-            // The limit lets a file that was paused for long get its share back soon.
+            // The limit lets a stream that was paused for long get its share back soon.
             self.other_bytes += (total_bytes - new_bytes - seen_bytes).min(CACHE_BYTES);
         }
         self.begun_bytes = new_bytes;

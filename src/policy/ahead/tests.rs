@@ -57,6 +57,15 @@ fn a_file_that_was_paused_gets_the_window_back() {
     assert!(read_chunks(&mut readers, 0, 10..40) > 5 * MIB);
 }
 
+#[test]
+fn packs_and_files_that_are_read_side_by_side_share_one_window() {
+    let mut readers = Readers::default();
+    assert_eq!(readers.enter_block(0, MIB, MOST_BYTES), MOST_BYTES);
+    assert_eq!(readers.enter_block(1, MIB, MOST_BYTES), MOST_BYTES);
+    read_chunks(&mut readers, 2, 0..2);
+    assert_eq!(readers.enter_block(0, MIB, MOST_BYTES), MOST_BYTES / 4);
+}
+
 /// A file, and the number of one of its chunks.
 type Chunk = (usize, usize);
 
