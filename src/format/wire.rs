@@ -311,7 +311,26 @@ impl Record for Request {
             }
             Self::Records(shelves) => shelves.len() <= MAX_LISTED_SHELVES,
             Self::Rate(packs) => packs.len() <= MAX_NAMED,
-            _ => true,
+            // Only `MAX_BYTES` limits the lists in these.
+            Self::Introduce { .. } | Self::Heads { .. } | Self::Publish { .. } | Self::Claims(_) => true,
+            Self::Join { .. }
+            | Self::Probe
+            | Self::Changed(_)
+            | Self::Roster(_)
+            | Self::Tips
+            | Self::Survey { .. }
+            | Self::Get { .. }
+            | Self::Heartbeat { .. }
+            | Self::Ask { .. }
+            | Self::Promote(_)
+            | Self::Demote { .. }
+            | Self::Brief
+            | Self::Silent(_)
+            | Self::Trials
+            | Self::Knock(_)
+            | Self::Release
+            | Self::Envelopes { .. }
+            | Self::OwnTips => true,
         }
     }
 }
@@ -333,7 +352,19 @@ impl Record for Response {
                 let is_chance = |chance: &Probability| (0.0..=1.0).contains(&chance.0);
                 ratings.iter().all(|(with, without)| is_chance(with) && is_chance(without))
             }
-            _ => true,
+            // Only `MAX_BYTES` limits the lists in these.
+            Self::Shelves { .. }
+            | Self::Tips(_)
+            | Self::Heads(_)
+            | Self::Claims(_)
+            | Self::Records(_)
+            | Self::Envelopes(_) => true,
+            Self::Refused(_)
+            | Self::Done
+            | Self::Fragment { .. }
+            | Self::Working
+            | Self::Held { .. }
+            | Self::Met(_) => true,
         }
     }
 }
