@@ -116,16 +116,17 @@ impl Collector {
 
     fn read_own_store(&self) -> Result<(), Refusal> {
         let settings = self.settings.borrow().clone();
-        // The map is locked first, so that an older listing cannot replace a newer one.
-        let mut map = self.map.lock();
+        let heard_at = self.map.lock().now();
         let (version, items) = self.store.known_inventory(None)?;
         let first_hand = FirstHand {
-            heard_at: map.now(),
+            heard_at,
             room: self.store.room(None, &settings)?,
             budget: settings.repair_budget,
             accused: self.accusations.all().into_iter().collect(),
         };
-        let differing = map.digests(self.keys.device).differing(&Digests::of(&items).listed());
+        let digests = Digests::of(&items).listed();
+        let mut map = self.map.lock();
+        let differing = map.digests(self.keys.device).differing(&digests);
         if map.hear(self.keys.device, version, by_bucket(&differing, &items), first_hand) {
             self.map.announce_loss();
         }
