@@ -1,4 +1,4 @@
-//! What is to be done about other people's packs: repairing them, moving them, auditing them and letting them go.
+//! What is to be done about packs: repairing them, moving them, auditing them and letting them go.
 
 pub mod assessment;
 #[cfg(test)]
@@ -7,6 +7,7 @@ pub mod audit;
 pub mod expiry;
 pub mod hand_over;
 mod one_pack;
+pub mod owner;
 pub mod proactive;
 pub mod reactive;
 #[cfg(test)]

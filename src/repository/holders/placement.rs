@@ -6,14 +6,15 @@ use derive_new::new;
 
 use super::outlook::Outlook;
 use super::status::HolderStatus;
-use crate::circle::Peers;
+use crate::circle::{Peer, Peers};
 use crate::format::ids::DeviceId;
 use crate::format::inventory::Rank;
 use crate::format::release::Feature;
 use crate::fragments::Fanout;
 use crate::net::Connections;
 use crate::net::lanes::Lanes;
-use crate::policy::placement::{Candidate, has_room, rank};
+use crate::policy::placement::{Candidate, has_room};
+use crate::policy::repair_plan::owner::{self, Prospect, Stake};
 use crate::policy::room::Admission;
 use crate::repository::error::Wait;
 use crate::repository::index::{Holding, PackState, Packs};
@@ -39,32 +40,30 @@ impl Placement {
         fragment_bytes: u32,
         admission: Admission,
     ) -> Vec<DeviceId> {
-        let is_core = |holding: &&Holding| holding.is_good() && holding.rank == Rank::Core;
-        let mut candidates = Vec::new();
-        let mut used_sites = Vec::new();
-        for peer in &outlook.holders {
-            let site = peer.card.as_ref().and_then(|card| card.site.clone());
-            if state.holdings.iter().filter(is_core).any(|holding| holding.device == peer.device) {
-                used_sites.extend(site);
-            } else if self.connections.get(peer.device).is_some() {
-                candidates.push(Candidate { id: peer.device, site, free_bytes: self.free_bytes(peer.device) });
-            }
-        }
-        let mut takers = rank(candidates, used_sites, fragment_bytes, &mut self.random.generator());
-        takers.sort_by_cached_key(|&device| self.fanout.is_stalling(device));
-        if admission == Admission::Reserve {
-            self.add_reserves(outlook, state, &mut takers);
-        }
-        takers
+        let prospects: Vec<_> = outlook.holders.iter().map(|peer| self.prospect(outlook, state, peer)).collect();
+        owner::takers(&prospects, fragment_bytes, admission, &mut self.random.generator())
     }
 
-    /// Holders that are full come last, if they keep a reserve.
-    fn add_reserves(&self, outlook: &Outlook, state: &PackState, takers: &mut Vec<DeviceId>) {
-        for device in outlook.online_holders().map(|peer| peer.device) {
-            let has_reserve = self.connections.get(device).is_some_and(|connection| connection.has(Feature::Reserve));
-            if has_reserve && !state.is_held_by(device) && outlook.counts(device) && !takers.contains(&device) {
-                takers.push(device);
-            }
+    fn prospect(&self, outlook: &Outlook, state: &PackState, peer: &Peer) -> Prospect<DeviceId> {
+        let device = peer.device;
+        let is_its_core =
+            |holding: &Holding| holding.device == device && holding.is_good() && holding.rank == Rank::Core;
+        let stake = if state.holdings.iter().any(is_its_core) {
+            Stake::Core
+        } else if state.is_held_by(device) {
+            Stake::Replaceable
+        } else {
+            Stake::Nothing
+        };
+        let site = peer.card.as_ref().and_then(|card| card.site.clone());
+        let connection = self.connections.get(device);
+        let keeps_reserve = connection.as_ref().is_some_and(|connection| connection.has(Feature::Reserve));
+        Prospect {
+            candidate: Candidate { id: device, site, free_bytes: self.free_bytes(device) },
+            stake,
+            is_connected: connection.is_some(),
+            is_stalling: self.fanout.is_stalling(device),
+            has_reserve: keeps_reserve && peer.is_online && outlook.counts(device),
         }
     }
 
@@ -88,9 +87,10 @@ impl Placement {
         let mut is_out = false;
         self.packs.each_in_use(|pack, state| {
             let held = outlook.fragments(pack, state);
-            let others = || rooms.iter().filter(|(device, _)| held.iter().all(|(holder, _)| holder != device));
-            let roomy = others().filter(|(_, room)| has_room(*room, pack.fragment_length())).count();
-            is_out |= !state.is_written_off && roomy < others().count() && held.len() + roomy < outlook.target(pack);
+            let lacking = outlook.target(pack).saturating_sub(held.len());
+            let others = rooms.iter().filter(|(device, _)| held.iter().all(|(holder, _)| holder != device));
+            let free_bytes: Vec<_> = others.map(|(_, free_bytes)| *free_bytes).collect();
+            is_out |= !state.is_written_off && owner::is_out_of_room(lacking, pack.fragment_length(), &free_bytes);
         });
         is_out
     }

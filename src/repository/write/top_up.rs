@@ -18,6 +18,7 @@ use crate::format::wire::{FragmentSource, Purpose, Request};
 use crate::net::Connections;
 use crate::policy::copies::Condition;
 use crate::policy::reliance::owner_repairs;
+use crate::policy::repair_plan::owner::{self, Duty, ShortPack};
 use crate::policy::repair_plan::{Held, promotable};
 use crate::policy::room::Admission;
 use crate::repository::error::Result;
@@ -35,13 +36,6 @@ pub enum Urgency<'a> {
         /// It is asked only once the heads are pushed, which may take long.
         has_master: &'a (dyn Fn() -> bool + Send + Sync),
     },
-}
-
-struct Short {
-    pack: PackRef,
-    /// How many fragments it has beyond those that it takes.
-    margin: isize,
-    is_unfinished: bool,
 }
 
 /// How many packs are short, and since when that number has stood.
@@ -89,26 +83,27 @@ impl TopUp {
 
         let mut backlog = self.backlog.lock().await;
         let outlook = self.holders.outlook();
-        let mut short = self.review(&outlook);
+        let short = self.review(&outlook);
         let stalled_for = backlog.stalled_for(short.len());
         let heartbeat = self.settings.borrow().heartbeat;
-        if let Urgency::Background { has_master } = urgency
-            && !owner_repairs(has_master(), stalled_for, heartbeat)
-        {
-            short.retain(|short| short.is_unfinished);
-        }
-        if short.is_empty() && matches!(urgency, Urgency::Background { .. }) {
+        let duty = match urgency {
+            Urgency::Background { has_master } if !owner_repairs(has_master(), stalled_for, heartbeat) => {
+                Duty::Unfinished
+            }
+            Urgency::Background { .. } | Urgency::Awaited => Duty::All,
+        };
+        let queue = owner::queue(short, duty);
+        if queue.is_empty() && matches!(urgency, Urgency::Background { .. }) {
             return Ok(());
         }
-        short.sort_by_key(|short| short.margin);
-        for Short { pack, .. } in short {
+        for pack in queue {
             self.top_up(&outlook, pack).await?;
         }
         Ok(self.database.commit().await?)
     }
 
     /// Returns the packs that are below their target, and clears the marks of those that have recovered.
-    fn review(&self, outlook: &Outlook) -> Vec<Short> {
+    fn review(&self, outlook: &Outlook) -> Vec<ShortPack<PackRef>> {
         let mut short = Vec::new();
         let mut recovered = Vec::new();
         self.packs.each_in_use(|pack, state| {
@@ -119,7 +114,7 @@ impl TopUp {
             }
             if condition == Condition::Short {
                 let margin = outlook.fragments(pack, state).len() as isize - isize::from(pack.needed);
-                short.push(Short { pack, margin, is_unfinished: state.is_unfinished });
+                short.push(ShortPack { pack, margin, is_unfinished: state.is_unfinished });
             }
         });
         for (id, condition) in recovered {
