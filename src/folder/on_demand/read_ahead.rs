@@ -25,7 +25,7 @@ const REMEMBERED_BLOCKS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const READERS_QUIET: Duration = Duration::from_millis(250);
 pub const LONGEST_GIVING_WAY: Duration = Duration::from_secs(5);
 
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Stream {
     File(Ino),
     /// The small files in a pack.

@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-/// The memory for blocks. A block leaves it once this much has been fetched after it, whether it was read or not.
+/// The memory for blocks. A block leaves it once this much has been asked for since it was last asked for itself.
 pub const CACHE_BYTES: u64 = 24 << 20;
-/// The rest of the cache is for chunks that are being read, and for errors in guessing each stream's pace.
-const MOST_BYTES: u64 = CACHE_BYTES / 3;
+const MOST_BYTES: u64 = 8 << 20;
+/// If others read more than this between two reads of a stream, what was fetched for that stream may be gone.
+const LONGEST_GAP_BYTES: u64 = CACHE_BYTES - MOST_BYTES;
 /// On a link that moves less within the horizon, fetching ahead would only hold up the block that is waited for.
 const LEAST_BYTES: u64 = 2 << 20;
 /// The horizon is well within the deadline of a read.
@@ -19,10 +20,10 @@ const HORIZON: Duration = Duration::from_secs(4);
 const TELLING_BYTES: u64 = 256 << 10;
 /// Each request to a holder has a price, so the way ahead is topped up in steps.
 const STEPS: u64 = 4;
-/// A file's pace is not known at first, so it is fetched ahead by at most this many times what was read of it.
+/// Others may be about to share the window, so reads in a row take at most this many times what they have covered.
 const RAMP: u64 = 8;
-/// A stream's pace is judged over about this much of it, which is several chunks.
-const PACE_BYTES: u64 = 8 << 20;
+/// A smaller share includes the chunk that is being read, because the chunks of so many streams crowd the cache.
+const SMALL_SHARE_BYTES: u64 = 2 << 20;
 const REMEMBERED_STREAMS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 /// Returns the bytes for all readers together, after a fetch took this long, or `None` if that fetch says nothing.
@@ -42,7 +43,7 @@ pub struct Lack {
     pub last_start: u64,
 }
 
-/// A part of a file that should be fetched now.
+/// A part of a file that should be in the cache. Asking again for what is there already keeps it there.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Prefetch {
     pub range: Range<u64>,
@@ -51,8 +52,7 @@ pub struct Prefetch {
 }
 
 /// Where programs are reading. A stream is a large file, or a pack of small ones. Streams that are read side by side
-/// share the window in proportion to their pace, so that each reaches what was fetched for it before the others have
-/// pushed that out of the cache.
+/// share the window equally, or they would push each other's blocks out of the cache.
 pub struct Readers<Stream> {
     positions: LruCache<Stream, Position>,
     /// What all reads have lacked so far.
@@ -67,37 +67,39 @@ impl<Stream: Hash + Eq> Default for Readers<Stream> {
 
 #[derive(Default)]
 struct Position {
-    /// What the last read lacked.
+    /// The readers' total after the last read of this stream.
+    read_at: Option<u64>,
+    /// The readers' total when the reads of this stream began to follow each other, and so were more than a peek.
+    going_on_since: Option<u64>,
+    /// What the last read of a file lacked.
     lacked: Range<u64>,
-    /// Where the reads began to follow each other.
+    /// Where the reads of a file began to follow each other.
     run_start: u64,
-    /// How far the file is fetched ahead.
+    /// How far a file is fetched ahead.
     ahead: u64,
-    pace: Pace,
 }
 
-impl<Stream: Hash + Eq> Readers<Stream> {
+impl<Stream: Copy + Hash + Eq> Readers<Stream> {
     /// Notes that a read has entered a block of small files, and returns how many bytes to fetch beyond that block.
     pub fn enter_block(&mut self, pack: Stream, block_bytes: u64, window_bytes: u64) -> u64 {
-        let position = self.positions.get_or_insert_mut(pack, Position::default);
-        self.total_bytes += block_bytes;
-        position.pace.note(block_bytes, self.total_bytes);
-        position.pace.share_of(window_bytes)
+        let is_going_on = self.position(pack).read_at.is_some();
+        self.note(pack, block_bytes, is_going_on, window_bytes)
     }
 
     /// Notes a read of a large file, and returns what to fetch ahead of it.
     pub fn advance(&mut self, file: Stream, lack: Lack, window_bytes: u64) -> Option<Prefetch> {
         let Lack { range: lacked, last_start } = lack;
-        let position = self.positions.get_or_insert_mut(file, Position::default);
-        if position.lacked.start <= lacked.start && lacked.end <= position.lacked.end {
+        let before = self.position(file).lacked.clone();
+        if before.start <= lacked.start && lacked.end <= before.end {
             return None;
         }
-        let is_sequential = (position.lacked.start..=position.lacked.end).contains(&lacked.start);
-        let new_bytes = lacked.end - if is_sequential { position.lacked.end } else { lacked.start };
-        self.total_bytes += new_bytes;
-        position.pace.note(new_bytes, self.total_bytes);
+        let is_sequential = (before.start..=before.end).contains(&lacked.start);
+        let new_start = if is_sequential { before.end } else { lacked.start };
+        // The first chunk alone starts nothing, because programs peek at the start of every file.
+        let is_peek = last_start == 0;
+        let mut share = self.note(file, lacked.end - new_start, is_sequential && !is_peek, window_bytes);
 
-        let mut share = position.pace.share_of(window_bytes);
+        let position = self.position(file);
         if is_sequential {
             position.ahead = position.ahead.max(lacked.end);
             share = share.min(RAMP.saturating_mul(last_start - position.run_start));
@@ -106,11 +108,10 @@ impl<Stream: Hash + Eq> Readers<Stream> {
             position.run_start = lacked.start;
             share /= STEPS;
         }
+        let share_start = if share < SMALL_SHARE_BYTES { last_start } else { lacked.end };
+        let range = lacked.end..share_start.saturating_add(share);
         position.lacked = lacked;
-
-        let range = position.ahead..last_start.saturating_add(share);
-        // The first chunk alone starts nothing, because programs peek at the start of every file.
-        if last_start == 0 || range.end.saturating_sub(range.start) <= share / STEPS {
+        if is_peek || range.end.saturating_sub(position.ahead) <= share / STEPS {
             return None;
         }
         if is_sequential {
@@ -118,38 +119,30 @@ impl<Stream: Hash + Eq> Readers<Stream> {
         }
         Some(Prefetch { range, is_sequential })
     }
-}
 
-/// What was lately read of one stream, and of all the others meanwhile.
-#[derive(Default)]
-struct Pace {
-    own_bytes: u64,
-    other_bytes: u64,
-    /// What the stream's last read lacked. It counts once the program has got past it.
-    begun_bytes: u64,
-    /// The readers' total after the stream's last read.
-    seen_total_bytes: Option<u64>,
-}
-
-impl Pace {
-    /// `total_bytes` includes `new_bytes`.
-    fn note(&mut self, new_bytes: u64, total_bytes: u64) {
-        if self.own_bytes > PACE_BYTES {
-            self.own_bytes /= 2;
-            self.other_bytes /= 2;
-        }
-        if let Some(seen_bytes) = self.seen_total_bytes {
-            self.own_bytes += self.begun_bytes;
-            // The limit lets a stream that was paused for long get its share back soon.
-            self.other_bytes += (total_bytes - new_bytes - seen_bytes).min(CACHE_BYTES);
-        }
-        self.begun_bytes = new_bytes;
-        self.seen_total_bytes = Some(total_bytes);
+    fn position(&mut self, stream: Stream) -> &mut Position {
+        self.positions.get_or_insert_mut(stream, Position::default)
     }
 
-    fn share_of(&self, window_bytes: u64) -> u64 {
-        let all_bytes = self.own_bytes + self.other_bytes;
-        (window_bytes * self.own_bytes).checked_div(all_bytes).unwrap_or(window_bytes)
+    /// Notes that a stream has lacked some more bytes, and returns its share of the window.
+    fn note(&mut self, stream: Stream, new_bytes: u64, is_going_on: bool, window_bytes: u64) -> u64 {
+        let now = self.total_bytes;
+        self.total_bytes += new_bytes;
+        let position = self.position(stream);
+        let last_read_at = position.read_at.replace(now + new_bytes).unwrap_or(now);
+        // Streams that ended before this one began are no rivals, and neither are those that have fallen silent.
+        let since = position.going_on_since.unwrap_or(last_read_at).max(now.saturating_sub(LONGEST_GAP_BYTES));
+        position.going_on_since = is_going_on.then_some(position.going_on_since.unwrap_or(now));
+        if now - last_read_at > LONGEST_GAP_BYTES {
+            // The stream was paused, or is too slow for anything to last. Its next read shows which.
+            position.ahead = 0;
+            return 0;
+        }
+        let is_rival = |(other, position): &(&Stream, &Position)| {
+            **other != stream && position.going_on_since.is_some() && position.read_at > Some(since)
+        };
+        let rivals = self.positions.iter().filter(is_rival).count() as u64;
+        window_bytes / (1 + rivals)
     }
 }
 

@@ -16,13 +16,13 @@ fn lack(range: Range<u64>) -> Lack {
     Lack { last_start: range.start, range }
 }
 
-/// Reads some chunks of 1 MiB, and returns how far beyond the start of the last one the file is fetched.
+/// Reads some chunks of 1 MiB, and returns how far beyond them the file is fetched.
 fn read_chunks(readers: &mut Readers<u8>, file: u8, chunks: Range<u64>) -> u64 {
-    let last_start = (chunks.end - 1) * MIB;
+    let end = chunks.end * MIB;
     for chunk in chunks {
         readers.advance(file, lack(chunk * MIB..(chunk + 1) * MIB), MOST_BYTES);
     }
-    readers.positions.peek(&file).unwrap().ahead - last_start
+    readers.positions.peek(&file).unwrap().ahead - end
 }
 
 #[test]
@@ -39,37 +39,46 @@ fn files_that_are_read_one_after_another_each_get_the_whole_window() {
     for file in 0..3 {
         assert_eq!(readers.advance(file, lack(0..MIB), MOST_BYTES), None);
         let prefetch = readers.advance(file, lack(MIB..2 * MIB), MOST_BYTES);
-        assert_eq!(prefetch, Some(Prefetch { range: 2 * MIB..9 * MIB, is_sequential: true }));
+        assert_eq!(prefetch, Some(Prefetch { range: 2 * MIB..10 * MIB, is_sequential: true }));
     }
 }
 
 #[test]
 fn a_jump_fetches_one_step_ahead() {
     let prefetch = Readers::default().advance(0, lack(50 * MIB..51 * MIB), MOST_BYTES);
-    assert_eq!(prefetch, Some(Prefetch { range: 51 * MIB..52 * MIB, is_sequential: false }));
+    assert_eq!(prefetch, Some(Prefetch { range: 51 * MIB..53 * MIB, is_sequential: false }));
 }
 
 #[test]
-fn a_file_that_was_paused_gets_the_window_back() {
+fn a_file_that_was_peeked_at_long_ago_gets_the_whole_window_at_its_second_read() {
     let mut readers = Readers::default();
-    read_chunks(&mut readers, 0, 0..10);
-    read_chunks(&mut readers, 1, 0..10_000);
-    assert!(read_chunks(&mut readers, 0, 10..40) > 5 * MIB);
+    read_chunks(&mut readers, 0, 0..1);
+    read_chunks(&mut readers, 1, 0..40);
+    assert_eq!(read_chunks(&mut readers, 0, 1..3), MOST_BYTES);
+}
+
+#[test]
+fn a_slow_reader_beside_a_fast_one_gets_half_the_window() {
+    let mut readers = Readers::default();
+    read_chunks(&mut readers, 0, 0..1);
+    read_chunks(&mut readers, 1, 0..12);
+    assert_eq!(read_chunks(&mut readers, 0, 1..2), MOST_BYTES / 2);
 }
 
 #[test]
 fn packs_and_files_that_are_read_side_by_side_share_one_window() {
     let mut readers = Readers::default();
-    assert_eq!(readers.enter_block(0, MIB, MOST_BYTES), MOST_BYTES);
-    assert_eq!(readers.enter_block(1, MIB, MOST_BYTES), MOST_BYTES);
+    for pack in [0, 1, 1] {
+        assert_eq!(readers.enter_block(pack, MIB, MOST_BYTES), MOST_BYTES);
+    }
     read_chunks(&mut readers, 2, 0..2);
-    assert_eq!(readers.enter_block(0, MIB, MOST_BYTES), MOST_BYTES / 4);
+    assert_eq!(readers.enter_block(0, MIB, MOST_BYTES), MOST_BYTES / 3);
 }
 
 /// A file, and the number of one of its chunks.
 type Chunk = (usize, usize);
 
-/// Programs that read files, above a cache that drops its oldest block.
+/// Programs that read files, above a cache that drops the block that was asked for longest ago.
 #[derive(Default)]
 struct Model {
     readers: Readers<usize>,
@@ -86,10 +95,12 @@ struct Model {
 impl Model {
     /// Returns the bytes that had to be fetched.
     fn fetch(&mut self, chunk: Chunk, range: &Range<u64>) -> u64 {
-        if self.local.contains(&chunk) || self.cache.iter().any(|(cached, _)| *cached == chunk) {
+        let length = range.end - range.start;
+        if let Some(at) = self.cache.iter().position(|(cached, _)| *cached == chunk) {
+            self.cache.remove(at);
+            self.cache.push_back((chunk, length));
             return 0;
         }
-        let length = range.end - range.start;
         if !self.fetched.insert(chunk) {
             self.repeated_offsets.push(range.start);
         }
@@ -105,7 +116,9 @@ impl Model {
             if self.local.contains(&(file, number)) {
                 continue;
             }
-            self.missed_bytes += self.fetch((file, number), &chunks[number]);
+            if !self.cache.iter().any(|(cached, _)| *cached == (file, number)) {
+                self.missed_bytes += self.fetch((file, number), &chunks[number]);
+            }
             self.local.insert((file, number));
             let Some(prefetch) = self.readers.advance(file, lack(chunks[number].clone()), MOST_BYTES) else { continue };
             for ahead in overlapping(chunks, &prefetch.range) {
@@ -164,10 +177,10 @@ proptest! {
         prop_assert!(missed_bytes < files.len() as u64 * FILE_BYTES / 3, "{}", missed_bytes);
     }
 
-    /// A file may get the whole window before any other has been seen, so its first guess can be too long.
+    /// A file may get the whole window before any other has been seen, so its first guesses can be too long.
     #[test]
-    fn only_the_first_guess_at_a_file_is_ever_fetched_twice(files in side_by_side()) {
+    fn only_the_start_of_a_file_is_ever_fetched_twice(files in side_by_side()) {
         let furthest = Model::after_reading(&files).repeated_offsets.into_iter().max().unwrap_or(0);
-        prop_assert!(furthest < MOST_BYTES + 2 * MIB, "{}", furthest);
+        prop_assert!(furthest < MOST_BYTES + 4 * MIB, "{}", furthest);
     }
 }
