@@ -116,6 +116,8 @@ impl Collector {
 
     fn read_own_store(&self) -> Result<(), Refusal> {
         let settings = self.settings.borrow().clone();
+        // As with any other holder, the store may change before its listing is in the map. The next heartbeat corrects
+        // that, so it costs a needless repair at worst.
         let heard_at = self.map.lock().now();
         let (version, items) = self.store.known_inventory(None)?;
         let first_hand = FirstHand {
