@@ -286,7 +286,33 @@ impl Request {
             Self::Envelopes { .. } => Some(Feature::Envelopes),
             Self::OwnTips => Some(Feature::OwnTips),
             Self::PutInReserve(_) => Some(Feature::Reserve),
-            _ => None,
+            // The version of the protocol covers these. A new request needs a feature, or older peers would get it.
+            Self::Join { .. }
+            | Self::Introduce { .. }
+            | Self::Probe
+            | Self::Changed(_)
+            | Self::Roster(_)
+            | Self::Tips
+            | Self::Heads { .. }
+            | Self::Publish { .. }
+            | Self::Survey { .. }
+            | Self::Put(_)
+            | Self::Get { .. }
+            | Self::List { .. }
+            | Self::Heartbeat { .. }
+            | Self::Ask { .. }
+            | Self::Promote(_)
+            | Self::Demote { .. }
+            | Self::Doubt { .. }
+            | Self::Repair(_)
+            | Self::Brief
+            | Self::Rate(_)
+            | Self::Claims(_)
+            | Self::Silent(_)
+            | Self::Trials
+            | Self::Knock(_)
+            | Self::Records(_)
+            | Self::Release => None,
         }
     }
 }
@@ -301,6 +327,7 @@ impl Record for Request {
     const KIND: &'static str = "request";
     const MAX_BYTES: usize = 1 << 20;
 
+    /// A list that has no limit here is limited by `MAX_BYTES` alone.
     fn is_valid(&self) -> bool {
         match self {
             Self::Put(Offer { witnesses: others, .. }) | Self::Doubt { others, .. } => others.len() <= MAX_NAMED,
@@ -311,9 +338,11 @@ impl Record for Request {
             }
             Self::Records(shelves) => shelves.len() <= MAX_LISTED_SHELVES,
             Self::Rate(packs) => packs.len() <= MAX_NAMED,
-            // Only `MAX_BYTES` limits the lists in these.
-            Self::Introduce { .. } | Self::Heads { .. } | Self::Publish { .. } | Self::Claims(_) => true,
-            Self::Join { .. }
+            Self::Introduce { .. }
+            | Self::Heads { .. }
+            | Self::Publish { .. }
+            | Self::Claims(_)
+            | Self::Join { .. }
             | Self::Probe
             | Self::Changed(_)
             | Self::Roster(_)
@@ -339,6 +368,7 @@ impl Record for Response {
     const KIND: &'static str = "response";
     const MAX_BYTES: usize = 16 << 20;
 
+    /// A list that has no limit here is limited by `MAX_BYTES` alone.
     fn is_valid(&self) -> bool {
         match self {
             Self::Items(items) => {
@@ -352,14 +382,13 @@ impl Record for Response {
                 let is_chance = |chance: &Probability| (0.0..=1.0).contains(&chance.0);
                 ratings.iter().all(|(with, without)| is_chance(with) && is_chance(without))
             }
-            // Only `MAX_BYTES` limits the lists in these.
             Self::Shelves { .. }
             | Self::Tips(_)
             | Self::Heads(_)
             | Self::Claims(_)
             | Self::Records(_)
-            | Self::Envelopes(_) => true,
-            Self::Refused(_)
+            | Self::Envelopes(_)
+            | Self::Refused(_)
             | Self::Done
             | Self::Fragment { .. }
             | Self::Working

@@ -182,7 +182,15 @@ impl Responder {
                 let assessor = self.assessor.clone();
                 Response::Ratings(self.tasks.blocking(move || assessor.rate(packs, device)).await)
             }
-            _ => return Err(Refusal::Invalid.into()),
+            // The callers have served these, unless the sender may not make them.
+            Request::Join { .. }
+            | Request::Introduce { .. }
+            | Request::Knock(_)
+            | Request::Probe
+            | Request::Trials
+            | Request::Get { .. }
+            | Request::Put(_)
+            | Request::PutInReserve(_) => return Err(Refusal::Invalid.into()),
         })
     }
 }
