@@ -130,8 +130,8 @@ impl Worker for Announcer {
             sleep(self.node.base.runtime.clock.next_tick(ANNOUNCE_PAUSE)).await;
         };
         tokio::select! {
-        () = connections_changed => {}
-        Ok(()) = self.whereabouts.changed() => {}
-                        }
+            () = connections_changed => {}
+            Ok(()) = self.whereabouts.changed() => {}
+        }
     }
 }

@@ -62,10 +62,10 @@ impl Worker for SettingsFollower {
     async fn wait(&mut self) {
         let Some(watch) = &self.watch else { return sleep(REREAD_EVERY_UNWATCHED).await };
         tokio::select! {
-        // The kernel does not report a change that another machine makes on a network filesystem.
-        () = sleep(self.clock.next_tick(IDLE_TICK)) => {}
-                    Ok(()) = watch.written() => sleep(SETTLE).await,
-                }
+            // The kernel does not report a change that another machine makes on a network filesystem.
+            () = sleep(self.clock.next_tick(IDLE_TICK)) => {}
+            Ok(()) = watch.written() => sleep(SETTLE).await,
+        }
     }
 }
 

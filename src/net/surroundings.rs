@@ -143,21 +143,20 @@ impl Worker for Surroundings {
         let began_since_boot = self.clock.since_boot();
         let mut was_stopped = false;
         tokio::select! {
-
-                    Some(change) = self.host_changes.next() => {
-        was_stopped = change == HostChange::Continued;
-        sleep(SETTLE).await;
-        }
-                    () = sleep(planned) => {
-        // After a stop, an overdue tick comes a moment before the signal that explains it.
-        if began.elapsed() > planned + SETTLE {
-        was_stopped = timeout(SETTLE, self.host_changes.next()).await == Ok(Some(HostChange::Continued));
-        }
-        }
-                    Ok(()) = self.whereabouts.changed() => self.events.emit(Event::Connection),
-                    Ok(()) = self.settings.changed() => {}
-                    () = self.hold_changes.next() => {}
+            Some(change) = self.host_changes.next() => {
+                was_stopped = change == HostChange::Continued;
+                sleep(SETTLE).await;
+            }
+            () = sleep(planned) => {
+                // After a stop, an overdue tick comes a moment before the signal that explains it.
+                if began.elapsed() > planned + SETTLE {
+                    was_stopped = timeout(SETTLE, self.host_changes.next()).await == Ok(Some(HostChange::Continued));
                 }
+            }
+            Ok(()) = self.whereabouts.changed() => self.events.emit(Event::Connection),
+            Ok(()) = self.settings.changed() => {}
+            () = self.hold_changes.next() => {}
+        }
         // An `Instant` stands still in a suspend, and runs on past the plan in a pause. A stop may have begun at once.
         let awake = if was_stopped { Duration::ZERO } else { began.elapsed().min(planned) };
         let standstill = self.clock.since_boot().saturating_sub(began_since_boot + awake);

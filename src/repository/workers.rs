@@ -57,12 +57,12 @@ impl Worker for ToppingUp {
     async fn wait(&mut self) {
         let period = self.settings.borrow().heartbeat.min(LOOK_EVERY);
         tokio::select! {
-                    () = self.events.next() => {
-        self.has_news = true;
-        sleep(TOP_UP_REST).await;
+            () = self.events.next() => {
+                self.has_news = true;
+                sleep(TOP_UP_REST).await;
+            }
+            () = sleep(self.clock.next_tick(period)) => {}
         }
-                    () = sleep(self.clock.next_tick(period)) => {}
-                }
     }
 }
 

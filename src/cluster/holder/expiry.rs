@@ -78,8 +78,8 @@ impl Worker for Expirer {
         let mut settings = self.settings.clone();
         let period = tick(&settings.borrow_and_update());
         tokio::select! {
-        () = sleep(self.clock.next_tick(period)) => {}
-        () = changed(&mut settings) => {}
+            () = sleep(self.clock.next_tick(period)) => {}
+            () = changed(&mut settings) => {}
         }
     }
 }
