@@ -13,7 +13,8 @@ use super::status::{Assessment, Scope, Wording, assess, sentence};
 use crate::disk::rows::Table;
 use crate::policy::alarm::Alarm;
 use crate::policy::verdict::{Cause, State};
-use crate::runtime::{IDLE_TICK, Order, Setback, Worker};
+use crate::runtime::{IDLE_TICK, Order, Setback, Worker, changed};
+use crate::settings::Settings;
 use crate::volume::inode::Generation;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
@@ -98,6 +99,12 @@ impl Alerts {
         Self { parts, on_summary, since: Instant::now(), published: 0, is_calm: false }
     }
 
+    fn interval(&self, settings: &Settings) -> Duration {
+        let patience = settings.notify_after.min(settings.notify_at_risk_after);
+        let longest = if self.is_calm { IDLE_TICK } else { LOOK_EVERY_IN_TROUBLE };
+        (patience / 4).clamp(SHORTEST_INTERVAL, longest)
+    }
+
     async fn look(&mut self) -> Result<()> {
         let published = self.published;
         let look = self.parts.blocking(move |parts| take_look(parts, published)).await?;
@@ -131,11 +138,12 @@ impl Worker for Alerts {
             self.published = running.folder.volume.totals().published;
         }
         self.since = Instant::now();
-        let settings = self.parts.base.current_settings();
-        let patience = settings.notify_after.min(settings.notify_at_risk_after);
-        let longest = if self.is_calm { IDLE_TICK } else { LOOK_EVERY_IN_TROUBLE };
-        let interval = (patience / 4).clamp(SHORTEST_INTERVAL, longest);
-        sleep(self.parts.base.runtime.clock.next_tick(interval)).await;
+        let mut settings = self.parts.base.settings.clone();
+        let interval = self.interval(&settings.borrow_and_update());
+        tokio::select! {
+            () = sleep(self.parts.base.runtime.clock.next_tick(interval)) => {}
+            () = changed(&mut settings) => {}
+        }
     }
 }
 

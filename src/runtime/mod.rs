@@ -6,6 +6,7 @@
 
 mod clock;
 mod events;
+mod pause;
 mod progress;
 mod random;
 mod tasks;
@@ -14,6 +15,7 @@ mod worker;
 
 pub use self::clock::{Clock, IDLE_TICK};
 pub use self::events::{Event, Events, Listener, changed};
+pub use self::pause::{pause, pause_since};
 pub use self::progress::{Meter, Progress, report};
 pub use self::random::Random;
 pub use self::tasks::{Task, Tasks};

@@ -9,12 +9,12 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::circle::Peers;
 use crate::cluster::election::Election;
 use crate::cluster::map::Collector;
-use crate::cluster::timing::{HEARTBEAT_DELAY, pause_since};
+use crate::cluster::timing::HEARTBEAT_DELAY;
 use crate::format::ids::DeviceId;
 use crate::format::wire::Request;
 use crate::fragments::PATIENCE;
 use crate::net::Connections;
-use crate::runtime::{Order, Setback, Tasks, Worker};
+use crate::runtime::{Order, Setback, Tasks, Worker, pause_since};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 

@@ -7,11 +7,10 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::circle::Peers;
-use crate::cluster::timing::pause;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table};
 use crate::format::inventory::{FragmentName, Rank};
-use crate::runtime::{Order, Setback, Tasks, Worker};
+use crate::runtime::{Order, Setback, Tasks, Worker, pause};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 

@@ -7,11 +7,11 @@ use tokio::time::{sleep, timeout};
 
 use super::collector::Collector;
 use crate::cluster::election::{Changes, Election};
-use crate::cluster::timing::{HEARTBEAT_DELAY, pause, settle};
+use crate::cluster::timing::{HEARTBEAT_DELAY, settle};
 use crate::fragments::PATIENCE;
 use crate::net::Connections;
 use crate::repository::index::Database;
-use crate::runtime::{Setback, Worker};
+use crate::runtime::{Setback, Worker, pause};
 use crate::settings::Settings;
 
 pub struct MapKeeper {

@@ -7,9 +7,8 @@ use tokio::sync::watch;
 use super::auditor::Auditor;
 use crate::cluster::election::Election;
 use crate::cluster::map::{Assessor, SharedMap};
-use crate::cluster::timing::pause;
 use crate::policy::repair_plan::audit::sample;
-use crate::runtime::{Order, Random, Setback, Tasks, Worker};
+use crate::runtime::{Order, Random, Setback, Tasks, Worker, pause};
 use crate::settings::Settings;
 
 pub struct AuditWorker {

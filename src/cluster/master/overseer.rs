@@ -7,9 +7,8 @@ use tokio::sync::watch;
 
 use super::reactive::ReactiveRepair;
 use crate::cluster::election::{Election, Place};
-use crate::cluster::timing::pause;
 use crate::policy::election::STEWARDS;
-use crate::runtime::{Order, Setback, Worker};
+use crate::runtime::{Order, Setback, Worker, pause};
 use crate::settings::Settings;
 
 const LEAST_PATIENCE: Duration = Duration::from_secs(30);

@@ -14,13 +14,12 @@ use super::orders::Orders;
 use crate::circle::Circle;
 use crate::cluster::election::{Election, Place};
 use crate::cluster::map::{Assessment, Assessor, PackView, RealIds, job};
-use crate::cluster::timing::pause;
 use crate::format::ids::PackId;
 use crate::format::wire::{FragmentSource, Purpose};
 use crate::heads::Heads;
 use crate::net::connection::CallError;
 use crate::policy::repair_plan::proactive::{Assignment, Queued, Schedule, queue};
-use crate::runtime::{Order, Random, Setback, Task, Tasks, Worker};
+use crate::runtime::{Order, Random, Setback, Task, Tasks, Worker, pause};
 use crate::settings::Settings;
 
 type RunningJob = BoxFuture<'static, (PackId, Result<Vec<FragmentSource>, CallError>)>;

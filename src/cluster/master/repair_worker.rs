@@ -8,8 +8,8 @@ use tokio::sync::watch;
 use super::reactive::{Outcome, ReactiveRepair};
 use crate::cluster::election::{Changes, Election, Place};
 use crate::cluster::map::SharedMap;
-use crate::cluster::timing::{pause, settle};
-use crate::runtime::{Order, Setback, Worker};
+use crate::cluster::timing::settle;
+use crate::runtime::{Order, Setback, Worker, pause};
 use crate::settings::Settings;
 
 pub struct RepairWorker {

@@ -9,10 +9,10 @@ use tokio::time::sleep;
 use super::borrowing::Borrower;
 use crate::circle::{Circle, Peers};
 use crate::cluster::election::{Changes, Election, Place};
-use crate::cluster::timing::{pause, settle};
+use crate::cluster::timing::settle;
 use crate::format::ids::{DeviceId, OwnerId};
 use crate::net::{Addresses, Dialer};
-use crate::runtime::{Random, Setback, Worker};
+use crate::runtime::{Random, Setback, Worker, pause};
 use crate::settings::Settings;
 
 /// Only a master has work here, and a device that its own cluster gives no way in or out.

@@ -160,6 +160,13 @@ impl Machine {
         await_stopped_tasks().await;
     }
 
+    /// Adds lines to the settings of a running machine, as `kithfs config set` does.
+    pub async fn configure(&self, more_settings: &str) {
+        let settings = fs::read_to_string(&self.home.config).unwrap();
+        fs::write(&self.home.config, format!("{settings}{more_settings}")).unwrap();
+        self.ask(requests::Reload {}).await;
+    }
+
     /// Does what `kithfs recover` does, through one member.
     pub async fn recover(&self, through: &Machine, replaces: Option<&str>) -> Recovery {
         let addresses = through.status().await.addresses;

@@ -1,5 +1,6 @@
 //! Whole devices on one thread, in virtual time, over pipes. They need no root, mount or socket.
 
+mod alerts;
 mod backup;
 mod deleting;
 mod machine;

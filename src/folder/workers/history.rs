@@ -19,7 +19,7 @@ use crate::net::lanes::Lanes;
 use crate::repository::history::{Adopter, HealthCheck, History, IndexReader, Orphans, Search};
 use crate::repository::holders::HolderStatus;
 use crate::repository::index::Records;
-use crate::runtime::{Clock, Listener, Order, Progress, Setback, Tasks, Worker, changed};
+use crate::runtime::{Clock, Listener, Order, Progress, Setback, Tasks, Worker, changed, pause};
 use crate::settings::Settings;
 
 const PRUNE_EVERY: Duration = Duration::from_secs(86_400);
@@ -103,8 +103,7 @@ impl Worker for DailyPrune {
     const ORDER: Order = Order::WaitFirst;
 
     async fn wait(&mut self) {
-        let heartbeat = self.settings.borrow().heartbeat;
-        sleep(heartbeat.min(LONGEST_LOOK_AT_PRUNING)).await;
+        pause(&self.settings, |settings| settings.heartbeat.min(LONGEST_LOOK_AT_PRUNING)).await;
     }
 
     async fn work(&mut self) -> Result<(), Setback> {
