@@ -77,11 +77,14 @@ impl ReadAhead {
     pub fn follow_file(self: &Arc<Self>, ino: Ino, absent: &[(u64, Slice)]) {
         let Some((&(start, _), &(last_start, last))) = absent.first().zip(absent.last()) else { return };
         self.note_read();
-        let lack = Lack { range: start..last_start + u64::from(last.length), last_start };
+        let end = last_start + u64::from(last.length);
         // A small file is followed as a part of its pack.
-        if lack.range.end < MIN_CHUNK as u64 {
+        if end < MIN_CHUNK as u64 {
             return;
         }
+        let Ok(inode) = self.volume.inode(ino) else { return };
+        let is_at_end = inode.file().is_none_or(|file| file.size <= end);
+        let lack = Lack { range: start..end, last_start, is_at_end };
         let prefetch = self.positions.lock().streams.advance(Stream::File(ino), lack, self.reader.ahead_bytes());
         let Some(prefetch) = prefetch else { return };
         let this = self.clone();

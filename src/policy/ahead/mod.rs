@@ -41,6 +41,8 @@ pub struct Lack {
     pub range: Range<u64>,
     /// Where the last of those chunks begins.
     pub last_start: u64,
+    /// That chunk is the file's last.
+    pub is_at_end: bool,
 }
 
 /// A part of a file that should be in the cache. Asking again for what is there already keeps it there.
@@ -88,7 +90,7 @@ impl<Stream: Copy + Hash + Eq> Readers<Stream> {
 
     /// Notes a read of a large file, and returns what to fetch ahead of it.
     pub fn advance(&mut self, file: Stream, lack: Lack, window_bytes: u64) -> Option<Prefetch> {
-        let Lack { range: lacked, last_start } = lack;
+        let Lack { range: lacked, last_start, is_at_end } = lack;
         let before = self.position(file).lacked.clone();
         if before.start <= lacked.start && lacked.end <= before.end {
             return None;
@@ -97,7 +99,11 @@ impl<Stream: Copy + Hash + Eq> Readers<Stream> {
         let new_start = if is_sequential { before.end } else { lacked.start };
         // The first chunk alone starts nothing, because programs peek at the start of every file.
         let is_peek = last_start == 0;
-        let mut share = self.note(file, lacked.end - new_start, is_sequential && !is_peek, window_bytes);
+        // Many short files can end within one gap, and each would keep a share that it never uses. A long one keeps its
+        // share for a while, so that the others do not grow all at once in a crowded cache.
+        let is_short_and_over = is_at_end && lacked.end <= MOST_BYTES;
+        let is_going_on = is_sequential && !is_peek && !is_short_and_over;
+        let mut share = self.note(file, lacked.end - new_start, is_going_on, window_bytes);
 
         let position = self.position(file);
         if is_sequential {
@@ -111,7 +117,7 @@ impl<Stream: Copy + Hash + Eq> Readers<Stream> {
         let share_start = if share < SMALL_SHARE_BYTES { last_start } else { lacked.end };
         let range = lacked.end..share_start.saturating_add(share);
         position.lacked = lacked;
-        if is_peek || range.end.saturating_sub(position.ahead) <= share / STEPS {
+        if is_peek || is_at_end || range.end.saturating_sub(position.ahead) <= share / STEPS {
             return None;
         }
         if is_sequential {

@@ -13,7 +13,7 @@ const READ_BYTES: u64 = 128 * KIB;
 const FILE_BYTES: u64 = 32 * MIB;
 
 fn lack(range: Range<u64>) -> Lack {
-    Lack { last_start: range.start, range }
+    Lack { last_start: range.start, is_at_end: range.end == FILE_BYTES, range }
 }
 
 /// Reads some chunks of 1 MiB, and returns how far beyond them the file is fetched.
@@ -63,6 +63,18 @@ fn a_slow_reader_beside_a_fast_one_gets_half_the_window() {
     read_chunks(&mut readers, 0, 0..1);
     read_chunks(&mut readers, 1, 0..12);
     assert_eq!(read_chunks(&mut readers, 0, 1..2), MOST_BYTES / 2);
+}
+
+#[test]
+fn short_files_that_have_been_read_to_their_end_take_no_share() {
+    let mut readers = Readers::default();
+    read_chunks(&mut readers, 0, 0..2);
+    for short_file in 1..=4 {
+        read_chunks(&mut readers, short_file, 0..2);
+        let end = Lack { is_at_end: true, ..lack(2 * MIB..3 * MIB) };
+        assert_eq!(readers.advance(short_file, end, MOST_BYTES), None);
+    }
+    assert_eq!(read_chunks(&mut readers, 0, 2..5), MOST_BYTES);
 }
 
 #[test]
