@@ -152,7 +152,10 @@ async fn advance_alarm(parts: &Parts, concern: &Concern, state: State, passed: D
     let settings = parts.base.current_settings();
     let db = &parts.base.db;
     let key = Table::Alarm.key(&[&concern.key]);
-    let known: Alarm = db.lock().get(&key)?.unwrap_or_default();
+    let stored: Option<Alarm> = db.lock().get(&key)?;
+    // Trouble that the last look did not find may have begun a moment ago.
+    let passed = if stored.is_some() { passed } else { Duration::ZERO };
+    let known = stored.unwrap_or_default();
     let mut alarm = known.clone();
     let patience = match concern.cause.state() {
         State::AtRisk => settings.notify_at_risk_after.min(settings.notify_after),
