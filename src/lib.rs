@@ -26,6 +26,9 @@ mod restore;
 mod runtime;
 mod settings;
 mod sim;
+#[cfg(any(test, feature = "simulation"))]
+#[doc(hidden)]
+pub mod simulation;
 mod store;
 mod volume;
 mod web;

@@ -67,7 +67,7 @@ impl Drill {
         create_private_directory(&scratch.state)?;
         let mut bar = Bar::new();
         bar.show(Progress { doing: "asking the circle".into(), ..Progress::default() });
-        let approach = Approach { peers: &self.peer, replaces: None, has_store: false };
+        let approach = Approach { peers: &self.peer, replaces: None, has_store: false, is_forced: false };
         let (client, recovery) = run_async(async |runtime| {
             let node = Node::start(&scratch, keys, Settings::defaults(), Role::Command, runtime, p2p::start)?;
             // The drill shows what is left when this machine is lost, so this machine's daemon must not help.

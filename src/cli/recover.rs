@@ -16,6 +16,7 @@ use crate::cluster::membership::{Approach, Recovery};
 use crate::daemon::node::{Node, STATE_FILE};
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, shown, sync_directory};
 use crate::disk::home::Home;
+use crate::disk::system::sync_all;
 use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::phrase::Phrase;
 use crate::format::text::{count, names, size};
@@ -41,6 +42,9 @@ pub struct Recover {
     /// Remove the machine that this one replaces from the circle
     #[arg(long, value_name = "NAME")]
     replaces: Option<String>,
+    /// Set this machine up even if the backup can only be on machines that do not answer
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     format: Json,
 }
@@ -88,8 +92,12 @@ impl Recover {
         let mut bar = Bar::new();
         bar.show(Progress { doing: "asking the circle".into(), ..Progress::default() });
         let settings = Settings { store_path: settings.store_path.filter(|store| is_store(store)), ..settings };
-        let approach =
-            Approach { peers: &self.peer, replaces: self.replaces.as_deref(), has_store: self.store.is_some() };
+        let approach = Approach {
+            peers: &self.peer,
+            replaces: self.replaces.as_deref(),
+            has_store: self.store.is_some(),
+            is_forced: self.force,
+        };
         let (node, recovered) = run_async(async |runtime| {
             let node = Node::start(&scratch, keys.clone(), settings, Role::Command, runtime, p2p::start)?;
             let recovered = node.cluster.membership.recoverer.recover(&OwnerKeys::new(&phrase), &approach).await;
@@ -112,7 +120,7 @@ impl Recover {
             }
         };
         db.together(|| fs::copy(scratch.state.join(STATE_FILE), home.state.join(STATE_FILE)))?;
-        fs::File::open(home.state.join(STATE_FILE))?.sync_all()?;
+        sync_all(&fs::File::open(home.state.join(STATE_FILE))?)?;
         sync_directory(&home.state)?;
         config.save()?;
         home.write_keys(&keys)?;

@@ -19,7 +19,7 @@ pub mod status;
 
 pub use self::alerts::Alerts;
 pub use self::client::{Client, Contact};
-#[cfg(test)]
+#[cfg(any(test, feature = "simulation"))]
 pub use self::handlers::Handle;
 pub use self::page::{OpenPage, Page, PageSlot};
 pub use self::parts::{Host, Parts, Running, WorkerStates};

@@ -7,7 +7,6 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::circle_workers::{Announcer, CircleSaver, CircleWatcher};
 use super::node::Node;
-use super::settings_worker::SettingsFollower;
 use crate::control::{Alerts, PageSlot, Parts, Running};
 use crate::disk::cached_row::CachedRow;
 use crate::disk::files::{create_private_directory, shown};
@@ -94,7 +93,6 @@ impl Device {
         workers.start(CircleWatcher::new(node.clone()));
         workers.start(CircleSaver::new(node.clone()));
         workers.start(Announcer::new(node.clone()));
-        workers.start(SettingsFollower::new(node.clone(), node.home.config.clone(), base.runtime.clock));
         workers.start(Alerts::new(parts.clone(), frontends.on_summary.unwrap_or(|_| {})));
         Ok(parts)
     }

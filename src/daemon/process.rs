@@ -9,6 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::device::{Device, Frontends};
 use super::memory::MemoryTrimmer;
+use super::settings_worker::SettingsFollower;
 use super::systemd;
 use crate::control::{OpenPage, PageSlot, server, socket};
 use crate::disk::files::{shown, sweep};
@@ -55,6 +56,7 @@ pub async fn run(home: Home, runtime: &Runtime, open_page: OpenPage) -> Result<(
         page: Some(PageSlot::new(open_page)),
         on_summary: Some(systemd::report_status),
     })?;
+    device.workers.start(SettingsFollower::new(device.node.clone(), home.config.clone(), runtime.clock));
     device.workers.start(MemoryTrimmer::new(runtime));
     runtime.tasks.spawn(server::accept(parts, listener));
     let place = match mount.get() {

@@ -91,6 +91,8 @@ impl<S: AsMut<Rows>> Db<S> {
 
     fn write(&self, file: &mut Option<Database>, changes: &Changes) -> io::Result<()> {
         self.find_room(changes)?;
+        #[cfg(any(test, feature = "simulation"))]
+        super::system::simulated::with_disk(|disk| disk.begin_commit(&self.path));
         let mut database = match file.take() {
             Some(database) => database,
             None => open_file(&self.path, Check::Nothing)?,
@@ -191,7 +193,8 @@ fn view(database: &Database) -> io::Result<View> {
 
 fn write_changes(database: &Database, changes: &Changes) -> Result<(), redb::Error> {
     let mut transaction = database.begin_write()?;
-    transaction.set_quick_repair(true);
+    // This only makes the start after a crash quick, and would take a fifth of a simulation's time.
+    transaction.set_quick_repair(!super::system::is_simulated());
     let mut table = transaction.open_table(ROWS)?;
     for (key, value) in changes {
         match value {

@@ -3,11 +3,11 @@
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
-use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
+use super::system::{space_of, sync_all};
 use crate::format::text::printable;
 use crate::policy::room::Space;
 
@@ -47,7 +47,7 @@ pub fn create_private_directory(path: &Path) -> io::Result<()> {
 }
 
 pub fn sync_directory(path: &Path) -> io::Result<()> {
-    File::open(path).and_then(|directory| directory.sync_all()).map_err(naming(path))
+    File::open(path).and_then(|directory| sync_all(&directory)).map_err(naming(path))
 }
 
 fn parent(path: &Path) -> &Path {
@@ -80,7 +80,7 @@ fn write_and_rename(path: &Path, parts: &[&[u8]], existing: Existing) -> io::Res
     for part in parts {
         file.as_file_mut().write_all(part)?;
     }
-    file.as_file().sync_all()?;
+    sync_all(file.as_file())?;
     match existing {
         Existing::Replace => file.persist(path)?,
         Existing::Refuse => file.persist_noclobber(path)?,
@@ -111,16 +111,8 @@ pub fn names_in(directory: &Path) -> io::Result<Vec<String>> {
     Ok(names)
 }
 
-pub fn space_of(file: impl AsFd) -> io::Result<Space> {
-    let found = rustix::fs::fstatvfs(file)?;
-    Ok(Space {
-        free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
-        total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
-    })
-}
-
 /// The space on the disk that holds `path`, or will once it is created.
 pub fn space_at(path: &Path) -> io::Result<Space> {
     let nearest = path.ancestors().find(|path| path.exists()).unwrap_or(Path::new("/"));
-    space_of(File::open(nearest)?)
+    space_of(&File::open(nearest)?)
 }

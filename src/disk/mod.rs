@@ -8,5 +8,6 @@ pub mod mounts;
 pub mod rows;
 pub mod salvage;
 pub mod schema;
+pub mod system;
 #[cfg(test)]
 mod tests;

@@ -64,7 +64,7 @@ impl Folder {
         let turns = Arc::new(Turns::default());
         let notices = share!(Notices: volume);
 
-        let loader = share!(Loader: volume, notices, reader, history, snapshots);
+        let loader = share!(Loader: volume, notices, reader, head_merger, history, snapshots);
         let filler = share!(Filler: volume, reader, tasks);
         let read_ahead = share!(ReadAhead: volume, index, reader, tasks);
         let read_cache = share!(ReadCache: volume, lanes, reader, filler, read_ahead, tasks);

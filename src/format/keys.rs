@@ -80,7 +80,7 @@ impl Identity {
         Self::with_device_secret(phrase, name, rand::random())
     }
 
-    pub(super) fn with_device_secret(phrase: &Phrase, name: &str, device_secret: [u8; 32]) -> Self {
+    fn with_device_secret(phrase: &Phrase, name: &str, device_secret: [u8; 32]) -> Self {
         let owner = OwnerKeys::new(phrase);
         let certificate = Certificate {
             owner: owner.owner(),
@@ -131,6 +131,14 @@ impl Keys {
         let first_epoch = age_keys(&identity.age_secret).ok_or_else(damaged)?;
         let epochs = RwLock::new(Epochs { known: vec![Arc::new(first_epoch)], current: 0 });
         Ok(Arc::new(Self { owner, device, name, recipient: recipient.to_string(), identity, signing, inbox, epochs }))
+    }
+
+    /// Makes the same device whenever it is given the same owner and name, so that a seeded test can be replayed.
+    #[cfg(any(test, feature = "fuzz", feature = "simulation"))]
+    pub fn repeatable_sample(owner: u8, name: &str) -> Arc<Self> {
+        let device_secret = blake3::keyed_hash(&[owner; 32], name.as_bytes()).into();
+        let phrase = Phrase::from_entropy(&[owner; 32]);
+        Self::new(Identity::with_device_secret(&phrase, name, device_secret)).unwrap()
     }
 
     pub fn identity(&self) -> &Identity {

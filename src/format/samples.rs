@@ -1,29 +1,20 @@
 //! Valid keys and records for tests and the fuzzer to start from.
 
-use std::sync::Arc;
-
 use super::head::{Head, Pruning};
 use super::ids::{ChunkId, PackId, SnapshotId};
 use super::index::Link;
-use super::keys::{Identity, Keys};
+use super::keys::Keys;
 use super::manifest::PackRef;
 use super::membership::Admission;
 use super::pack::{BlockRef, Position};
-use super::phrase::Phrase;
 use super::record::Signed;
 
+#[cfg(test)]
 impl Keys {
     /// Makes a new device of the test owner numbered `owner`. Its device id differs from call to call.
-    #[cfg(test)]
-    pub fn sample(owner: u8, name: &str) -> Arc<Self> {
-        Self::new(Identity::new(&Phrase::from_entropy(&[owner; 32]), name)).unwrap()
-    }
-
-    /// Makes the same device whenever it is given the same owner and name, so that a seeded test can be replayed.
-    pub fn repeatable_sample(owner: u8, name: &str) -> Arc<Self> {
-        let device_secret = blake3::keyed_hash(&[owner; 32], name.as_bytes()).into();
-        let phrase = Phrase::from_entropy(&[owner; 32]);
-        Self::new(Identity::with_device_secret(&phrase, name, device_secret)).unwrap()
+    pub fn sample(owner: u8, name: &str) -> std::sync::Arc<Self> {
+        let phrase = super::phrase::Phrase::from_entropy(&[owner; 32]);
+        Self::new(super::keys::Identity::new(&phrase, name)).unwrap()
     }
 }
 

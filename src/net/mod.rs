@@ -14,7 +14,7 @@ mod keepalive;
 mod kernel_events;
 pub mod lanes;
 mod linux;
-#[cfg(test)]
+#[cfg(any(test, feature = "simulation"))]
 pub mod memory;
 mod nat_timeouts;
 mod nat_trials;

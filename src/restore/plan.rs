@@ -19,6 +19,7 @@ use super::metadata::{path_of, remove_inherited_acls};
 use super::place::{Place, open};
 use super::write::{Step, Writer};
 use crate::disk::files::{names_in, naming};
+use crate::disk::system::sync_filesystem;
 use crate::format::tree::{Content, Entry, LinkId, MAX_DEPTH, Node, Target};
 use crate::repository::tree::{Entries, Slices, VolumePath, resolve};
 use crate::runtime::Tasks;
@@ -96,7 +97,7 @@ impl Planner<'_> {
             self.fill(Entered { directory, is_ours, is_new: false, overwrites }, node, path.clone()).await?;
         }
         self.writer.flush().await?;
-        Ok(rustix::fs::syncfs(&self.target)?)
+        sync_filesystem(&File::from(self.target.try_clone()?))
     }
 
     fn report(&mut self, kind: Setback, path: &VolumePath, cause: impl Display) {

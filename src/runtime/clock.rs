@@ -14,27 +14,58 @@ pub const IDLE_TICK: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy)]
 pub enum Clock {
     System,
-    /// It showed `wall` at the moment `started`, and follows tokio's time.
-    #[cfg(test)]
-    Simulated {
-        wall: SystemTime,
-        started: tokio::time::Instant,
-    },
+    #[cfg(any(test, feature = "simulation"))]
+    Simulated(&'static SimulatedClock),
+}
+
+/// A clock that follows tokio's time.
+#[cfg(any(test, feature = "simulation"))]
+pub struct SimulatedClock {
+    started: tokio::time::Instant,
+    /// How far the wall clock is ahead of the true time, if it was ever set.
+    error_s: parking_lot::Mutex<Option<i64>>,
+}
+
+#[cfg(any(test, feature = "simulation"))]
+impl SimulatedClock {
+    /// This is years ahead, so that every time which the real kernel gives to a file is long ago.
+    const START_S: i64 = 2_500_000_000;
+
+    /// The clock is never freed, so that a [`Clock`] can be copied.
+    pub fn new() -> &'static Self {
+        Box::leak(Box::new(Self { started: tokio::time::Instant::now(), error_s: parking_lot::Mutex::default() }))
+    }
+
+    pub fn set_error(&self, error_s: i64) {
+        *self.error_s.lock() = Some(error_s);
+    }
+
+    pub fn is_wrong(&self) -> bool {
+        self.error_s.lock().is_some_and(|error_s| error_s != 0)
+    }
+
+    pub fn was_ever_wrong(&self) -> bool {
+        self.error_s.lock().is_some()
+    }
+
+    fn now(&self) -> SystemTime {
+        let start = Time { seconds: Self::START_S + self.error_s.lock().unwrap_or_default(), nanos: 0 };
+        SystemTime::from(start) + self.started.elapsed()
+    }
 }
 
 impl Clock {
     #[cfg(test)]
     pub fn simulated() -> Self {
-        let wall = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
-        Self::Simulated { wall, started: tokio::time::Instant::now() }
+        Self::Simulated(SimulatedClock::new())
     }
 
     /// The wall clock may be wrong, and may jump either way. It orders nothing.
     pub fn now(&self) -> SystemTime {
         match self {
             Self::System => SystemTime::now(),
-            #[cfg(test)]
-            Self::Simulated { wall, started } => *wall + started.elapsed(),
+            #[cfg(any(test, feature = "simulation"))]
+            Self::Simulated(clock) => clock.now(),
         }
     }
 
@@ -62,8 +93,8 @@ impl Clock {
     fn read(&self, id: ClockId) -> Duration {
         match self {
             Self::System => Duration::try_from(clock_gettime(id)).unwrap_or_default(),
-            #[cfg(test)]
-            Self::Simulated { started, .. } => started.elapsed(),
+            #[cfg(any(test, feature = "simulation"))]
+            Self::Simulated(clock) => clock.started.elapsed(),
         }
     }
 }

@@ -7,15 +7,21 @@
 mod clock;
 mod events;
 mod pause;
+#[cfg(any(test, feature = "simulation"))]
+mod processor;
 mod progress;
 mod random;
 mod tasks;
 mod wiring;
 mod worker;
 
+#[cfg(any(test, feature = "simulation"))]
+pub use self::clock::SimulatedClock;
 pub use self::clock::{Clock, IDLE_TICK};
 pub use self::events::{Event, Events, Listener, changed};
 pub use self::pause::{pause, pause_since};
+#[cfg(any(test, feature = "simulation"))]
+pub use self::processor::Processor;
 pub use self::progress::{Meter, Progress, report};
 pub use self::random::Random;
 pub use self::tasks::{Task, Tasks};

@@ -19,11 +19,14 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, Span};
 
+#[cfg(any(test, feature = "simulation"))]
+use super::processor::Processor;
+
 #[derive(Clone)]
 enum Executor {
     Threads(Handle),
-    #[cfg(test)]
-    OneThread,
+    #[cfg(any(test, feature = "simulation"))]
+    OneThread(Processor),
 }
 
 #[derive(Clone)]
@@ -42,7 +45,12 @@ impl Tasks {
 
     #[cfg(test)]
     pub fn on_one_thread() -> Self {
-        Self { executor: Executor::OneThread, stopping: CancellationToken::new() }
+        Self::on_processor(Processor::new(std::time::Duration::ZERO, 0, tracing::Dispatch::default()))
+    }
+
+    #[cfg(any(test, feature = "simulation"))]
+    pub fn on_processor(processor: Processor) -> Self {
+        Self { executor: Executor::OneThread(processor), stopping: CancellationToken::new() }
     }
 
     /// A group of tasks that can be stopped by itself, and that also stops with this one.
@@ -59,8 +67,8 @@ impl Tasks {
         let work = self.stopping.clone().run_until_cancelled_owned(work).in_current_span();
         Task(Some(match &self.executor {
             Executor::Threads(threads) => threads.spawn(work),
-            #[cfg(test)]
-            Executor::OneThread => tokio::task::spawn_local(work),
+            #[cfg(any(test, feature = "simulation"))]
+            Executor::OneThread(processor) => processor.spawn(work),
         }))
     }
 
@@ -69,8 +77,8 @@ impl Tasks {
         let work = move || Some(span.in_scope(work));
         Task(Some(match &self.executor {
             Executor::Threads(threads) => threads.spawn_blocking(work),
-            #[cfg(test)]
-            Executor::OneThread => tokio::task::spawn_local(async { work() }),
+            #[cfg(any(test, feature = "simulation"))]
+            Executor::OneThread(processor) => processor.spawn(processor.await_disk().map(|()| work())),
         }))
     }
 
@@ -85,8 +93,8 @@ impl Tasks {
                 let driver = threads.clone();
                 threads.spawn_blocking(move || driver.block_on(start()))
             }
-            #[cfg(test)]
-            Executor::OneThread => tokio::task::spawn_local(start()),
+            #[cfg(any(test, feature = "simulation"))]
+            Executor::OneThread(processor) => processor.spawn(start()),
         }))
     }
 }

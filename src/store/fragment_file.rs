@@ -11,6 +11,7 @@ use rustix::io::{pread, retry_on_intr};
 use tempfile::NamedTempFile;
 
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found};
+use crate::disk::system::sync_all;
 use crate::format::ids::{OwnerId, PackId};
 use crate::format::inventory::{FragmentName, Rank};
 use crate::format::manifest::FragmentLabel;
@@ -54,7 +55,7 @@ pub fn write_temporary(directory: &Path, label: &FragmentLabel, bytes: &[u8]) ->
     file.write_all(&(label.len() as u32).to_le_bytes())?;
     file.write_all(&label)?;
     file.write_all(bytes)?;
-    file.sync_all()?;
+    sync_all(file)?;
     Ok(temporary)
 }
 

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fragment_file::owner_named;
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, names_in, naming, sync_directory};
+use crate::disk::system::{sync_all, sync_data};
 use crate::format::claim::Claim;
 use crate::format::envelope::Envelope;
 use crate::format::head::Head;
@@ -99,7 +100,7 @@ impl Log {
             let mut file = File::options().create(true).append(true).mode(0o600).open(&self.path)?;
             let is_new = file.seek(SeekFrom::End(0))? == 0;
             file.write_all(&entries.iter().flat_map(frame).collect::<Vec<_>>())?;
-            file.sync_data()?;
+            sync_data(&file)?;
             if is_new { sync_directory(self.directory()) } else { Ok(()) }
         };
         append().map_err(naming(&self.path))
@@ -116,7 +117,7 @@ impl Log {
             let file = File::options().create(true).write(true).truncate(true).mode(0o600).open(&partial)?;
             let mut writer = BufWriter::new(file);
             fill(&mut |entry| writer.write_all(&frame(entry)))?;
-            writer.into_inner()?.sync_all()?;
+            sync_all(&writer.into_inner()?)?;
             fs::rename(partial, &self.path)?;
             sync_directory(self.directory())
         };

@@ -16,6 +16,7 @@ use lru::LruCache;
 use rustix::fs::FallocateFlags;
 
 use crate::disk::files::{create_private_directory, if_found, names_in};
+use crate::disk::system::{sync_data, sync_filesystem};
 
 pub type LayerId = u64;
 
@@ -159,9 +160,9 @@ impl Unsynced {
         if self.layers.len() <= FEW_LAYERS
             && let Ok(files) = self.open_all()
         {
-            return files.iter().try_for_each(File::sync_data);
+            return files.iter().try_for_each(sync_data);
         }
-        Ok(rustix::fs::syncfs(disk)?)
+        sync_filesystem(disk)
     }
 
     /// Opens the files and directories that must be synced, but for those that have been removed meanwhile.

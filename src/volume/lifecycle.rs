@@ -16,8 +16,9 @@ use super::signals::Activity;
 use super::state::State;
 use super::totals::Totals;
 use crate::disk::db::Db;
-use crate::disk::files::{create_private_directory, names_in, shown, space_of};
+use crate::disk::files::{create_private_directory, names_in, shown};
 use crate::disk::salvage::{is_damage, set_aside};
+use crate::disk::system::space_of;
 use crate::policy::room::Space;
 use crate::runtime::{Random, Runtime};
 

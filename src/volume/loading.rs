@@ -66,6 +66,11 @@ impl Volume {
         state.put(ino, &inode)
     }
 
+    /// No holder has a directory's entries any more. It still cannot be listed, but from now on it can be removed.
+    pub fn note_lost_directory(&self, ino: Ino) {
+        self.state().lost_directories.insert(ino);
+    }
+
     /// There is a new snapshot, so `.snapshots` must be loaded again.
     pub fn outdate_history(&self) -> Result<()> {
         let mut state = self.state();

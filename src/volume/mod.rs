@@ -39,7 +39,7 @@ mod migrations;
 pub mod names;
 mod paths;
 pub mod pieces;
-mod rename;
+pub mod rename;
 mod signals;
 mod state;
 #[cfg(test)]

@@ -87,7 +87,8 @@ impl Worker for Expirer {
 impl Expirer {
     /// Credits releases and expulsions with the time that has passed. Returns whether any has ended.
     async fn advance(&self, watch: Watch) -> io::Result<bool> {
-        let passed = watch.since.elapsed();
+        // A step that took far too long means that the process was stopped, and then it listened to nobody.
+        let passed = watch.since.elapsed().min(2 * IDLE_TICK);
         let grace = self.settings.borrow().grace;
         let due = self.heads.watch_releases(&watch.releases, passed, grace);
         let expelled = self.expulsions();

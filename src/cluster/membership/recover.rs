@@ -25,6 +25,8 @@ pub struct Approach<'a> {
     pub replaces: Option<&'a str>,
     /// It takes over a store. Friends may depend on that, so it gets in even if nobody answers.
     pub has_store: bool,
+    /// It gets in even if the backup may be on members that do not answer.
+    pub is_forced: bool,
 }
 
 pub struct Recovery {
@@ -84,12 +86,12 @@ impl Recoverer {
         let newest = self.history.last_of(&heads)?;
         let snapshot = newest.map(|(_, head, snapshot)| (head.snapshot, snapshot));
         let silent = self.silent_members(replaced);
-        if snapshot.is_none() && !silent.is_empty() && !approach.has_store {
+        if snapshot.is_none() && !silent.is_empty() && !approach.has_store && !approach.is_forced {
             let finding =
                 shortfall.map_or("no member that answered has a snapshot of this owner".into(), |why| why.to_string());
             bail!(
                 "{finding}. Try again when more of these are online: {}. One that is gone for good can be taken out with \
-                 `kithfs remove`, by whoever invited its owner",
+                 `kithfs remove`, by whoever invited its owner; if that is you, recover with --force first",
                 silent.join(", ")
             );
         }

@@ -11,7 +11,8 @@ mod sentences;
 mod warnings;
 
 pub(super) use self::assessment::Assessment;
-pub(super) use self::describe::{peers, status};
+pub(super) use self::describe::peers;
+pub use self::describe::status;
 pub(super) use self::gather::{Scope, assess};
 #[cfg(test)]
 pub use self::report::WorkerCondition;

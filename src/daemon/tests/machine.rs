@@ -176,7 +176,7 @@ impl Machine {
             Node::start(&self.home, self.keys.clone(), self.settings(), Role::Command, &runtime, self.transport())
                 .unwrap();
         let owner = OwnerKeys::new(&Phrase::from_entropy(&[self.owner; 32]));
-        let approach = Approach { peers: &peers, replaces, has_store: false };
+        let approach = Approach { peers: &peers, replaces, has_store: false, is_forced: false };
         let recovery = node.cluster.membership.recoverer.recover(&owner, &approach).await.unwrap();
         node.base.database.commit().await.unwrap();
         runtime.tasks.stop();

@@ -10,8 +10,9 @@ use crate::folder::error::{FolderError, Result};
 use crate::folder::notices::Notices;
 use crate::format::ids::HeadId;
 use crate::format::tree::{Content, Directory, Span};
+use crate::repository::ReadError;
 use crate::repository::history::naming::directory_name;
-use crate::repository::history::{History, Snapshots};
+use crate::repository::history::{HeadMerger, History, Snapshots};
 use crate::repository::read::ChunkReader;
 use crate::repository::tree::{Pages, Slices, VolumePath};
 use crate::volume::inode::{Ino, Inode};
@@ -39,6 +40,8 @@ pub struct Loader {
     volume: Arc<Volume>,
     notices: Arc<Notices>,
     reader: Arc<ChunkReader>,
+    /// Directories are read through this, which tells what is lost from what is out of reach.
+    head_merger: Arc<HeadMerger>,
     history: Arc<History>,
     snapshots: Arc<Snapshots>,
     /// How things stood when `.snapshots` was last made stale. It stays locked while that directory is loaded.
@@ -89,8 +92,11 @@ impl Loader {
     }
 
     async fn load_directory(&self, ino: Ino, directory: &Directory) -> Result<()> {
-        let mut pages = Pages::new(&self.reader, directory);
+        let mut pages = Pages::new(&*self.head_merger, directory);
         while let Some(page) = pages.next().await {
+            if page == Err(ReadError::Gone) {
+                self.volume.note_lost_directory(ino);
+            }
             let entries = page?;
             // A hard link among them needs the directory of links.
             self.with(|volume| volume.load_entries(ino, &entries)).await?;

@@ -1,6 +1,6 @@
 //! Gives each device of a test an address, and connects those that dial each other.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::line::{Line, LineSpeed};
 use super::wire::{Endpoint, LATENCY, Wire};
 use crate::format::ids::DeviceId;
 use crate::net::address::{Multiaddr, ip_of};
@@ -20,6 +21,8 @@ use crate::net::host::{Gateways, Host, HostChange};
 use crate::net::transport::{Arrival, DialError, Dialled, Role, Transport, Usage, Whereabouts, Wiring};
 
 const FIRST_IP: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+/// TCP and TLS take three round trips.
+const HANDSHAKE_CROSSINGS: u32 = 6;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
@@ -30,8 +33,17 @@ struct Lan {
     /// A device's place in this list gives its address, which so outlasts a restart.
     devices: Vec<DeviceId>,
     listening: Vec<Endpoint>,
+    lines: BTreeMap<DeviceId, Arc<Line>>,
     unplugged: BTreeSet<DeviceId>,
+    /// The pairs that cannot reach each other, in both orders.
+    separated: BTreeSet<[DeviceId; 2]>,
     wires: Vec<Weak<Wire>>,
+}
+
+/// The place in the list of devices that an address stands for.
+fn number_of(ip: IpAddr) -> Option<usize> {
+    let IpAddr::V4(ip) = ip else { return None };
+    ip.to_bits().checked_sub(FIRST_IP.to_bits()).map(|number| number as usize)
 }
 
 impl Lan {
@@ -49,14 +61,27 @@ impl Lan {
         self.wires.iter().filter_map(Weak::upgrade).collect()
     }
 
+    fn can_reach(&self, pair: [DeviceId; 2]) -> bool {
+        pair.iter().all(|device| !self.unplugged.contains(device)) && !self.separated.contains(&pair)
+    }
+
+    fn cut_wires(&mut self) {
+        for wire in self.live_wires() {
+            if !self.can_reach(wire.devices()) {
+                wire.cut();
+            }
+        }
+    }
+
     fn find(&self, caller: DeviceId, wanted: Option<DeviceId>, address: &Multiaddr) -> Result<Endpoint, DialError> {
         if self.unplugged.contains(&caller) {
             return Err(DialError::NoRoute);
         }
-        let callee = self.listening.iter().rfind(|endpoint| endpoint.address == *address).ok_or(DialError::Refused)?;
-        if self.unplugged.contains(&callee.device) {
+        let number = ip_of(address).and_then(number_of);
+        if number.and_then(|number| self.devices.get(number)).is_some_and(|&callee| !self.can_reach([caller, callee])) {
             return Err(DialError::TimedOut);
         }
+        let callee = self.listening.iter().rfind(|endpoint| endpoint.address == *address).ok_or(DialError::Refused)?;
         if callee.device == caller || wanted.is_some_and(|wanted| wanted != callee.device) {
             return Err(DialError::WrongDevice);
         }
@@ -70,7 +95,8 @@ impl Switchboard {
     pub fn start(&self, device: DeviceId, wiring: Wiring) -> Arc<dyn Transport> {
         let mut lan = self.0.lock();
         let address = lan.address_of(device);
-        let endpoint = Endpoint { device, address, arrivals: wiring.arrivals, running: CancellationToken::new() };
+        let line = lan.lines.entry(device).or_insert_with(|| Arc::new(Line::new(LineSpeed::INSTANT))).clone();
+        let endpoint = Endpoint { device, address, line, arrivals: wiring.arrivals, running: CancellationToken::new() };
         let mut whereabouts = Whereabouts::default();
         if wiring.role == Role::Daemon {
             whereabouts.listening.push(endpoint.address.clone());
@@ -89,9 +115,27 @@ impl Switchboard {
     pub fn unplug(&self, device: DeviceId) {
         let mut lan = self.0.lock();
         lan.unplugged.insert(device);
-        for wire in lan.live_wires() {
-            wire.cut_if_it_serves(device);
-        }
+        lan.cut_wires();
+    }
+
+    /// Keeps two devices apart, although each reaches all others.
+    pub fn separate(&self, one: DeviceId, other: DeviceId) {
+        let mut lan = self.0.lock();
+        lan.separated.extend([[one, other], [other, one]]);
+        lan.cut_wires();
+    }
+
+    pub fn end_separations(&self, device: DeviceId) {
+        self.0.lock().separated.retain(|pair| !pair.contains(&device));
+    }
+
+    pub fn can_reach(&self, one: DeviceId, other: DeviceId) -> bool {
+        self.0.lock().can_reach([one, other])
+    }
+
+    /// A device that is given no line has an instant one.
+    pub fn set_line(&self, device: DeviceId, line: Arc<Line>) {
+        self.0.lock().lines.insert(device, line);
     }
 
     pub fn plug_in(&self, device: DeviceId) {
@@ -144,7 +188,7 @@ impl Port {
 impl Transport for Port {
     fn dial(&self, device: Option<DeviceId>, addresses: Vec<Multiaddr>, usage: Usage) -> BoxFuture<'_, Dialled> {
         async move {
-            sleep(LATENCY).await;
+            sleep(LATENCY + self.endpoint.line.delay_to(&self.endpoint.line) * HANDSHAKE_CROSSINGS).await;
             let mut cause = DialError::NoAddress;
             for address in &addresses {
                 match self.connect(device, address, usage) {

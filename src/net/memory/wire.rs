@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::io::{AsyncRead as _, AsyncWrite as _, DuplexStream, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::flow;
+use super::line::Line;
 use crate::format::ids::DeviceId;
 use crate::format::release::Protocol;
 use crate::net::address::{Multiaddr, TransportKind};
@@ -22,13 +23,13 @@ use crate::net::transport::Arrival;
 
 /// A dial or a request takes this long, so that virtual time moves on even while devices talk without a break.
 pub const LATENCY: Duration = Duration::from_millis(1);
-const WINDOW_BYTES: usize = 256 << 10;
 
 /// One run of a device, as those who connect to it see it.
 #[derive(Clone)]
 pub struct Endpoint {
     pub device: DeviceId,
     pub address: Multiaddr,
+    pub line: Arc<Line>,
     pub arrivals: mpsc::Sender<Arrival>,
     /// It is cancelled when the run ends, and closes the run's connections as a kernel would.
     pub running: CancellationToken,
@@ -72,10 +73,12 @@ impl Wire {
         (wire, connections)
     }
 
-    pub fn cut_if_it_serves(&self, device: DeviceId) {
-        if self.ends.iter().any(|end| end.endpoint.device == device) {
-            self.is_cut.store(true, Ordering::Relaxed);
-        }
+    pub fn devices(&self) -> [DeviceId; 2] {
+        self.ends.each_ref().map(|end| end.endpoint.device)
+    }
+
+    pub fn cut(&self) {
+        self.is_cut.store(true, Ordering::Relaxed);
     }
 
     pub fn close_stopped_ends(&self) {
@@ -113,8 +116,9 @@ impl Side {
         &self.wire.ends[1 - self.side]
     }
 
-    fn stream(&self, pipe: DuplexStream, end: &End) -> BoxedStream {
-        Box::new(Pipe { pipe, wire: self.wire.clone(), closed: end.closed.clone().cancelled_owned().boxed().fuse() })
+    fn stream(&self, sender: flow::Sender, receiver: flow::Receiver, end: &End) -> BoxedStream {
+        let closed = end.closed.clone().cancelled_owned().boxed().fuse();
+        Box::new(Pipe { sender, receiver, wire: self.wire.clone(), closed })
     }
 }
 
@@ -131,15 +135,16 @@ impl Link for Side {
             if self.near().closed.is_cancelled() {
                 return Err(io::ErrorKind::NotConnected.into());
             }
-            let (near, far) = tokio::io::duplex(WINDOW_BYTES);
+            let (near_sender, far_receiver) = flow::open(&self.near().endpoint.line, &self.far().endpoint.line);
+            let (far_sender, near_receiver) = flow::open(&self.far().endpoint.line, &self.near().endpoint.line);
             if !self.wire.is_cut()
                 && let Some(connection) = self.far().connection.get().and_then(Weak::upgrade)
             {
-                let exchange = Exchange::new(self.stream(far, self.far()), connection);
+                let exchange = Exchange::new(self.stream(far_sender, far_receiver, self.far()), connection);
                 // A full queue drops the stream, which its sender sees as a failed call.
                 _ = self.far().endpoint.arrivals.try_send(Arrival::Request(exchange));
             }
-            Ok(self.stream(near, self.near()))
+            Ok(self.stream(near_sender, near_receiver, self.near()))
         }
         .boxed()
     }
@@ -158,23 +163,15 @@ impl Link for Side {
 }
 
 struct Pipe {
-    pipe: DuplexStream,
+    sender: flow::Sender,
+    receiver: flow::Receiver,
     wire: Arc<Wire>,
     closed: futures::future::Fuse<BoxFuture<'static, ()>>,
 }
 
 impl Pipe {
     /// A step that cannot be done now fails once the connection is closed.
-    fn step<T>(
-        &mut self,
-        context: &mut Context<'_>,
-        step: impl FnOnce(Pin<&mut DuplexStream>, &mut Context<'_>) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        if !self.wire.is_cut()
-            && let Poll::Ready(outcome) = step(Pin::new(&mut self.pipe), context)
-        {
-            return Poll::Ready(outcome);
-        }
+    fn fail_when_closed<T>(&mut self, context: &mut Context<'_>) -> Poll<io::Result<T>> {
         if !futures::future::FusedFuture::is_terminated(&self.closed) {
             ready!(self.closed.poll_unpin(context));
         }
@@ -184,22 +181,35 @@ impl Pipe {
 
 impl futures::AsyncRead for Pipe {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        let mut buffer = ReadBuf::new(buffer);
-        ready!(self.step(context, |pipe, context| pipe.poll_read(context, &mut buffer)))?;
-        Poll::Ready(Ok(buffer.filled().len()))
+        if !self.wire.is_cut() {
+            let read = self.receiver.poll_read(context, buffer);
+            if read.is_ready() || self.receiver.expects_more() {
+                return read;
+            }
+        }
+        self.fail_when_closed(context)
     }
 }
 
 impl futures::AsyncWrite for Pipe {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.step(context, |pipe, context| pipe.poll_write(context, bytes))
+        if !self.wire.is_cut()
+            && let Poll::Ready(written) = self.sender.poll_write(context, bytes)
+        {
+            return Poll::Ready(written);
+        }
+        self.fail_when_closed(context)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.step(context, |pipe, context| pipe.poll_flush(context))
+        if self.wire.is_cut() { self.fail_when_closed(context) } else { Poll::Ready(Ok(())) }
     }
 
     fn poll_close(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.step(context, |pipe, context| pipe.poll_shutdown(context))
+        if self.wire.is_cut() {
+            return self.fail_when_closed(context);
+        }
+        self.sender.finish();
+        Poll::Ready(Ok(()))
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 
+use super::preflight::has_finished;
 use super::roots::devices_of;
 use crate::circle::{Circle, Peers};
 use crate::format::head::Head;
@@ -36,8 +37,8 @@ impl LostTips {
         }
         let mut lost = Vec::new();
         for (id, head) in self.tips.for_folder()?.set_aside {
-            let is_removed = self.circle.roster().is_removed(head.device);
-            if is_removed && !self.may_be_in_a_folder(id, &head)? {
+            // A tip of this very device is set aside only if its folder was lost or rolled back.
+            if has_finished(&self.keys, &self.circle, head.device) && !self.may_be_in_a_folder(id, &head)? {
                 lost.push((id, self.circle.name_of(head.device)));
             }
         }

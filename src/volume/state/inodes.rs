@@ -1,6 +1,6 @@
 //! The state itself, and the bookkeeping that follows from storing an inode.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 
 use tokio::time::Instant;
@@ -32,6 +32,8 @@ pub struct State {
     pub open_layers: HashMap<Ino, OpenLayers>,
     pub collector: Collector,
     pub holds: Holds,
+    /// The directories whose entries were lost for good before they were fetched.
+    pub lost_directories: HashSet<Ino>,
     /// How many receipts and grafts there have been since the start.
     pub receipts: u64,
     pub activity: Activity,
@@ -68,6 +70,7 @@ impl State {
             open_layers: HashMap::new(),
             collector: Collector::new(totals.next_garbage),
             holds: Holds::default(),
+            lost_directories: HashSet::new(),
             receipts: 0,
             activity,
             changes: ChangeSignal::new(),

@@ -77,7 +77,9 @@ impl State {
             Removal::NotDirectory if is_directory => refuse(libc::EISDIR),
             Removal::NotDirectory => Ok(()),
             Removal::EmptyDirectory if is_directory => {
-                self.loaded(ino)?;
+                if !self.lost_directories.contains(&ino) {
+                    self.loaded(ino)?;
+                }
                 if entries::is_empty(&self.rows, ino)? { Ok(()) } else { refuse(libc::ENOTEMPTY) }
             }
             Removal::EmptyDirectory => refuse(libc::ENOTDIR),

@@ -1,0 +1,5 @@
+//! The program that `scripts/simulate` builds and runs.
+
+fn main() -> std::process::ExitCode {
+    kithfs::simulation::main()
+}

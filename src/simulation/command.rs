@@ -1,0 +1,181 @@
+//! `scripts/simulate`. Each run has a process of its own, which makes it repeatable, and lets one that hangs be ended.
+
+#![expect(clippy::disallowed_methods, reason = "this is outside the simulation, with real threads and real time")]
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc;
+use std::{fs, io, thread};
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use rustix::process::{Resource, Rlimit, Signal, set_parent_process_death_signal, setrlimit};
+
+use super::run::play;
+use super::scenario::{Scenario, draw};
+use super::shrink::shrink;
+use super::story::{Counts, Finding, Promise, Report};
+use super::world::directory_for_disks;
+
+const FINDINGS_DIRECTORY: &str = "target/findings";
+/// A run that takes more of the processor than this for each of its days is taken to spin.
+const SECONDS_PER_DAY: u64 = 60;
+const SECONDS_PER_RUN: u64 = 240;
+
+/// Runs whole circles in virtual time, and exits with status 1 if a promise is broken
+#[derive(Parser)]
+#[command(name = "scripts/simulate")]
+struct Options {
+    /// The seed of the first run. Each further run has the next
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// How long the faults go on [default: from the seed, 1 to 35]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..=3650))]
+    days: Option<u64>,
+    /// How many seeds to run
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+    runs: u64,
+    /// The size of the circle [default: from the seed, 2 to 12]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(2..=64))]
+    devices: Option<u8>,
+    /// Play this saved scenario, and not a seed's
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["seed", "days", "runs", "devices"])]
+    scenario: Option<PathBuf>,
+    /// How many runs to spend on making the story of a finding short
+    #[arg(long, value_name = "RUNS", default_value_t = 200)]
+    shrink: usize,
+    /// Tell the story of a run that breaks no promise too
+    #[arg(long)]
+    story: bool,
+    /// Play the scenario on the standard input with its disks in DIR, and print the report as JSON
+    #[arg(long, hide = true, value_name = "DIR")]
+    child: Option<PathBuf>,
+}
+
+pub fn main() -> ExitCode {
+    let options = Options::parse();
+    let outcome = options.child.as_deref().map_or_else(|| simulate(&options), play_as_child);
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::from(2)
+    })
+}
+
+fn play_as_child(directory: &Path) -> Result<ExitCode> {
+    set_parent_process_death_signal(Some(Signal::KILL))?;
+    let scenario = Scenario::parse(&io::read_to_string(io::stdin())?)?;
+    let days = scenario.steps.last().map_or(0, |step| step.at_ms / super::scenario::DAY_MS);
+    let seconds = Some(SECONDS_PER_RUN + days * SECONDS_PER_DAY);
+    setrlimit(Resource::Cpu, Rlimit { current: seconds, maximum: seconds })?;
+    serde_json::to_writer(io::stdout().lock(), &play(&scenario, directory)?)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn play_in_child(scenario: &Scenario) -> Result<Report> {
+    let mut command = Command::new(std::env::current_exe()?);
+    let directory = directory_for_disks()?;
+    let mut child = command
+        .arg("--child")
+        .arg(directory.path())
+        .env("TZ", "UTC")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()?;
+    child.stdin.take().unwrap().write_all(scenario.to_text().as_bytes())?;
+    let output = child.wait_with_output()?;
+    if output.status.code().is_none() {
+        let detail = format!("the run was ended by {}; it may spin without letting time pass", output.status);
+        return Ok(Report { finding: Some(Finding { promise: Promise::DaemonRuns, detail }), ..Report::default() });
+    }
+    serde_json::from_slice(&output.stdout).context("a run gave no report")
+}
+
+/// Returns the report, and what is to be printed of the run.
+fn run_one(options: &Options, scenario: &Scenario) -> Result<(Report, String)> {
+    let report = play_in_child(scenario)?;
+    let Counts { faults, hours, .. } = report.counts;
+    let mut text =
+        format!("seed {}: {} machines, {hours} hours, {faults} faults", scenario.seed, scenario.machines.len());
+    let Some(finding) = &report.finding else {
+        if options.story {
+            text = format!("{}\n{text}", report.story.join("\n"));
+        }
+        return Ok((report, text));
+    };
+
+    let mut shortest = report.clone();
+    let fails_alike = |shorter: &Scenario| match play_in_child(shorter) {
+        Ok(report) if report.finding.as_ref().is_some_and(|found| found.promise == finding.promise) => {
+            shortest = report;
+            true
+        }
+        _ => false,
+    };
+    let shrunk = shrink(scenario, options.shrink, fails_alike);
+    let path = Path::new(FINDINGS_DIRECTORY).join(format!("seed-{}.jsonl", scenario.seed));
+    fs::create_dir_all(FINDINGS_DIRECTORY)?;
+    fs::write(&path, shrunk.to_text())?;
+    text += &format!(", and a broken promise: {:?}: {}\n", finding.promise, finding.detail);
+    text += &format!("  {}\n  The scenario of this story is in {}.", shortest.story.join("\n  "), path.display());
+    Ok((report, text))
+}
+
+fn simulate(options: &Options) -> Result<ExitCode> {
+    let saved = match &options.scenario {
+        Some(path) => {
+            let read = || Scenario::parse(&fs::read_to_string(path)?);
+            Some(read().with_context(|| format!("{} cannot be played", path.display()))?)
+        }
+        None => None,
+    };
+    let next_run = AtomicU64::new(0);
+    let (sender, results) = mpsc::channel();
+    let work = |sender: mpsc::Sender<_>| {
+        for run in
+            std::iter::repeat_with(|| next_run.fetch_add(1, Ordering::Relaxed)).take_while(|&run| run < options.runs)
+        {
+            let drawn = || draw(options.seed.wrapping_add(run), options.days, options.devices.map(usize::from));
+            if sender.send((run, run_one(options, &saved.clone().unwrap_or_else(drawn)))).is_err() {
+                return;
+            }
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism()?.get() {
+            let sender = sender.clone();
+            scope.spawn(|| work(sender));
+        }
+        drop(sender);
+        print_in_order(results)
+    })
+}
+
+fn print_in_order(results: mpsc::Receiver<(u64, Result<(Report, String)>)>) -> Result<ExitCode> {
+    let mut out = io::stdout();
+    let mut waiting = BTreeMap::new();
+    let mut total = Counts::default();
+    let mut hasher = blake3::Hasher::new();
+    let mut runs = 0;
+    let mut findings = 0;
+    for (run, result) in results {
+        waiting.insert(run, result?);
+        while let Some((report, text)) = waiting.remove(&runs) {
+            writeln!(out, "{text}")?;
+            runs += 1;
+            findings += u64::from(report.finding.is_some());
+            total.add(&report.counts);
+            hasher.update(report.hash.as_bytes());
+        }
+    }
+    let Counts { faults, commands, checks, recoveries, hours } = total;
+    let hash = &hasher.finalize().to_hex()[..16];
+    writeln!(
+        out,
+        "runs={runs} hours={hours} faults={faults} commands={commands} recoveries={recoveries} checks={checks} \
+         findings={findings} hash={hash}"
+    )?;
+    Ok(if findings == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

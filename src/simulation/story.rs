@@ -1,0 +1,121 @@
+//! What a run tells afterwards.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+/// The promises that the checks tell apart. A shorter story counts as the same finding if it breaks the same one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Promise {
+    RightBytes,
+    FilesStay,
+    LastCopyStays,
+    GraceIsKept,
+    StatusIsTrue,
+    RecoveryFindsTheBest,
+    DaemonRuns,
+    BecomesSafe,
+    SiblingsAgree,
+    GoesQuiet,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finding {
+    pub promise: Promise,
+    pub detail: String,
+}
+
+pub type Checked<T = ()> = Result<T, Finding>;
+
+/// Ends a check with a finding.
+macro_rules! broken {
+    ($promise:ident, $($detail:tt)+) => {
+        return Err($crate::simulation::story::Finding {
+            promise: $crate::simulation::story::Promise::$promise,
+            detail: format!($($detail)+),
+        })
+    };
+}
+pub(super) use broken;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Counts {
+    pub faults: u64,
+    pub commands: u64,
+    pub checks: u64,
+    pub recoveries: u64,
+    pub hours: u64,
+}
+
+impl Counts {
+    pub fn add(&mut self, other: &Self) {
+        self.faults += other.faults;
+        self.commands += other.commands;
+        self.checks += other.checks;
+        self.recoveries += other.recoveries;
+        self.hours += other.hours;
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    pub story: Vec<String>,
+    pub counts: Counts,
+    /// This covers the story, every state that `status` gave, every pack's id and the bytes that each machine sent.
+    pub hash: String,
+    pub finding: Option<Finding>,
+}
+
+/// For example, "2d 03:04:05.678".
+pub fn moment(time: Duration) -> String {
+    let seconds = time.as_secs();
+    let (days, hours, minutes) = (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60);
+    format!("{days}d {hours:02}:{minutes:02}:{:02}.{:03}", seconds % 60, time.subsec_millis())
+}
+
+pub struct Story {
+    pub counts: Counts,
+    started: Instant,
+    lines: Vec<String>,
+    hasher: blake3::Hasher,
+    /// Its name differs from run to run, so it is taken out of every message.
+    directory: String,
+    is_logged: bool,
+}
+
+impl Story {
+    pub fn new(directory: &std::path::Path) -> Self {
+        Self {
+            counts: Counts::default(),
+            started: Instant::now(),
+            lines: Vec::new(),
+            hasher: blake3::Hasher::new(),
+            directory: directory.display().to_string(),
+            is_logged: std::env::var_os("KITHFS_LOG").is_some(),
+        }
+    }
+
+    pub fn tell(&mut self, text: &str) {
+        let line = format!("{}  {}", moment(self.started.elapsed()), text.replace(&self.directory, ""));
+        if self.is_logged {
+            eprintln!("{line}");
+        }
+        self.hasher.update(line.as_bytes());
+        self.lines.push(line);
+    }
+
+    /// Makes something part of the hash that the story does not tell.
+    pub fn witness(&mut self, bytes: &[u8]) {
+        self.hasher.update(bytes);
+    }
+
+    pub fn end(mut self, finding: Option<Finding>) -> Report {
+        let finding = finding.map(|found| Finding { detail: found.detail.replace(&self.directory, ""), ..found });
+        if let Some(Finding { promise, detail }) = &finding {
+            self.tell(&format!("BROKEN: {promise:?}: {detail}"));
+        }
+        self.counts.hours = self.started.elapsed().as_secs() / 3600;
+        Report { story: self.lines, counts: self.counts, hash: self.hasher.finalize().to_hex()[..16].into(), finding }
+    }
+}

@@ -1,0 +1,46 @@
+//! What the heads and rosters on all devices have said so far.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use crate::format::ids::{DeviceId, HeadId, OwnerId, PackId, SnapshotId};
+use crate::repository::Foundation;
+
+/// For how long each device has run.
+pub type Uptimes = BTreeMap<DeviceId, Duration>;
+
+#[derive(Default)]
+pub struct History {
+    /// A device other than its writer has had a head for each of these.
+    pub published: BTreeSet<SnapshotId>,
+    pub forgotten: BTreeSet<SnapshotId>,
+    /// Each pack that was ever released, with the uptimes at the last look before that.
+    pub released: BTreeMap<PackId, Uptimes>,
+    pub removed: BTreeSet<DeviceId>,
+    pub heads: BTreeSet<HeadId>,
+    seen: BTreeSet<(DeviceId, HeadId)>,
+}
+
+impl History {
+    pub fn observe(&mut self, device: &Foundation, owners: impl Iterator<Item = OwnerId>, uptimes: &Uptimes) {
+        let mut next: Vec<_> = owners.flat_map(|owner| device.heads.tip_ids(owner).unwrap()).collect();
+        while let Some(id) = next.pop() {
+            if self.seen.contains(&(device.keys.device, id)) {
+                continue;
+            }
+            let Some(head) = device.heads.open(id).unwrap() else { continue };
+            self.seen.insert((device.keys.device, id));
+            self.heads.insert(id);
+            if head.device != device.keys.device {
+                self.published.insert(head.snapshot);
+            }
+            for pack in head.pruning.released {
+                self.released.entry(pack).or_insert_with(|| uptimes.clone());
+            }
+            self.forgotten.extend(head.pruning.forgotten);
+            next.extend(head.parents);
+        }
+        let roster = device.circle.roster();
+        self.removed.extend(roster.devices().map(|known| known.device).filter(|&known| roster.is_removed(known)));
+    }
+}

@@ -1,0 +1,74 @@
+//! How many holders something can lose, if only certain fragments count. Below zero, it cannot be read.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::catalog::{Catalog, KnownSnapshot};
+use super::history::History;
+use super::stores::{Fragment, Stores};
+use super::versions::Size;
+use crate::format::ids::{ChunkId, PackId};
+
+pub const UNREADABLE: isize = -1;
+
+pub struct Margins<'a> {
+    catalog: &'a Catalog,
+    stores: &'a Stores,
+    history: &'a History,
+    counts: Box<dyn Fn(&Fragment) -> bool + 'a>,
+    known: RefCell<BTreeMap<PackId, isize>>,
+}
+
+impl<'a> Margins<'a> {
+    pub fn new(
+        catalog: &'a Catalog,
+        stores: &'a Stores,
+        history: &'a History,
+        counts: impl Fn(&Fragment) -> bool + 'a,
+    ) -> Self {
+        Self { catalog, stores, history, counts: Box::new(counts), known: RefCell::default() }
+    }
+
+    pub fn of_pack(&self, pack: PackId) -> isize {
+        let compute = || {
+            let needed = self.catalog.packs[&pack].reference.needed;
+            let counted: Vec<_> = self.stores.fragments[&pack].iter().filter(|found| (self.counts)(found)).collect();
+            let holders = counted.iter().map(|found| found.holder).collect::<BTreeSet<_>>().len();
+            let indexes = counted.iter().map(|found| found.index).collect::<BTreeSet<_>>().len();
+            let distinct = if needed == 1 { holders } else { holders.min(indexes) };
+            (distinct as isize - isize::from(needed)).max(UNREADABLE)
+        };
+        *self.known.borrow_mut().entry(pack).or_insert_with(compute)
+    }
+
+    pub fn of_chunk(&self, id: &ChunkId) -> isize {
+        let packs = self.catalog.chunks.get(id).into_iter().flat_map(|chunk| &chunk.packs);
+        packs.map(|&pack| self.of_pack(pack)).max().unwrap_or(UNREADABLE)
+    }
+
+    pub fn of_chunks<'c>(&self, ids: impl IntoIterator<Item = &'c ChunkId>) -> isize {
+        ids.into_iter().map(|id| self.of_chunk(id)).min().unwrap_or(isize::MAX)
+    }
+
+    /// The margin of a snapshot's record and its trees, without the files' content.
+    pub fn of_listing(&self, snapshot: &KnownSnapshot) -> isize {
+        let Some(contents) = &snapshot.contents else { return UNREADABLE };
+        let record = snapshot.index_files.iter().map(|id| self.of_chunk(id)).max().unwrap_or(UNREADABLE);
+        record.min(self.of_chunks(&contents.trees))
+    }
+
+    pub fn of_snapshot(&self, snapshot: &KnownSnapshot) -> isize {
+        let content = snapshot.contents.iter().flat_map(|contents| contents.versions.values().flatten());
+        self.of_listing(snapshot).min(self.of_chunks(content))
+    }
+
+    /// Whether some published snapshot gives a version back after so many holders are lost.
+    pub fn protect(&self, size: Size, losses: isize) -> bool {
+        self.catalog.snapshots.iter().rev().any(|snapshot| {
+            let chunks = snapshot.contents.as_ref().and_then(|contents| contents.versions.get(&size));
+            chunks.is_some_and(|chunks| self.of_chunks(chunks) >= losses)
+                && self.history.published.contains(&snapshot.id)
+                && self.of_listing(snapshot) >= losses
+        })
+    }
+}

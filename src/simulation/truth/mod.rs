@@ -1,0 +1,12 @@
+//! What really exists, as opposed to what the devices believe.
+
+pub mod catalog;
+pub mod contacts;
+pub mod folders;
+pub mod history;
+pub mod margins;
+mod observer;
+pub mod stores;
+pub mod versions;
+
+pub use self::observer::Truth;

@@ -1,0 +1,30 @@
+//! The daemons' logs, with the virtual time and the machine's name in each line.
+
+use std::fmt;
+
+use tokio::time::Instant;
+use tracing::Dispatch;
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::time::FormatTime;
+
+use crate::simulation::story::moment;
+
+struct Prefix {
+    machine: String,
+    started: Instant,
+}
+
+impl FormatTime for Prefix {
+    fn format_time(&self, writer: &mut Writer<'_>) -> fmt::Result {
+        write!(writer, "{}  {}", moment(self.started.elapsed()), self.machine)
+    }
+}
+
+/// Nothing is logged unless `KITHFS_LOG` asks for it.
+pub fn log_of(machine: &str, started: Instant) -> Dispatch {
+    let Ok(filter) = EnvFilter::try_from_env("KITHFS_LOG") else { return Dispatch::none() };
+    let prefix = Prefix { machine: machine.into(), started };
+    let builder = tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false);
+    builder.with_timer(prefix).with_writer(std::io::stderr).into()
+}
