@@ -59,6 +59,13 @@ impl Record {
     }
 
     fn judge(&mut self, model: &Model) {
+        #[cfg(any(test, feature = "simulation"))]
+        if let Some(timeout) = crate::runtime::Baseline::timeout() {
+            let after = |silence| Probability(if silence > timeout { 1.0 } else { 0.0 });
+            self.gone_when_heard = after(self.presence.away);
+            self.gone = after(self.presence.away + self.presence.unheard);
+            return;
+        }
         self.gone_when_heard = model.gone_probability(&self.presence);
         self.gone = self.gone_when_heard;
         // Being cut off teaches nothing, but it is no reason to go on calling the backup safe for ever.

@@ -14,6 +14,8 @@ use crate::policy::keepalive::Weibull;
 use crate::policy::redundancy::Code;
 use crate::settings::value;
 use crate::sim::churn::{Model, Population};
+use crate::sim::proactive::Rules;
+use crate::sim::repair::EqualCost;
 use crate::sim::{Report, heads, keepalive, loss, nat, plot, proactive, repair, replicate, trace};
 
 macro_rules! require {
@@ -81,6 +83,9 @@ enum Experiment {
         /// Run only these
         #[arg(long, value_name = "NAME")]
         policy: Vec<String>,
+        /// Add the longest timeout that costs at least as much as `protector`
+        #[arg(long)]
+        equal_cost: bool,
     },
     /// Loss and traffic by budget, against reactive repair alone [default model: daily]
     Proactive {
@@ -95,6 +100,12 @@ enum Experiment {
         /// Each peer's store
         #[arg(long, value_name = "SIZE", default_value = "1GB", value_parser = |text: &str| expect(value::size(text)))]
         offer: u64,
+        /// Follow the daemon's rules, with objects that this many fragments rebuild
+        #[arg(long, requires = "total", value_parser = value_parser!(u8).range(1..=32))]
+        needed: Option<u8>,
+        /// Fragments that such an object should have
+        #[arg(long, requires = "needed", value_parser = value_parser!(u8).range(1..))]
+        total: Option<u8>,
     },
     /// Availability against spare storage, for three ways to evict
     Replicate {
@@ -111,6 +122,9 @@ enum Experiment {
         scale: f64,
         #[arg(long, default_value_t = 10_000, value_parser = count())]
         failures: u32,
+        /// The daemon watches 8 at most
+        #[arg(long, default_value_t = 30, value_parser = value_parser!(u8).range(1..))]
+        neighbours: u8,
     },
     /// Messages and broken connections in learning routers' timeouts
     Nat {
@@ -148,11 +162,16 @@ impl Peers {
     }
 }
 
+fn code(needed: u8, total: u8) -> Result<Code> {
+    require!(needed <= total, "--needed is {needed}, which is more than --total, {total}");
+    Ok(Code { needed, total })
+}
+
 impl Experiment {
     fn run(self, seed: u64) -> Result<Report> {
         Ok(match self {
-            Self::Repair { peers, needed, total, objects, runs, policy } => {
-                require!(needed <= total, "--needed is {needed}, which is more than --total, {total}");
+            Self::Repair { peers, needed, total, objects, runs, policy, equal_cost } => {
+                let code = code(needed, total)?;
                 let runs = if peers.trace.is_some() { 1 } else { runs };
                 let seeds = (0..runs).map(|run| seed.wrapping_add(run.into()));
                 let populations = seeds.map(|seed| peers.population(Model::Maze, seed)).collect::<Result<Vec<_>>>()?;
@@ -165,19 +184,26 @@ impl Experiment {
                 }
                 policies.retain(|known| policy.is_empty() || policy.contains(&known.name));
                 let objects = objects.unwrap_or(if peers.model == Some(Model::Circle) { 100 } else { 2000 });
-                repair::run(&populations, &policies, Code { needed, total }, objects as usize, seed)
+                let has_protector = policies.iter().any(|known| known.name == "protector");
+                require!(has_protector || !equal_cost, "--equal-cost needs the policy protector");
+                let equal_cost = if equal_cost { EqualCost::Search } else { EqualCost::Skip };
+                repair::run(&populations, &policies, equal_cost, code, objects as usize, seed)
             }
-            Self::Proactive { peers, objects, budget, offer } => {
+            Self::Proactive { peers, objects, budget, offer, needed, total } => {
+                let rules = match needed.zip(total) {
+                    Some((needed, total)) => Rules::Daemon(code(needed, total)?),
+                    None => Rules::Paper,
+                };
                 let population = peers.population(Model::Daily, seed)?;
-                let setup = proactive::Setup { objects: objects as usize, offer_bytes: offer, seed };
-                require!(setup.fits(&population), "three copies of {objects} objects do not fit in the peers' offers");
+                let setup = proactive::Setup { rules, objects: objects as usize, offer_bytes: offer, seed };
+                require!(setup.fits(&population), "{objects} objects do not fit in the peers' offers");
                 proactive::run(&population, &budget, setup)
             }
             Self::Replicate { files } => replicate::run(files as usize, seed),
-            Self::Keepalive { shape, scale, failures } => {
+            Self::Keepalive { shape, scale, failures, neighbours } => {
                 require!((0.3..=2.0).contains(&shape), "--shape must be from 0.3 to 2");
                 require!((60.0..=1e5).contains(&scale), "--scale must be from 60 to 100000");
-                keepalive::run(Weibull { shape, scale }, failures as usize, seed)
+                keepalive::run(Weibull { shape, scale }, neighbours.into(), failures as usize, seed)
             }
             Self::Nat { pairs } => nat::run(pairs as usize, seed),
             Self::Heads { lookups } => heads::run(lookups as usize, seed),

@@ -93,6 +93,10 @@ impl Election {
     }
 
     fn lines_among(&self, others: &[Peer]) -> Lines {
+        #[cfg(any(test, feature = "simulation"))]
+        if !crate::runtime::Baseline::has_master() {
+            return Lines::new();
+        }
         let settle = timing::settle(&self.settings.borrow());
         let watched = self.peers.watched();
         // A device that has only just woken has no incumbent worth keeping.

@@ -15,17 +15,45 @@ const EARLY_RISK: Probability = Probability(0.05);
 const COMFORT: Probability = Probability(0.9999);
 const HOPE: Probability = Probability(0.05);
 
+/// A fragment that turns out to be unnecessary is worth making, if the pack is otherwise this likely to be lost.
+const WORTH_A_FRAGMENT: Probability = Probability(0.0003);
+/// A holder is taken to leave before the next chance of a repair with this part of the share of time that it is away.
+const LEAVING_PER_ABSENCE: f64 = 0.1;
+
 /// What is believed about the holder of one fragment.
 #[derive(Clone, Copy, Debug)]
 pub struct Fate {
+    /// This is zero until its absence is long enough to be a reason for repair.
     pub gone: Probability,
+    /// The chance that it is gone, however short its absence.
+    pub suspicion: Probability,
     pub availability: Probability,
 }
 
 impl Fate {
     /// An absence shorter than the typical downtime is never a reason to repair.
     pub fn new(away: Duration, gone: Probability, availability: Probability, typical_downtime: Duration) -> Self {
-        Self { gone: if away > typical_downtime { gone } else { Probability(0.0) }, availability }
+        Self { gone: if away > typical_downtime { gone } else { Probability(0.0) }, suspicion: gone, availability }
+    }
+
+    pub fn present(availability: Probability) -> Self {
+        Self { gone: Probability(0.0), suspicion: Probability(0.0), availability }
+    }
+
+    /// A fragment that two holders have is gone only if both are.
+    pub fn with_twin(self, twin: Self) -> Self {
+        let gone = Probability(self.gone.0 * twin.gone.0);
+        Self { gone, suspicion: Probability(self.suspicion.0 * twin.suspicion.0), ..self }
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        self.gone.0 > 0.0
+    }
+
+    /// The chance that it is still there when the pack can next be repaired.
+    fn lasts(&self) -> Probability {
+        let leaves = LEAVING_PER_ABSENCE * self.availability.opposite().0;
+        Probability(self.suspicion.opposite().0 * (1.0 - leaves))
     }
 }
 
@@ -73,7 +101,7 @@ pub struct Verdict {
 
 pub fn assess(needed: u8, target: usize, fates: &[Fate]) -> Verdict {
     let remaining = remaining(fates);
-    let doubtful = fates.iter().filter(|fate| fate.gone.0 > 0.0).count();
+    let doubtful = fates.iter().filter(|fate| fate.is_overdue()).count();
     let estimate = remaining.mode();
     let sturdy = (usize::from(needed) + 1).min(target);
     let is_risky = |added: &usize| remaining.at_least(sturdy.saturating_sub(*added)).opposite() > EARLY_RISK;
@@ -83,6 +111,32 @@ pub fn assess(needed: u8, target: usize, fates: &[Fate]) -> Verdict {
     }
     let early = (0..doubtful).take_while(is_risky).count();
     Verdict { estimate, shortfall: target.saturating_sub(counted).max(early) }
+}
+
+/// How many fragments a pack gets while that is still possible, although its silent holders will probably return.
+///
+/// Most packs are lost because they cannot be rebuilt at the moment when a loss becomes likely. So a fragment is added
+/// while the chance of losing the pack outweighs the chance that the fragment is unnecessary. Only a holder that is
+/// overdue is replaced.
+pub fn precaution(needed: u8, target: usize, fates: &[Fate]) -> usize {
+    let (overdue, timely): (Vec<&Fate>, Vec<_>) = fates.iter().partition(|fate| fate.is_overdue());
+    let most = target.saturating_sub(timely.len()).min(overdue.len());
+    if most == 0 {
+        return 0;
+    }
+    let usual_availability = timely.iter().map(|fate| fate.availability.0).sum::<f64>() / timely.len().max(1) as f64;
+    let new_holder = Fate::present(Probability(usual_availability));
+    let remaining = Distribution::of(fates.iter().map(|fate| fate.suspicion.opposite()));
+    let mut lasting = Distribution::of(fates.iter().map(Fate::lasts));
+    for added in 0..most {
+        let loss = lasting.at_least(needed.into()).opposite();
+        let unnecessary = remaining.at_least(target - added);
+        if loss.0 <= WORTH_A_FRAGMENT.0 * unnecessary.0 {
+            return added;
+        }
+        lasting.add(new_holder.lasts());
+    }
+    most
 }
 
 /// Proactive repair stops here.
@@ -132,7 +186,32 @@ mod tests {
     const CODE: Code = Code { needed: 4, total: 6 };
 
     fn fates<const N: usize>(gone: [f64; N]) -> [Fate; N] {
-        gone.map(|gone| Fate { gone: Probability(gone), availability: Probability(0.9) })
+        gone.map(|gone| overdue(gone, 0.9))
+    }
+
+    fn overdue(gone: f64, availability: f64) -> Fate {
+        Fate::new(Duration::MAX, Probability(gone), Probability(availability), Duration::ZERO)
+    }
+
+    #[test]
+    fn a_pack_on_fickle_holders_gets_a_fragment_before_a_loss_is_likely() {
+        let with = |availability, gone| {
+            let mut fates = [Fate::present(Probability(availability)); 9];
+            fates[0] = overdue(gone, availability);
+            fates[1] = overdue(gone, availability);
+            (assess(6, 9, &fates).shortfall, precaution(6, 9, &fates))
+        };
+        assert_eq!([with(0.99, 0.1), with(0.5, 0.1), with(0.5, 0.0)], [(0, 0), (0, 1), (0, 0)]);
+    }
+
+    #[test]
+    fn a_short_absence_raises_the_risk_but_is_never_replaced() {
+        let hour = Duration::from_secs(3600);
+        let napping = Fate::new(hour, Probability(0.3), Probability(0.99), 2 * hour);
+        let present = Fate::present(Probability(0.99));
+        assert_eq!(precaution(1, 3, &[napping; 3]), 0);
+        assert_eq!(precaution(1, 3, &[present, present, overdue(0.1, 0.99)]), 0);
+        assert_eq!(precaution(1, 3, &[napping, napping, overdue(0.1, 0.99)]), 1);
     }
 
     #[test]
@@ -152,8 +231,8 @@ mod tests {
     #[test]
     fn a_pack_with_much_to_spare_waits_until_a_loss_is_nearly_certain() {
         let with = |gone: f64, availability| {
-            let mut fates = [Fate { gone: Probability(0.0), availability: Probability(availability) }; 12];
-            fates[0].gone = Probability(gone);
+            let mut fates = [Fate::present(Probability(availability)); 12];
+            fates[0] = overdue(gone, availability);
             assess(6, 12, &fates).shortfall
         };
         assert_eq!([with(0.9, 0.99), with(0.96, 0.99), with(0.6, 0.7)], [0, 1, 1]);
@@ -162,7 +241,7 @@ mod tests {
     #[test]
     fn the_target_follows_the_holders_own_availability() {
         let with = |each: f64, most| {
-            let holders = [Fate { gone: Probability(0.0), availability: Probability(each) }; 6];
+            let holders = [Fate::present(Probability(each)); 6];
             target(CODE, &holders, Probability(0.9), Probability(0.99), most)
         };
         assert_eq!(

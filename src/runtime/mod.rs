@@ -4,6 +4,8 @@
 //! clock and seed. `clippy.toml` keeps the global ones out. Monotonic time is `tokio::time::Instant` everywhere, which
 //! such a test pauses together with the timers.
 
+#[cfg(any(test, feature = "simulation"))]
+mod baseline;
 mod clock;
 mod events;
 mod pause;
@@ -15,6 +17,8 @@ mod tasks;
 mod wiring;
 mod worker;
 
+#[cfg(any(test, feature = "simulation"))]
+pub use self::baseline::Baseline;
 #[cfg(any(test, feature = "simulation"))]
 pub use self::clock::SimulatedClock;
 pub use self::clock::{Clock, IDLE_TICK};

@@ -11,7 +11,6 @@ use super::statistics::{mean, median};
 use crate::policy::Probability;
 use crate::policy::keepalive::{PERIOD_S, Pacing, Schedule, Weibull};
 
-const NEIGHBOURS: usize = 30;
 /// This covers a probe and its answer.
 const PROBE_BYTES: u64 = 80;
 /// These bounds are the default settings.
@@ -19,6 +18,7 @@ const SHORTEST_S: f64 = 15.0;
 const LONGEST_S: f64 = 1800.0;
 
 pub struct Outcome {
+    neighbours: usize,
     pub bytes_per_second: f64,
     /// How long one neighbour takes to notice by itself.
     pub alone: Delay,
@@ -60,25 +60,25 @@ fn meet(model: Weibull, now: f64, random: &mut Random) -> Neighbour {
     Neighbour { born, dies: born + length, heard: now, interval: None }
 }
 
-pub fn pacing(schedule: Schedule, model: Weibull, budget: u64) -> Pacing {
-    let even = Pacing::even_interval(NEIGHBOURS, PROBE_BYTES, budget);
+pub fn pacing(schedule: Schedule, model: Weibull, neighbours: usize, budget: u64) -> Pacing {
+    let even = Pacing::even_interval(neighbours, PROBE_BYTES, budget);
     // The schedules without a budget have their target to turn; the default is near 20 bytes a second.
     let target = Probability(1.0 - Pacing::TARGET.opposite().0 * 5.0 / budget as f64);
     Pacing { schedule, model, shortest: SHORTEST_S, longest: LONGEST_S, even, target }
 }
 
-pub fn simulate(pacing: Pacing, failures: usize, seed: u64) -> Outcome {
+pub fn simulate(pacing: Pacing, count: usize, failures: usize, seed: u64) -> Outcome {
     let random = &mut Random::seed_from_u64(seed);
     // Neighbours come from a generator of their own, so that every schedule meets the same ones.
     let meeting = &mut Random::seed_from_u64(!seed);
-    let mut neighbours: Vec<_> = (0..NEIGHBOURS).map(|_| meet(pacing.model, 0.0, meeting)).collect();
+    let mut neighbours: Vec<_> = (0..count).map(|_| meet(pacing.model, 0.0, meeting)).collect();
     let mut now = 0.0;
     let mut probes = 0u64;
     let mut delays = Vec::new();
     let mut gossip_delays = Vec::new();
     while delays.len() < failures {
         let total_weight: f64 = neighbours.iter().map(|neighbour| pacing.weight(now - neighbour.born)).sum();
-        let mean_weight = total_weight / NEIGHBOURS as f64;
+        let mean_weight = total_weight / count as f64;
         for neighbour in &mut neighbours {
             // The probabilistic schedule draws once for each silence. The others choose again in each period.
             if pacing.schedule != Schedule::Probabilistic {
@@ -97,7 +97,7 @@ pub fn simulate(pacing: Pacing, failures: usize, seed: u64) -> Outcome {
                 if due >= neighbour.dies {
                     let delay = due - neighbour.dies;
                     // The dead peer's other neighbours probe it as often, at other moments.
-                    let delays_of_others = (1..NEIGHBOURS).map(|_| interval * random.random::<f64>());
+                    let delays_of_others = (1..count).map(|_| interval * random.random::<f64>());
                     gossip_delays.push(delays_of_others.fold(delay, f64::min));
                     delays.push(delay);
                     *neighbour = meet(pacing.model, due, meeting);
@@ -107,6 +107,7 @@ pub fn simulate(pacing: Pacing, failures: usize, seed: u64) -> Outcome {
         now += PERIOD_S;
     }
     Outcome {
+        neighbours: count,
         bytes_per_second: (probes * PROBE_BYTES) as f64 / now,
         alone: Delay::of(delays),
         with_gossip: Delay::of(gossip_delays),
@@ -115,19 +116,19 @@ pub fn simulate(pacing: Pacing, failures: usize, seed: u64) -> Outcome {
 
 /// Returns the delay as a share of that of a fixed interval at the same cost.
 pub fn against_fixed(outcome: &Outcome) -> Delay {
-    let fixed_interval = NEIGHBOURS as f64 * PROBE_BYTES as f64 / outcome.bytes_per_second;
+    let fixed_interval = outcome.neighbours as f64 * PROBE_BYTES as f64 / outcome.bytes_per_second;
     let fixed_delay = fixed_interval / 2.0;
     Delay { mean: outcome.alone.mean / fixed_delay, median: outcome.alone.median / fixed_delay }
 }
 
-pub fn run(model: Weibull, failures: usize, seed: u64) -> Report {
+pub fn run(model: Weibull, neighbours: usize, failures: usize, seed: u64) -> Report {
     let mut jobs = Vec::new();
     for (name, schedule) in Schedule::NAMED {
         for budget in [5, 10, 20, 40] {
-            jobs.push((name, pacing(schedule, model, budget)));
+            jobs.push((name, pacing(schedule, model, neighbours, budget)));
         }
     }
-    let outcomes = in_parallel(&jobs, |&(_, pacing)| simulate(pacing, failures, seed));
+    let outcomes = in_parallel(&jobs, |&(_, pacing)| simulate(pacing, neighbours, failures, seed));
     let mut means = Panel::new("Mean delay", "bytes a second", "seconds").with_log_x();
     let mut medians = Panel::new("Median delay", "bytes a second", "seconds").with_log_x();
     let mut rows = Vec::new();
@@ -144,6 +145,7 @@ pub fn run(model: Weibull, failures: usize, seed: u64) -> Report {
             "median_ratio": figure(ratio.median),
             "gossip_mean_s": figure(outcome.with_gossip.mean),
             "gossip_median_s": figure(outcome.with_gossip.median),
+            "neighbours": neighbours,
         }));
     }
     Report { rows, panels: vec![means, medians] }

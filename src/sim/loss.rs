@@ -16,7 +16,7 @@ const PACKS: usize = 8;
 
 /// Returns the estimate, and the share of the circles that lost something in a year.
 pub fn simulate(holders: usize, code: Code, hastening: u32, circles: u64, seed: u64) -> [f64; 2] {
-    let policy = Policy { name: String::new(), detector: Detector::Learning, estimator: Estimator::Exact };
+    let policy = Policy { name: String::new(), detector: Detector::Learning, estimator: Estimator::Shipped };
     let seeds: Vec<_> = (0..circles).map(|circle| seed.wrapping_mul(circles).wrapping_add(circle)).collect();
     let outcomes = in_parallel(&seeds, |&seed| {
         let population = Model::Circle.population(holders, 365.0, hastening.into(), seed);

@@ -1,7 +1,7 @@
 //! Simulated time and peers, around the same `policy` functions that the daemon calls. Times are in seconds.
 //! `docs/evaluation.md` describes the experiments.
 //!
-//! A seed gives the same output in every release, so a change here must keep the order of the random draws.
+//! A seed gives the same output for as long as the policies stay, so a change here keeps the order of the random draws.
 
 pub mod churn;
 pub mod heads;

@@ -1,4 +1,4 @@
-//! Proactive repair within a budget, against reactive repair alone. Objects are whole copies.
+//! Proactive repair within a budget, against reactive repair alone.
 
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
@@ -12,12 +12,39 @@ use super::statistics::mean;
 use super::units::HOUR;
 use super::watch::{Census, Detector, Object, Watch};
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{Fate, assess, spare_need};
+use crate::policy::repair::{Fate, assess, cap, precaution, spare_need};
+use crate::policy::repair_plan::proactive::MINTED_PER_JOB;
 
 const OBJECT_BYTES: f64 = 20e6;
-const COPIES: usize = 3;
-/// The most copies of one object.
-const CAP: Code = Code { needed: 1, total: 15 };
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rules {
+    /// Three whole copies grow towards 15, and a policy with a budget makes no reactive repairs.
+    Paper,
+    /// Spare fragments stop where the daemon stops, and reactive repair goes on beside them.
+    Daemon(Code),
+}
+
+impl Rules {
+    fn code(self) -> Code {
+        match self {
+            Self::Paper => Code { needed: 1, total: 3 },
+            Self::Daemon(code) => code,
+        }
+    }
+
+    /// The code whose cap is the most fragments of one object.
+    fn widest(self) -> Code {
+        match self {
+            Self::Paper => Code { needed: 1, total: 15 },
+            Self::Daemon(code) => code,
+        }
+    }
+
+    fn fragment_bytes(self) -> f64 {
+        OBJECT_BYTES / f64::from(self.code().needed)
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Order {
@@ -35,15 +62,20 @@ pub struct Policy {
 
 #[derive(Clone, Copy)]
 pub struct Setup {
+    pub rules: Rules,
     pub objects: usize,
     pub offer_bytes: u64,
     pub seed: u64,
 }
 
 impl Setup {
+    fn places_per_host(&self) -> u32 {
+        (self.offer_bytes as f64 / self.rules.fragment_bytes()) as u32
+    }
+
     pub fn fits(&self, population: &Population) -> bool {
-        let places_per_host = (self.offer_bytes as f64 / OBJECT_BYTES).floor();
-        (COPIES * self.objects) as f64 <= places_per_host * population.most_at_once() as f64
+        let places = self.places_per_host() as usize * population.most_at_once();
+        usize::from(self.rules.code().total) * self.objects <= places
     }
 }
 
@@ -51,7 +83,8 @@ impl Setup {
 #[derive(Default)]
 pub struct Outcome {
     pub lost: Vec<f64>,
-    pub under_three: f64,
+    /// The share of the objects that have fewer fragments than at first.
+    pub under_target: f64,
     /// The traffic is in bytes a second for each host that is online.
     pub traffic: Vec<f64>,
 }
@@ -76,14 +109,21 @@ impl Policy {
         }
     }
 
-    /// Returns an object's priority and the copies that it should get, if it needs any.
-    fn need(&self, fates: &[Fate]) -> Option<(isize, usize)> {
-        if self.budget.is_some() {
-            let (priority, _) = spare_need(CAP, fates)?;
-            return Some((priority, 1));
+    /// Returns what an object should get, if it needs anything.
+    fn need(&self, rules: Rules, fates: &[Fate]) -> Option<Need> {
+        let Code { needed, total } = rules.code();
+        let shortfall = || assess(needed, total.into(), fates).shortfall;
+        let lacking = match (rules, self.budget) {
+            (Rules::Paper, Some(_)) => 0,
+            (Rules::Paper, None) => shortfall(),
+            (Rules::Daemon(_), _) => shortfall().max(precaution(needed, total.into(), fates)),
+        };
+        if lacking > 0 {
+            return Some(Need { pace: Pace::AtOnce, priority: 0, fragments: lacking });
         }
-        let shortfall = assess(1, COPIES, fates).shortfall;
-        (shortfall > 0).then_some((0, shortfall))
+        let (priority, room) = self.budget.and_then(|_| spare_need(rules.widest(), fates))?;
+        let fragments = if rules == Rules::Paper { 1 } else { room.min(MINTED_PER_JOB) };
+        Some(Need { pace: Pace::WithinBudget, priority, fragments })
     }
 }
 
@@ -95,23 +135,28 @@ struct Allowance {
     receive_bytes: f64,
 }
 
-impl Allowance {
-    fn can_send(&self) -> bool {
-        self.send_bytes >= OBJECT_BYTES
-    }
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Pace {
+    AtOnce,
+    WithinBudget,
+}
 
-    fn can_take(&self) -> bool {
-        self.free_places > 0 && self.receive_bytes >= OBJECT_BYTES
+impl Allowance {
+    fn can_take(&self, pace: Pace) -> bool {
+        self.free_places > 0 && (pace == Pace::AtOnce || self.receive_bytes >= OBJECT_BYTES)
     }
 }
 
-/// Repairs are made in ascending order of these fields.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Repair {
+struct Need {
+    pace: Pace,
     priority: isize,
+    fragments: usize,
+}
+
+struct Repair {
+    need: Need,
     tie_breaker: u32,
     object: usize,
-    copies: usize,
 }
 
 /// What one hour's look at all objects found.
@@ -119,10 +164,11 @@ struct Repair {
 struct Survey {
     repairs: Vec<Repair>,
     lost: usize,
-    under_three: usize,
+    under_target: usize,
 }
 
 struct Simulation<'a> {
+    rules: Rules,
     policy: Policy,
     watch: Watch<'a>,
     random: Random,
@@ -133,7 +179,7 @@ struct Simulation<'a> {
 impl Simulation<'_> {
     /// Gives each online host an hour's budget. A host saves up no more than one object's worth.
     fn grant_budget(&mut self) {
-        let budget_bytes = self.policy.budget.unwrap_or(f64::INFINITY) * HOUR;
+        let budget_bytes = self.policy.budget.unwrap_or_default() * HOUR;
         for &host in &self.watch.online {
             let allowance = &mut self.allowances[host as usize];
             allowance.send_bytes = allowance.send_bytes.min(OBJECT_BYTES) + budget_bytes;
@@ -143,7 +189,7 @@ impl Simulation<'_> {
 
     fn upload(&mut self, object: usize) {
         let Object { holders, uploaded } = &mut self.objects[object];
-        while *uploaded < COPIES {
+        while *uploaded < usize::from(self.rules.code().total) {
             let fits = |host: u32| self.allowances[host as usize].free_places > 0 && !holders.contains(&host);
             let Some(host) = self.watch.draw(&mut self.random, fits) else { return };
             self.allowances[host as usize].free_places -= 1;
@@ -153,6 +199,7 @@ impl Simulation<'_> {
     }
 
     fn upload_and_survey(&mut self, hour: usize) -> Survey {
+        let needed = usize::from(self.rules.code().needed);
         let mut survey = Survey::default();
         let mut fates = Vec::new();
         for object in 0..self.objects.len() {
@@ -162,16 +209,16 @@ impl Simulation<'_> {
             }
             let Object { holders, uploaded } = &mut self.objects[object];
             let Census { online, remaining } = self.watch.assess(holders, &mut fates);
-            if *uploaded > 0 && remaining == 0 {
+            if *uploaded >= needed && remaining < needed {
                 survey.lost += 1;
             }
-            if remaining < COPIES {
-                survey.under_three += 1;
+            if remaining < usize::from(self.rules.code().total) {
+                survey.under_target += 1;
             }
-            if online > 0
-                && let Some((priority, copies)) = self.policy.need(&fates)
+            if online >= needed
+                && let Some(need) = self.policy.need(self.rules, &fates)
             {
-                survey.repairs.push(Repair { priority, tie_breaker: self.random.random(), object, copies });
+                survey.repairs.push(Repair { need, tie_breaker: self.random.random(), object });
             }
         }
         survey
@@ -179,50 +226,65 @@ impl Simulation<'_> {
 
     /// Makes as many of the repairs as the hosts' allowances permit. Returns the bytes that were moved.
     fn repair(&mut self, mut repairs: Vec<Repair>) -> f64 {
-        repairs.sort_unstable();
-        let mut takers = self.watch.online.clone();
-        takers.retain(|&host| self.allowances[host as usize].can_take());
+        repairs.sort_unstable_by_key(|repair| (repair.need.priority, repair.tie_breaker, repair.object));
         let mut moved_bytes = 0.0;
-        for repair in repairs {
-            for _ in 0..repair.copies {
-                if self.copy(repair.object, &mut takers) {
-                    moved_bytes += OBJECT_BYTES;
-                }
+        for pace in [Pace::AtOnce, Pace::WithinBudget] {
+            let mut takers = self.watch.online.clone();
+            takers.retain(|&host| self.allowances[host as usize].can_take(pace));
+            for repair in repairs.iter().filter(|repair| repair.need.pace == pace) {
+                moved_bytes += self.mint(repair, &mut takers);
             }
         }
         moved_bytes
     }
 
-    /// Copies an object to one of the takers, and returns whether it could. A taker that can take no more is removed.
-    fn copy(&mut self, object: usize, takers: &mut Vec<u32>) -> bool {
-        if takers.is_empty() {
-            return false;
+    /// The first taker downloads the object, and sends a fragment to each of the others. Returns the bytes that were
+    /// moved. A taker that can take no more is removed.
+    fn mint(&mut self, Repair { need, object, .. }: &Repair, takers: &mut Vec<u32>) -> f64 {
+        let fragment_bytes = self.rules.fragment_bytes();
+        let charge = if need.pace == Pace::WithinBudget { fragment_bytes } else { 0.0 };
+        let needed = usize::from(self.rules.code().needed);
+        let holders = &mut self.objects[*object].holders;
+        let can_send = |host: &u32| {
+            let has_budget = need.pace == Pace::AtOnce || self.allowances[*host as usize].send_bytes >= charge;
+            self.watch.seen[*host as usize].is_online && has_budget
+        };
+        let mut senders: Vec<_> = holders.iter().copied().filter(can_send).take(needed).collect();
+        if senders.len() < needed {
+            return 0.0;
         }
-        let holders = &mut self.objects[object].holders;
-        let can_send =
-            |host: u32| self.watch.seen[host as usize].is_online && self.allowances[host as usize].can_send();
-        let Some(source) = holders.iter().copied().find(|&host| can_send(host)) else { return false };
-        let mut draws = (0..8).map(|_| self.random.random_range(0..takers.len()));
-        let Some(drawn) = draws.find(|&at| !holders.contains(&takers[at])) else { return false };
-        holders.push(takers[drawn]);
-        self.allowances[source as usize].send_bytes -= OBJECT_BYTES;
-        let taker = &mut self.allowances[takers[drawn] as usize];
-        taker.receive_bytes -= OBJECT_BYTES;
-        taker.free_places -= 1;
-        if !taker.can_take() {
-            takers.swap_remove(drawn);
+        let mut moved_bytes = 0.0;
+        for minted in 0..need.fragments {
+            let mut draws = (0..8).filter(|_| !takers.is_empty()).map(|_| self.random.random_range(0..takers.len()));
+            let Some(drawn) = draws.find(|&at| !holders.contains(&takers[at])) else { break };
+            let taker = takers[drawn];
+            holders.push(taker);
+            for &sender in &senders {
+                self.allowances[sender as usize].send_bytes -= charge;
+                self.allowances[taker as usize].receive_bytes -= charge;
+                moved_bytes += fragment_bytes;
+            }
+            self.allowances[taker as usize].free_places -= 1;
+            if !self.allowances[taker as usize].can_take(need.pace) {
+                takers.swap_remove(drawn);
+            }
+            if minted == 0 {
+                senders = vec![taker];
+            }
         }
-        true
+        moved_bytes
     }
 }
 
-pub fn simulate(population: &Population, policy: Policy, Setup { objects, offer_bytes, seed }: Setup) -> Outcome {
-    let free_places = (offer_bytes as f64 / OBJECT_BYTES) as u32;
+pub fn simulate(population: &Population, policy: Policy, setup: Setup) -> Outcome {
+    let Setup { rules, objects, seed, .. } = setup;
+    let allowance = Allowance { free_places: setup.places_per_host(), send_bytes: 0.0, receive_bytes: 0.0 };
     let mut simulation = Simulation {
+        rules,
         policy,
         watch: Watch::new(population, policy.detector()),
         random: Random::seed_from_u64(!seed),
-        allowances: vec![Allowance { free_places, send_bytes: 0.0, receive_bytes: 0.0 }; population.hosts.len()],
+        allowances: vec![allowance; population.hosts.len()],
         objects: vec![Object::default(); objects],
     };
     let mut outcome = Outcome::default();
@@ -238,7 +300,7 @@ pub fn simulate(population: &Population, policy: Policy, Setup { objects, offer_
         if hour % 24 == 0 || (!has_more && outcome.lost.is_empty()) {
             outcome.lost.push(survey.lost as f64 / objects as f64);
             outcome.traffic.push(moved_bytes / HOUR / online_hours.max(1.0));
-            outcome.under_three = survey.under_three as f64 / objects as f64;
+            outcome.under_target = survey.under_target as f64 / objects as f64;
             moved_bytes = 0.0;
             online_hours = 0.0;
         }
@@ -286,10 +348,12 @@ pub fn run(population: &Population, budgets: &[u64], setup: Setup) -> Report {
             "policy": policy.name(),
             "budget": policy.budget,
             "lost": last(&calm),
-            "under_three": figure(calm.under_three),
+            "under_three": figure(calm.under_target),
             "traffic": figure(mean(&calm.traffic)),
             "lost_with_disaster": last(&struck),
             "peak_traffic_with_disaster": figure(struck.traffic.iter().copied().fold(0.0, f64::max)),
+            "code": format!("{}-of-{}", setup.rules.code().needed, setup.rules.code().total),
+            "most_fragments": cap(setup.rules.widest()),
         }));
     }
     Report { rows, panels: vec![losses, traffic] }

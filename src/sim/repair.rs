@@ -13,9 +13,11 @@ use super::units::{DAY, HOUR};
 use super::watch::{Census, Detector, Object, Watch};
 use crate::policy::estimate::approximate;
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{Fate, Verdict, assess};
+use crate::policy::repair::{Fate, Verdict, assess, precaution};
 
 const TIMEOUTS_H: [u32; 9] = [5, 12, 24, 36, 48, 60, 72, 96, 120];
+/// The search for a timeout of equal cost goes no further.
+const LONGEST_TIMEOUT_H: u32 = 512;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -27,6 +29,8 @@ pub struct Policy {
 /// How the holders' chances of being gone become a count of the fragments that remain.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Estimator {
+    /// The daemon's rules: the exact estimate, and its precautions.
+    Shipped,
     Exact,
     Approximate,
 }
@@ -35,6 +39,10 @@ impl Estimator {
     fn assess(self, code: Code, fates: &[Fate]) -> Verdict {
         let total = usize::from(code.total);
         match self {
+            Self::Shipped => {
+                let verdict = assess(code.needed, total, fates);
+                Verdict { shortfall: verdict.shortfall.max(precaution(code.needed, total, fates)), ..verdict }
+            }
             Self::Exact => assess(code.needed, total, fates),
             Self::Approximate => {
                 let estimate = approximate(fates.iter().map(|fate| fate.gone));
@@ -47,10 +55,18 @@ impl Estimator {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outcome {
     pub availability: f64,
+    /// This includes the repairs that were still due when the run ended.
     pub repairs_per_object_day: f64,
+    /// The share of the repairs that were still due.
+    pub still_due: f64,
     /// How often the estimate of what remains is exactly right.
     pub accuracy: f64,
     pub lost: usize,
+}
+
+fn timeout(hours: u32) -> Policy {
+    let detector = Detector::Timeout(f64::from(hours) * HOUR);
+    Policy { name: format!("timeout-{hours}h"), detector, estimator: Estimator::Exact }
 }
 
 pub fn policies(population: &Population) -> Vec<Policy> {
@@ -58,16 +74,14 @@ pub fn policies(population: &Population) -> Vec<Policy> {
     let protector = if population.truth.is_some() { Detector::Told } else { Detector::Learning };
     let mut all = vec![
         policy("oracle", Detector::Oracle, Estimator::Exact),
-        policy("protector", protector, Estimator::Exact),
+        policy("protector", protector, Estimator::Shipped),
         policy("approximate", protector, Estimator::Approximate),
     ];
     if population.truth.is_some() {
-        all.push(policy("protector-learning", Detector::Learning, Estimator::Exact));
+        all.push(policy("protector-learning", Detector::Learning, Estimator::Shipped));
     }
-    for hours in TIMEOUTS_H {
-        let detector = Detector::Timeout(f64::from(hours) * HOUR);
-        all.push(policy(&format!("timeout-{hours}h"), detector, Estimator::Exact));
-    }
+    all.extend(TIMEOUTS_H.map(timeout));
+    all.push(policy("protector-without-precaution", protector, Estimator::Exact));
     all
 }
 
@@ -97,8 +111,9 @@ pub fn simulate(population: &Population, policy: &Policy, code: Code, objects: u
     let mut objects = vec![Object::default(); objects];
     let mut fates = Vec::new();
     let mut tally = Tally::default();
-    let lost = loop {
+    let (lost, due) = loop {
         let mut lost = 0;
+        let mut due = 0;
         for Object { holders, uploaded } in &mut objects {
             // In a small circle, the first upload takes until each holder has been online once.
             if *uploaded < total {
@@ -111,22 +126,28 @@ pub fn simulate(population: &Population, policy: &Policy, code: Code, objects: u
             if estimate == remaining {
                 tally.exactly_estimated += 1;
             }
+            let mut added = 0;
             if online >= needed {
                 tally.readable += 1;
-                tally.repairs += add_holders(&watch, holders, shortfall, random) as u64;
+                added = add_holders(&watch, holders, shortfall, random);
             }
+            tally.repairs += added as u64;
+            due += total.saturating_sub(remaining + added) as u64;
             if remaining < needed {
                 lost += 1;
             }
         }
         if !watch.step() {
-            break lost;
+            break (lost, due);
         }
     };
+    // A policy would otherwise look cheap for putting its repairs off until the run is over.
+    tally.repairs += due;
     let per_look = |count: u64| count as f64 / tally.looks.max(1) as f64;
     Outcome {
         availability: per_look(tally.readable),
         repairs_per_object_day: per_look(tally.repairs) * DAY / HOUR,
+        still_due: due as f64 / tally.repairs.max(1) as f64,
         accuracy: per_look(tally.exactly_estimated),
         lost,
     }
@@ -142,6 +163,7 @@ pub fn compare(populations: &[Population], policies: &[Policy], code: Code, obje
         Outcome {
             availability: average(|run| run.availability),
             repairs_per_object_day: average(|run| run.repairs_per_object_day),
+            still_due: average(|run| run.still_due),
             accuracy: average(|run| run.accuracy),
             lost: runs.iter().map(|run| run.lost).sum(),
         }
@@ -149,8 +171,39 @@ pub fn compare(populations: &[Population], policies: &[Policy], code: Code, obje
     outcomes.chunks(populations.len()).map(combine).collect()
 }
 
-pub fn run(populations: &[Population], policies: &[Policy], code: Code, objects: usize, seed: u64) -> Report {
-    let outcomes = compare(populations, policies, code, objects, seed);
+/// Returns the longest timeout, in whole hours, that costs at least as much as `rival`.
+pub fn timeout_of_equal_cost(rival: &Outcome, outcome_of: impl Fn(&Policy) -> Outcome) -> Policy {
+    let hours: Vec<_> = (1..=LONGEST_TIMEOUT_H).collect();
+    let costs_as_much =
+        |&hours: &u32| outcome_of(&timeout(hours)).repairs_per_object_day >= rival.repairs_per_object_day;
+    let hours = hours.partition_point(costs_as_much) as u32;
+    Policy { name: format!("equal-cost-timeout-{hours}h"), ..timeout(hours) }
+}
+
+/// Whether a last row has the timeout that costs as much as Protector.
+#[derive(Clone, Copy, PartialEq)]
+pub enum EqualCost {
+    Search,
+    Skip,
+}
+
+pub fn run(
+    populations: &[Population],
+    policies: &[Policy],
+    equal_cost: EqualCost,
+    code: Code,
+    objects: usize,
+    seed: u64,
+) -> Report {
+    let mut policies = policies.to_vec();
+    let mut outcomes = compare(populations, &policies, code, objects, seed);
+    let protector = policies.iter().position(|policy| policy.name == "protector");
+    if let Some(protector) = protector.filter(|_| equal_cost == EqualCost::Search) {
+        let outcome_of = |policy: &Policy| compare(populations, std::slice::from_ref(policy), code, objects, seed)[0];
+        let rival = timeout_of_equal_cost(&outcomes[protector], outcome_of);
+        outcomes.push(outcome_of(&rival));
+        policies.push(rival);
+    }
     let oracle = policies.iter().position(|policy| policy.detector == Detector::Oracle);
     let oracle_repairs = oracle.map(|at| outcomes[at].repairs_per_object_day);
     let title = format!("Reactive repair, {} of {}", code.needed, code.total);
@@ -158,7 +211,9 @@ pub fn run(populations: &[Population], policies: &[Policy], code: Code, objects:
     let mut rows = Vec::new();
     for (Policy { name, detector, .. }, outcome) in policies.iter().zip(outcomes) {
         let series = if matches!(detector, Detector::Timeout(_)) { "timeouts, 5 to 120 h" } else { name };
-        panel.add(series, outcome.repairs_per_object_day, outcome.availability);
+        if !name.starts_with("equal-cost") {
+            panel.add(series, outcome.repairs_per_object_day, outcome.availability);
+        }
         rows.push(json!({
             "policy": name,
             "availability": figure(outcome.availability),
@@ -166,6 +221,7 @@ pub fn run(populations: &[Population], policies: &[Policy], code: Code, objects:
             "cost_ratio": oracle_repairs.map(|oracle| figure(outcome.repairs_per_object_day / oracle)),
             "accuracy": figure(outcome.accuracy),
             "lost": outcome.lost,
+            "still_due": figure(outcome.still_due),
         }));
     }
     Report { rows, panels: vec![panel.with_log_x()] }

@@ -2,7 +2,7 @@
 
 use super::churn::{Model, Session};
 use super::nat::{Connections, Method};
-use super::proactive::Order;
+use super::proactive::{Order, Rules};
 use super::replicate::{Community, Eviction};
 use super::statistics::mean;
 use super::{heads, keepalive, loss, nat, proactive, repair, replicate, trace};
@@ -49,7 +49,7 @@ fn protector_learns_a_mixed_population_within_a_week() {
 #[test]
 fn ordering_by_protector_loses_less_than_by_who_is_online() {
     let population = Model::Daily.population(200, 90.0, 1.0, 1);
-    let setup = proactive::Setup { objects: 2000, offer_bytes: 1_000_000_000, seed: 1 };
+    let setup = proactive::Setup { rules: Rules::Paper, objects: 2000, offer_bytes: 1_000_000_000, seed: 1 };
     let simulate = |order| proactive::simulate(&population, proactive::Policy { order, budget: Some(1000.0) }, setup);
     let protector = simulate(Order::Protector);
     let online = simulate(Order::OnlineCount);
@@ -69,8 +69,8 @@ fn the_lottery_leaves_fewer_files_behind_than_fifo() {
 #[test]
 fn the_default_schedule_cuts_both_delays_and_the_budgeted_one_the_median_by_a_quarter() {
     let ratios = |schedule| {
-        let pacing = keepalive::pacing(schedule, Weibull::PUBLISHED, 20);
-        keepalive::against_fixed(&keepalive::simulate(pacing, 3000, 1))
+        let pacing = keepalive::pacing(schedule, Weibull::PUBLISHED, 30, 20);
+        keepalive::against_fixed(&keepalive::simulate(pacing, 30, 3000, 1))
     };
     let fixed = ratios(Schedule::Fixed);
     assert!((fixed.mean - 1.0).abs() < 0.05);

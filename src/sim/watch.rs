@@ -66,7 +66,7 @@ pub struct Watch<'a> {
 impl<'a> Watch<'a> {
     pub fn new(population: &'a Population, detector: Detector) -> Self {
         let count = population.hosts.len();
-        let fate = Fate { gone: Probability(0.0), availability: Probability(0.0) };
+        let fate = Fate::present(Probability(0.0));
         let seen = vec![Seen { is_online: false, is_gone: false, is_forgotten: false, fate }; count];
         let presences = vec![Presence::default(); count];
         let mut watch =
@@ -132,13 +132,15 @@ impl<'a> Watch<'a> {
             (Detector::Timeout(limit), ..) if silent > limit => Probability(1.0),
             (Detector::Timeout(_), ..) => Probability(0.0),
             (Detector::Told, _, Some((share, down))) => gone_probability(share, down, silent),
-            (_, Some(model), _) => {
-                Fate::new(presence.away, model.gone_probability(presence), Probability(0.0), TYPICAL_DOWNTIME).gone
-            }
+            (_, Some(model), _) => model.gone_probability(presence),
             _ if is_gone => Probability(1.0),
             _ => Probability(0.0),
         };
-        let fate = Fate { gone, availability: presence.availability() };
+        let availability = presence.availability();
+        let fate = match self.detector {
+            Detector::Learning => Fate::new(presence.away, gone, availability, TYPICAL_DOWNTIME),
+            _ => Fate { gone, suspicion: gone, availability },
+        };
         Seen { is_online, is_gone, is_forgotten: is_gone && presence.away > HORIZON, fate }
     }
 

@@ -15,10 +15,12 @@ use clap::Parser;
 use rustix::process::{Resource, Rlimit, Signal, set_parent_process_death_signal, setrlimit};
 
 use super::run::play;
-use super::scenario::{Scenario, draw};
+use super::scenario::{DAY_MS, Scenario, Study, draw};
 use super::shrink::shrink;
 use super::story::{Counts, Finding, Promise, Report};
+use super::truth::durability::Measures;
 use super::world::directory_for_disks;
+use crate::runtime::Baseline;
 
 const FINDINGS_DIRECTORY: &str = "target/findings";
 /// A run that takes more of the processor than this for each of its days is taken to spin.
@@ -42,8 +44,20 @@ struct Options {
     #[arg(long, value_parser = clap::value_parser!(u8).range(2..=64))]
     devices: Option<u8>,
     /// Play this saved scenario, and not a seed's
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["seed", "days", "runs", "devices"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["seed", "days", "runs", "devices", "study"])]
     scenario: Option<PathBuf>,
+    /// Measure repair in the ordinary life of this circle, for 365 days unless --days says otherwise
+    #[arg(long, conflicts_with = "devices")]
+    study: Option<Study>,
+    /// In a study, count a holder as gone after this many hours of silence
+    #[arg(long, value_name = "HOURS", requires = "study", value_parser = clap::value_parser!(u64).range(13..=720))]
+    timeout: Option<u64>,
+    /// In a study, let no device become a master
+    #[arg(long, requires = "study", conflicts_with = "timeout")]
+    no_master: bool,
+    /// Give every machine this setting
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_setting)]
+    set: Vec<(String, String)>,
     /// How many runs to spend on making the story of a finding short
     #[arg(long, value_name = "RUNS", default_value_t = 200)]
     shrink: usize,
@@ -53,6 +67,36 @@ struct Options {
     /// Play the scenario on the standard input with its disks in DIR, and print the report as JSON
     #[arg(long, hide = true, value_name = "DIR")]
     child: Option<PathBuf>,
+}
+
+fn parse_setting(text: &str) -> Result<(String, String)> {
+    let (key, value) = text.split_once('=').context("a setting is KEY=VALUE")?;
+    Ok((key.trim().into(), value.trim().into()))
+}
+
+impl Options {
+    fn baseline(&self) -> Baseline {
+        match self.timeout {
+            Some(hours) => Baseline::Timeout { hours },
+            None if self.no_master => Baseline::NoMaster,
+            None => Baseline::Shipped,
+        }
+    }
+
+    fn scenario(&self, run: u64) -> Result<Scenario> {
+        let seed = self.seed.wrapping_add(run);
+        let mut scenario = match (&self.scenario, self.study) {
+            (Some(path), _) => Scenario::read(path).with_context(|| format!("{} cannot be played", path.display()))?,
+            (None, Some(study)) => study.draw(seed, self.days.unwrap_or(365), self.baseline()),
+            (None, None) => draw(seed, self.days, self.devices.map(usize::from)),
+        };
+        for machine in &mut scenario.machines {
+            machine.settings.retain(|(key, _)| self.set.iter().all(|(given, _)| given != key));
+            machine.settings.extend(self.set.iter().cloned());
+            machine.check()?;
+        }
+        Ok(scenario)
+    }
 }
 
 pub fn main() -> ExitCode {
@@ -67,7 +111,7 @@ pub fn main() -> ExitCode {
 fn play_as_child(directory: &Path) -> Result<ExitCode> {
     set_parent_process_death_signal(Some(Signal::KILL))?;
     let scenario = Scenario::parse(&io::read_to_string(io::stdin())?)?;
-    let days = scenario.steps.last().map_or(0, |step| step.at_ms / super::scenario::DAY_MS);
+    let days = scenario.steps.last().map_or(0, |step| step.at_ms / DAY_MS);
     let seconds = Some(SECONDS_PER_RUN + days * SECONDS_PER_DAY);
     setrlimit(Resource::Cpu, Rlimit { current: seconds, maximum: seconds })?;
     serde_json::to_writer(io::stdout().lock(), &play(&scenario, directory)?)?;
@@ -124,21 +168,13 @@ fn run_one(options: &Options, scenario: &Scenario) -> Result<(Report, String)> {
 }
 
 fn simulate(options: &Options) -> Result<ExitCode> {
-    let saved = match &options.scenario {
-        Some(path) => {
-            let read = || Scenario::parse(&fs::read_to_string(path)?);
-            Some(read().with_context(|| format!("{} cannot be played", path.display()))?)
-        }
-        None => None,
-    };
     let next_run = AtomicU64::new(0);
     let (sender, results) = mpsc::channel();
     let work = |sender: mpsc::Sender<_>| {
-        for run in
-            std::iter::repeat_with(|| next_run.fetch_add(1, Ordering::Relaxed)).take_while(|&run| run < options.runs)
-        {
-            let drawn = || draw(options.seed.wrapping_add(run), options.days, options.devices.map(usize::from));
-            if sender.send((run, run_one(options, &saved.clone().unwrap_or_else(drawn)))).is_err() {
+        let runs = std::iter::repeat_with(|| next_run.fetch_add(1, Ordering::Relaxed));
+        for run in runs.take_while(|&run| run < options.runs) {
+            let result = options.scenario(run).and_then(|scenario| run_one(options, &scenario));
+            if sender.send((run, result)).is_err() {
                 return;
             }
         }
@@ -157,6 +193,7 @@ fn print_in_order(results: mpsc::Receiver<(u64, Result<(Report, String)>)>) -> R
     let mut out = io::stdout();
     let mut waiting = BTreeMap::new();
     let mut total = Counts::default();
+    let mut measures = None;
     let mut hasher = blake3::Hasher::new();
     let mut runs = 0;
     let mut findings = 0;
@@ -167,8 +204,14 @@ fn print_in_order(results: mpsc::Receiver<(u64, Result<(Report, String)>)>) -> R
             runs += 1;
             findings += u64::from(report.finding.is_some());
             total.add(&report.counts);
+            if let Some(measured) = &report.measures {
+                measures.get_or_insert_with(Measures::default).add(measured);
+            }
             hasher.update(report.hash.as_bytes());
         }
+    }
+    if let Some(measures) = measures {
+        writeln!(out, "{measures}")?;
     }
     let Counts { faults, commands, checks, recoveries, hours } = total;
     let hash = &hasher.finalize().to_hex()[..16];

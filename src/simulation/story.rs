@@ -5,6 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use super::truth::durability::Measures;
+
 /// The promises that the checks tell apart. A shorter story counts as the same finding if it breaks the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Promise {
@@ -62,6 +64,8 @@ impl Counts {
 pub struct Report {
     pub story: Vec<String>,
     pub counts: Counts,
+    /// Only a study has these.
+    pub measures: Option<Measures>,
     /// This covers the story, every state that `status` gave, every pack's id and the bytes that each machine sent.
     pub hash: String,
     pub finding: Option<Finding>,
@@ -116,6 +120,7 @@ impl Story {
             self.tell(&format!("BROKEN: {promise:?}: {detail}"));
         }
         self.counts.hours = self.started.elapsed().as_secs() / 3600;
-        Report { story: self.lines, counts: self.counts, hash: self.hasher.finalize().to_hex()[..16].into(), finding }
+        let hash = self.hasher.finalize().to_hex()[..16].into();
+        Report { story: self.lines, counts: self.counts, measures: None, hash, finding }
     }
 }

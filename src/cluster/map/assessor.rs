@@ -108,7 +108,7 @@ impl Assessor {
             device: self.keys.device,
             owner: self.keys.owner,
             card,
-            fate: Fate { gone: Probability(0.0), availability: self.peers.own_availability() },
+            fate: Fate::present(self.peers.own_availability()),
             is_online: self.store.problem().is_none(),
             lasted: None,
         });

@@ -168,12 +168,8 @@ impl<I: Ids> Assessment<I> {
             view.fragments.iter().filter(|fragment| counts(fragment)).filter_map(with_fate).collect();
         held.sort_unstable_by_key(|&(index, holder, _)| (index, holder));
         let fate_of = |(holder, index)| {
-            let mut twins = held.iter().filter(|&&(at, other, _)| at == index && (needed > 1 || other == holder));
-            let &(.., mut fate) = twins.next()?;
-            for (.., twin) in twins {
-                fate.gone.0 *= twin.gone.0;
-            }
-            Some(fate)
+            let twins = held.iter().filter(|&&(at, other, _)| at == index && (needed > 1 || other == holder));
+            twins.map(|&(.., fate)| fate).reduce(Fate::with_twin)
         };
         let counted = distinct(needed, held.iter().map(|&(index, holder, _)| (holder, index)));
         counted.into_iter().filter_map(fate_of).collect()

@@ -14,7 +14,7 @@ use crate::policy::repair::{Loads, spare_need};
 pub const JOBS_PER_REPAIRER: usize = 5;
 pub const DOWNLOADS_PER_REPAIRER: usize = 2;
 /// One decode pays for several fragments.
-const MINTED_PER_JOB: usize = 3;
+pub const MINTED_PER_JOB: usize = 3;
 const QUEUE_LENGTH: usize = 512;
 
 pub struct Queued<I: Ids> {

@@ -10,7 +10,7 @@ use super::view::{Ids, PackView, Rebuild, Shape};
 use crate::policy::copies::Fragment;
 use crate::policy::placement::widens;
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{Loads, assess, is_surplus, margin};
+use crate::policy::repair::{Fate, Loads, assess, is_surplus, margin, precaution};
 
 /// After this many repairs the estimates are made again, since holders may have returned.
 pub const REPAIRS_PER_PASS: usize = 64;
@@ -107,6 +107,9 @@ impl<I: Ids> Pass<I> {
 
         let lacking = assess(needed, target, &fates).shortfall;
         if lacking == 0 {
+            if fates.iter().any(Fate::is_overdue) {
+                self.take_precaution(assessment, view, target, rng);
+            }
             return;
         }
         if assessment.is_fresh(&view) {
@@ -135,8 +138,35 @@ impl<I: Ids> Pass<I> {
         }
         let rebuild = sources.filter(|_| !indexes.is_empty()).map(|sources| Rebuild { sources, indexes, takers });
         if rebuild.is_some() || !promotions.is_empty() {
-            self.repairs.push(Repair { margin, view, promotions, rebuild });
+            self.add(Repair { margin, view, promotions, rebuild });
         }
+    }
+
+    /// The pack is not short, so it is not reported if it can get nothing. Its spare fragments count as they are, or
+    /// they would be promoted and demoted again each time that a laptop sleeps late.
+    fn take_precaution(&mut self, assessment: &Assessment<I>, view: PackView<I>, target: usize, rng: &mut impl Rng) {
+        let needed = view.pack.code().needed;
+        let fates = assessment.fates(&view, |_| true);
+        let wanted = precaution(needed, target, &fates);
+        if wanted == 0 || assessment.is_fresh(&view) || self.failures.contains_key(&view.pack.id()) {
+            return;
+        }
+        let margin = margin(needed, &fates);
+        if self.bar.is_some_and(|bar| margin >= bar) {
+            return;
+        }
+        let Some(sources) = assessment.sources(&view, |_| true) else { return };
+        let as_core = |&Fragment { holder, index, .. }| Held { holder, index, is_core: true, is_online: false };
+        let held: Vec<_> = view.fragments.iter().map(as_core).collect();
+        let takers = assessment.takers(&view, |_| true, |member| member.free_bytes, rng);
+        let RepairPlan { promotions, indexes, takers } = plan(needed, wanted, &held, takers);
+        if !indexes.is_empty() {
+            self.add(Repair { margin, view, promotions, rebuild: Some(Rebuild { sources, indexes, takers }) });
+        }
+    }
+
+    fn add(&mut self, repair: Repair<I>) {
+        self.repairs.push(repair);
         if self.repairs.len() >= 16 * REPAIRS_PER_PASS {
             self.keep_most_endangered();
         }
@@ -196,6 +226,7 @@ pub fn choose_repairer<I: Ids>(assessment: &Assessment<I>, rebuild: &Rebuild<I::
 mod tests {
     use super::super::samples::{NOW, Numbers, assessment, pack, rng, without};
     use super::*;
+    use crate::policy::Probability;
 
     fn pass(assessment: &Assessment<Numbers>, packs: impl IntoIterator<Item = PackView<Numbers>>) -> Pass<Numbers> {
         Pass::over(assessment, packs, HashMap::new(), &mut rng())
@@ -220,6 +251,22 @@ mod tests {
         let pass = pass(&without(&[1]), [view]);
         assert_eq!(pass.repairs[0].promotions, [(5, 4)]);
         assert_eq!(pass.repairs[0].rebuild, None);
+    }
+
+    #[test]
+    fn a_precaution_is_taken_once_and_is_no_shortage() {
+        let assessment = assessment(|device, member| {
+            member.is_online = device != 1;
+            let gone = Probability(if member.is_online { 0.0 } else { 0.04 });
+            member.fate = Fate { gone, suspicion: gone, availability: Probability(0.3) };
+            member.wish = None;
+        });
+        let first = pass(&assessment, [pack(1, &[1, 2, 3, 4])]);
+        assert_eq!(first.tally, Tally { packs: 1, fragments: 4, ..Tally::default() });
+        assert_eq!(first.repairs[0].rebuild.as_ref().unwrap().indexes, [4]);
+        let mut with_spare = pack(1, &[1, 2, 3, 4, 5]);
+        with_spare.fragments[4].is_core = false;
+        assert!(pass(&assessment, [with_spare]).repairs.is_empty());
     }
 
     #[test]

@@ -55,7 +55,7 @@ pub fn assessment(change: impl Fn(u8, &mut Member<u8>)) -> Assessment<Numbers> {
         let mut member = Member {
             owner: device,
             posts: vec![0],
-            fate: Fate { gone: Probability(0.0), availability: Probability(0.9) },
+            fate: Fate::present(Probability(0.9)),
             is_online: true,
             offers_space: true,
             wish: Some(Wish { needed: Some(CODE.needed), total: Some(CODE.total), availability: Probability(0.99) }),
@@ -76,7 +76,7 @@ pub fn without(gone: &[u8]) -> Assessment<Numbers> {
     assessment(|device, member| {
         if gone.contains(&device) {
             member.is_online = false;
-            member.fate.gone = Probability(1.0);
+            member.fate = Fate { gone: Probability(1.0), suspicion: Probability(1.0), ..member.fate };
         }
     })
 }

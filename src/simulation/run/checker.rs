@@ -13,10 +13,12 @@ use crate::simulation::checks::copies::{files_stay, grace_is_kept, last_copies_s
 use crate::simulation::checks::status::status_is_true;
 use crate::simulation::story::{Checked, Story, broken};
 use crate::simulation::truth::Truth;
+use crate::simulation::truth::durability::{Durability, Measures};
 use crate::simulation::world::{Daemon, Machine};
 
 /// An eviction may rest on proofs that were given just before a fault.
 const EXCUSE_LASTS: Duration = Duration::from_secs(60);
+const HOUR: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct Checker {
@@ -25,6 +27,8 @@ pub struct Checker {
     pub orderly_departures: BTreeSet<DeviceId>,
     excused_until: Option<Instant>,
     states: BTreeMap<DeviceId, (State, usize)>,
+    /// A study has these, with the time of the last look.
+    durability: Option<(Durability, Instant)>,
 }
 
 pub fn status_of(daemon: &Daemon) -> Checked<Status> {
@@ -35,6 +39,23 @@ pub fn status_of(daemon: &Daemon) -> Checked<Status> {
 }
 
 impl Checker {
+    pub fn for_study() -> Self {
+        Self { durability: Some((Durability::default(), Instant::now())), ..Self::default() }
+    }
+
+    pub fn measures(&self) -> Option<Measures> {
+        self.durability.as_ref().map(|(durability, _)| durability.measures(&self.truth))
+    }
+
+    fn measure(&mut self) {
+        let Some((durability, looked_at)) = &mut self.durability else { return };
+        let hours = looked_at.elapsed().as_secs() / HOUR.as_secs();
+        if hours > 0 {
+            durability.observe(&self.truth, hours);
+            *looked_at += HOUR * hours as u32;
+        }
+    }
+
     /// A fault has just destroyed something, which may have been a last copy.
     pub fn excuse_losses(&mut self) {
         self.excused_until = Some(Instant::now() + EXCUSE_LASTS);
@@ -48,6 +69,8 @@ impl Checker {
         if just_removed.any(|device| !self.orderly_departures.contains(device)) {
             self.excuse_losses();
         }
+
+        self.measure();
 
         let truth = &self.truth;
         vanished.iter().try_for_each(|vanished| grace_is_kept(truth, machines, vanished))?;

@@ -21,6 +21,7 @@ pub fn play(scenario: &Scenario, directory: &Path) -> Result<Report> {
     let on_new_thread = || {
         entropy::seed_this_thread(scenario.seed);
         panics::watch_this_thread();
+        scenario.study.unwrap_or_default().install();
         let mut builder = tokio::runtime::Builder::new_current_thread();
         let runtime = builder.enable_time().start_paused(true).build_local(Default::default())?;
         Ok(runtime.block_on(play_on_stage(scenario, directory)))
@@ -47,7 +48,8 @@ async fn play_on_stage(scenario: &Scenario, directory: &Path) -> Report {
     for machine in &stage.machines {
         stage.story.witness(&machine.line.sent_bytes().to_le_bytes());
     }
-    stage.story.end(finding)
+    let measures = stage.checker.measures();
+    Report { measures, ..stage.story.end(finding) }
 }
 
 async fn play_steps(stage: &mut Stage, scenario: &Scenario) -> Checked {
@@ -56,6 +58,9 @@ async fn play_steps(stage: &mut Stage, scenario: &Scenario) -> Checked {
         let moment = stage.surroundings.started + Duration::from_millis(step.at_ms);
         stage.wait_until(moment).await?;
         steps::play(stage, &mut copies, step).await?;
+    }
+    if scenario.study.is_some() {
+        return Ok(());
     }
     calm::settle(stage).await
 }

@@ -50,7 +50,7 @@ pub struct Stage {
 impl Stage {
     pub fn new(scenario: &Scenario, directory: &Path) -> Self {
         let surroundings = Surroundings::new(scenario.seed, directory);
-        let mut checker = Checker::default();
+        let mut checker = if scenario.study.is_some() { Checker::for_study() } else { Checker::default() };
         for owner in scenario.machines.iter().map(|machine| machine.owner).collect::<BTreeSet<_>>() {
             checker.truth.catalog.add_owner(owner);
         }

@@ -17,7 +17,7 @@ const MOST_PAIR_DAYS: u64 = 150;
 const LAPTOP_OFFERS: [&str; 8] = ["0", "500kB", "3MB", "20MB", "50GB", "50GB", "50GB", "50GB"];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+pub enum Kind {
     Nas,
     Desktop,
     Laptop,
@@ -64,7 +64,7 @@ pub fn draw_circle(random: &mut StdRng, size: Option<usize>, length_ms: u64) -> 
     members
 }
 
-fn draw_machine(random: &mut StdRng, kind: Kind, number: usize, owner: u8) -> Specification {
+pub fn draw_machine(random: &mut StdRng, kind: Kind, number: usize, owner: u8) -> Specification {
     let (name, offer, slowest_disk_ms) = match kind {
         Kind::Nas => ("nas", "2TB", 200),
         Kind::Desktop => ("desktop", "200GB", 30),
@@ -84,7 +84,7 @@ fn draw_machine(random: &mut StdRng, kind: Kind, number: usize, owner: u8) -> Sp
     }
 }
 
-fn draw_sessions(random: &mut StdRng, kind: Kind, joins_ms: u64, length_ms: u64) -> Vec<Range<u64>> {
+pub fn draw_sessions(random: &mut StdRng, kind: Kind, joins_ms: u64, length_ms: u64) -> Vec<Range<u64>> {
     let hours = match kind {
         Kind::Nas => return std::iter::once(joins_ms..u64::MAX).collect(),
         Kind::Desktop => 6..14,

@@ -79,7 +79,7 @@ pub fn draw(seed: u64, days: Option<u64>, size: Option<usize>) -> Scenario {
     let Drawing { members, mut steps, .. } = drawing;
     steps.retain(|step| step.at_ms < length_ms);
     steps.sort_by_key(|step| step.at_ms);
-    Scenario { seed, machines: members.into_iter().map(|member| member.specification).collect(), steps }
+    Scenario { seed, study: None, machines: members.into_iter().map(|member| member.specification).collect(), steps }
 }
 
 struct Drawing {

@@ -3,11 +3,14 @@
 mod circle;
 mod draw;
 mod file;
+mod study;
 mod wording;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::draw::draw;
+pub use self::study::Study;
+use crate::runtime::Baseline;
 
 pub const SECOND_MS: u64 = 1000;
 pub const MINUTE_MS: u64 = 60 * SECOND_MS;
@@ -21,6 +24,8 @@ pub const SCRATCH: &str = "scratch";
 pub struct Scenario {
     /// It decides the order of tasks, the devices' random choices, and what each fault hits.
     pub seed: u64,
+    /// A study measures repair under this baseline, and does not wait for the circle to settle.
+    pub study: Option<Baseline>,
     pub machines: Vec<Specification>,
     pub steps: Vec<Step>,
 }

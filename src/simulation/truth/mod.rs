@@ -2,6 +2,7 @@
 
 pub mod catalog;
 pub mod contacts;
+pub mod durability;
 pub mod folders;
 pub mod history;
 pub mod margins;

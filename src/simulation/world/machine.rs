@@ -128,11 +128,8 @@ impl Machine {
         fs::create_dir_all(&self.home.state).unwrap();
         fs::create_dir_all(&self.outside).unwrap();
         // The first keeps a real desktop quiet, and the second is needed by a user without a home directory.
-        let mut text = format!("notify.desktop = false\nmount.path = {:?}\n", self.outside.join("Kith"));
-        for (key, value) in &self.specification.settings {
-            text += &format!("{key} = {value:?}\n");
-        }
-        fs::write(&self.home.config, text).unwrap();
+        let fixed = format!("notify.desktop = false\nmount.path = {:?}\n", self.outside.join("Kith"));
+        fs::write(&self.home.config, fixed + &self.specification.config()).unwrap();
         self.disk.settle();
         self.switchboard.set_line(keys.device, self.line.clone());
         self.keys = Some(keys);
