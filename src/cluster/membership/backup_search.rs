@@ -116,8 +116,9 @@ impl BackupSearch {
         }
         let mut gap = self.index_gap().await?;
         if gap.is_some() {
-            // The packs that a lost index file listed have their own tables.
-            orphans.search(Search::Everything, is_offline).await?;
+            // The packs that a lost index file listed have their own tables. Their writer is not waited for even if it
+            // is online, since it may not know of the loss, or be unable to list them again.
+            orphans.search(Search::Everything, |writer| writer != self.circle.own_device()).await?;
             gap = self.index_gap().await?;
         }
         self.adopter.adopt().await?;

@@ -13,6 +13,8 @@ pub struct Assessment {
     pub facts: Facts<DeviceId>,
     pub verdict: Verdict,
     pub totals: Totals,
+    /// Nothing was ever saved in the folder, and it has taken in no snapshot.
+    pub is_blank: bool,
     pub last_safe_s: Option<i64>,
     pub snapshot: Option<NewestSnapshot>,
     /// These are in the order of the facts' sources.
@@ -142,6 +144,7 @@ impl Assessment {
             verdict: crate::policy::verdict::judge(&facts),
             facts,
             totals: Totals::default(),
+            is_blank: false,
             last_safe_s: None,
             snapshot: Some(NewestSnapshot { taken: "14:02".into(), files: 1, bytes: 1 }),
             sources: Vec::new(),

@@ -109,6 +109,7 @@ pub fn assess_with_outlook(parts: &Parts, scope: Scope) -> Result<(Assessment, O
         facts,
         verdict,
         totals,
+        is_blank: folder.volume.is_blank()?,
         last_safe_s: track_record.get().last_safe_s,
         snapshot: repository.snapshots.newest().ok().flatten().map(|snapshot| newest_snapshot(&snapshot, clock)),
         sources: sources.into_iter().map(source_state).collect(),

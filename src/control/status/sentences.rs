@@ -134,6 +134,9 @@ impl Wording<'_> {
                 "the content of {} is neither here nor on holders; `kithfs verify` names them",
                 count(health.missing_files, "file")
             ),
+            Cause::Lost if self.0.is_blank => {
+                "holders have lost so much of the backup that no snapshot can be read".into()
+            }
             Cause::Lost => {
                 "holders have lost part of the backup; what is on this machine will be uploaded again".into()
             }
@@ -219,6 +222,9 @@ impl Wording<'_> {
             Cause::Unheard => switch_on(&holders.silent),
             Cause::Short if !holders.silent.is_empty() => switch_on(&holders.silent),
             Cause::Relearning | Cause::Unconfirmed | Cause::Short if !unanswered.is_empty() => switch_on(unanswered),
+            Cause::Lost if self.0.is_blank => {
+                "switch on any machine that may still have some of it; to begin a new backup, save your files in the folder".into()
+            }
             Cause::Lost | Cause::Changes | Cause::NoHolders if holders.count == 0 => {
                 "run `kithfs invite` and give the token to a friend, or ask a member to raise store.offer".into()
             }

@@ -87,6 +87,13 @@ async fn follow_advice(stage: &mut Stage, hour: u32) -> Checked {
         if hour >= HOURS_BEFORE_GIVING_UP {
             commands.extend(lost_files(stage, number).into_iter().map(|path| Command::Delete { path }));
         }
+        // The truth has no record of the rules of what to ignore, which may be lost like any file.
+        if hour > HOURS_BEFORE_GIVING_UP && status.summary.contains("neither here nor on holders") {
+            commands.push(Command::Delete { path: ".kithignore".into() });
+        }
+        if hour >= HOURS_BEFORE_GIVING_UP && status.summary.contains("no snapshot can be read") {
+            commands.push(Command::Save { path: "anew".into(), bytes: 100, fsync: false });
+        }
         for command in commands {
             stage.begin(number, command);
         }

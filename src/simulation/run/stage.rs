@@ -118,6 +118,7 @@ impl Stage {
         while let Some(number) = self.machines.iter().position(|machine| machine.disk.has_lost_power()) {
             self.story.counts.faults += 1;
             self.tell(number, "loses its power");
+            self.checker.truth.note_power_cut(&self.machines[number]);
             self.crash(number).await;
         }
         while let Ok(answer) = self.answers.1.try_recv() {

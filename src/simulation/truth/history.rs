@@ -13,6 +13,8 @@ pub type Uptimes = BTreeMap<DeviceId, Duration>;
 pub struct History {
     /// A device other than its writer has had a head for each of these.
     pub published: BTreeSet<SnapshotId>,
+    /// These are published, or were on a device that lost its power before the next look, and may have been kept.
+    pub maybe_published: BTreeSet<SnapshotId>,
     pub forgotten: BTreeSet<SnapshotId>,
     /// Each pack that was ever released, with the uptimes at the last look before that.
     pub released: BTreeMap<PackId, Uptimes>,
@@ -22,6 +24,18 @@ pub struct History {
 }
 
 impl History {
+    pub fn observe_at_power_cut(&mut self, device: &Foundation, owners: impl Iterator<Item = OwnerId>) {
+        let mut next: Vec<_> = owners.flat_map(|owner| device.heads.tip_ids(owner).unwrap()).collect();
+        while let Some(id) = next.pop() {
+            let head = device.heads.open(id).unwrap().filter(|_| !self.seen.contains(&(device.keys.device, id)));
+            let Some(head) = head else { continue };
+            if head.device != device.keys.device {
+                self.maybe_published.insert(head.snapshot);
+            }
+            next.extend(head.parents);
+        }
+    }
+
     pub fn observe(&mut self, device: &Foundation, owners: impl Iterator<Item = OwnerId>, uptimes: &Uptimes) {
         let mut next: Vec<_> = owners.flat_map(|owner| device.heads.tip_ids(owner).unwrap()).collect();
         while let Some(id) = next.pop() {
@@ -33,6 +47,7 @@ impl History {
             self.heads.insert(id);
             if head.device != device.keys.device {
                 self.published.insert(head.snapshot);
+                self.maybe_published.insert(head.snapshot);
             }
             for pack in head.pruning.released {
                 self.released.entry(pack).or_insert_with(|| uptimes.clone());

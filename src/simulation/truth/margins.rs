@@ -67,7 +67,7 @@ impl<'a> Margins<'a> {
         self.catalog.snapshots.iter().rev().any(|snapshot| {
             let chunks = snapshot.contents.as_ref().and_then(|contents| contents.versions.get(&size));
             chunks.is_some_and(|chunks| self.of_chunks(chunks) >= losses)
-                && self.history.published.contains(&snapshot.id)
+                && self.history.maybe_published.contains(&snapshot.id)
                 && self.of_listing(snapshot) >= losses
         })
     }

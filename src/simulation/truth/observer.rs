@@ -105,6 +105,12 @@ impl Truth {
         self.stores.scan(device, fragment_files(&machine.home), &mut self.catalog).map(drop)
     }
 
+    pub fn note_power_cut(&mut self, machine: &Machine) {
+        if let Some(daemon) = &machine.daemon {
+            self.history.observe_at_power_cut(&daemon.parts.base, self.catalog.owners.keys().copied());
+        }
+    }
+
     /// A crash may take what was not synced.
     pub fn note_crash(&mut self, device: DeviceId) {
         let mut versions = self.versions.lock();

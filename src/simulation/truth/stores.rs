@@ -71,6 +71,18 @@ impl Stores {
         }
     }
 
+    /// A store that is taken over, or rolled back, may come with fragments that have rotted unnoticed.
+    fn add_rotten(&mut self, holder: DeviceId, path: &Path) {
+        let mut parts = path.file_name().unwrap().to_str().unwrap().split('.');
+        let pack = parts.next().and_then(PackId::from_hex);
+        let index = parts.next().and_then(|index| index.parse().ok());
+        let Some((fragments, index)) = pack.and_then(|pack| self.fragments.get_mut(&pack)).zip(index) else { return };
+        let now = Instant::now();
+        fragments.retain(|other| (other.holder, other.index) != (holder, index) || other.loss.is_none());
+        let loss = Some(Loss { at: now, is_silent: true });
+        fragments.push(Fragment { holder, index, since: now, core_since: None, loss });
+    }
+
     /// `paths` are all the fragment files that the holder has now.
     pub fn scan(&mut self, holder: DeviceId, paths: Vec<PathBuf>, catalog: &mut Catalog) -> Checked<Vec<Vanished>> {
         let before = self.files.remove(&holder).unwrap_or_default();
@@ -96,6 +108,8 @@ impl Stores {
                     core_since: is_core.then_some(core_since),
                     loss: None,
                 });
+            } else if !before.contains_key(&path) {
+                self.add_rotten(holder, &path);
             }
             now.insert(path, file);
         }
