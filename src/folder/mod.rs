@@ -16,6 +16,7 @@
 pub mod deleting;
 mod error;
 mod lineage;
+mod lost_root;
 mod merge;
 mod notices;
 pub mod on_demand;

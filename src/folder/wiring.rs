@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::deleting::{Amender, Forgetting, Pruning};
 use super::lineage::{Checkout, Relearner};
+use super::lost_root::LostRoot;
 use super::merge::{Editor, Merger};
 use super::notices::Notices;
 use super::on_demand::{Evictor, Fetcher, Filler, Loader, ReadAhead, ReadCache, Supplier};
@@ -45,6 +46,7 @@ pub struct Folder {
     shelterer: Arc<Shelterer>,
     snapshotter: Arc<Snapshotter>,
     merger: Arc<Merger>,
+    lost_root: Arc<LostRoot>,
 }
 
 impl Folder {
@@ -93,6 +95,7 @@ impl Folder {
 
         let room = share!(RoomMaker: volume, evictor, schedule, tasks);
         let checkout = share!(Checkout: volume, database, records, holders, history, tips, snapshots, health, claims);
+        let lost_root = share!(LostRoot: volume, database, records, claims, loader, notices, turns, tasks, events);
         let relearner = share!(Relearner: keys, volume, peers, dialer, database, heads, records, holders, surveyor,
             claims, index_reader, orphans, turns, tasks, events);
         let syncer = share!(Syncer: owner, volume, peers, dialer, lanes, heads, holders, surveyor, history, tips,
@@ -109,7 +112,7 @@ impl Folder {
 
         Ok(Self {
             volume, notices, loader, supplier, fetcher, evictor, room, schedule, unsaved, pruning, forgetting, checkout,
-            relearner, syncer, sources, turns, losses, shelterer, snapshotter, merger,
+            relearner, syncer, sources, turns, losses, shelterer, snapshotter, merger, lost_root,
         })
     }
 
@@ -121,7 +124,7 @@ impl Folder {
             repository;
         let Self {
             volume, loader, fetcher, evictor, schedule, unsaved, pruning, relearner, sources, turns, losses, shelterer,
-            snapshotter, merger, ..
+            snapshotter, merger, lost_root, ..
         } = self;
         let listener = events.listen();
         // A holder that comes to count as gone may take packs with it, which the folder then uploads again.
@@ -138,7 +141,8 @@ impl Folder {
         workers.start(wire!(Evicting::new, volume, evictor, volume_changes, listener, clock, tasks));
         workers.start(wire!(CheckingContent::new, volume, shelterer, tasks));
         workers.start(wire!(ReadingIndex::new, health, index_reader, loader, listener, tasks));
-        workers.start(wire!(Merging::new, records, history, relearner, merger, volume_changes, listener, clock));
+        workers.start(wire!(Merging::new, records, history, relearner, lost_root, merger, volume_changes, listener,
+            clock));
         workers.start(wire!(DailyPrune::new, records, pruning, settings, clock));
         workers.start(wire!(SeekingLostSnapshots::new, keys, circle, lanes, records, holders, orphans, adopter,
             schedule, losses, listener, clock));

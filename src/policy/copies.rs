@@ -109,7 +109,7 @@ pub struct Holders<Id> {
     pub counted: BTreeMap<Id, Holder>,
     /// Its store can be read from, if another device of the owner has put fragments there.
     pub this_device: Id,
-    /// Members that offer space, and have never said what they have.
+    /// Members that have never said what they have.
     pub unsurveyed: usize,
     /// Older heads are still to come, and they may have released packs.
     pub awaits_history: bool,

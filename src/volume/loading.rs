@@ -29,6 +29,19 @@ impl Volume {
         Ok(())
     }
 
+    /// Undoes `adopt`, for a snapshot whose top directory cannot be loaded. What was loaded of it stays, as new.
+    pub fn disown(&self) -> Result<()> {
+        let mut state = self.state();
+        for ino in [Ino::ROOT, Ino::LINKS] {
+            let mut inode = state.inode(ino)?;
+            inode.directory_mut()?.is_unloaded = false;
+            inode.saved = None;
+            state.put(ino, &inode)?;
+            state.lost_directories.remove(&ino);
+        }
+        Ok(())
+    }
+
     /// Adds some of an unloaded directory's entries. Adding one twice does no harm.
     pub fn load_entries(&self, directory: Ino, entries: &[Entry]) -> Result<()> {
         let mut state = self.state();

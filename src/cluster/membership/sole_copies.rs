@@ -102,7 +102,8 @@ impl SoleCopyFinder {
             return Ok(Found::default());
         }
         let Inventories { packs, room } = self.gather(leaving).await?;
-        let has_absent_holders = self.peers.acquaintances().iter().any(|peer| !peer.is_online && peer.offers_space());
+        // A member that offers no space any more may still have fragments.
+        let has_absent_holders = self.peers.acquaintances().iter().any(|peer| !peer.is_online);
         let turnout = if has_absent_holders { Turnout::SomeAbsent } else { Turnout::Everybody };
         let mut at_stake = Vec::new();
         for ((owner, _), (pack, holdings)) in packs {

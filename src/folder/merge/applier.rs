@@ -152,7 +152,12 @@ impl Applier<'_> {
         if let Some(Content::Directory(saved)) = unloaded
             && self.overlay.is_gone(saved).await?
         {
-            // Nothing of it is left, here or anywhere.
+            // No holder has it, but another device's folder may. That would take its removal for a deletion.
+            let is_theirs = change.their_directory.is_some_and(|theirs| listing(Some(theirs)) == *saved);
+            let is_superseded = change.their_directory.is_some() || listing(change.base_directory) == *saved;
+            if is_theirs || !is_superseded {
+                return Ok(Some(live));
+            }
             change.base_directory = None;
             if self.pass != Pass::Survey {
                 self.editor.remove(place, &live).await?;

@@ -11,6 +11,7 @@ use crate::circle::Circle;
 use crate::folder::deleting::{Mode, Pruning};
 use crate::folder::error::FolderError;
 use crate::folder::lineage::Relearner;
+use crate::folder::lost_root::LostRoot;
 use crate::folder::merge::Merger;
 use crate::folder::on_demand::Loader;
 use crate::folder::snapshot::{LossTracker, Schedule};
@@ -62,6 +63,7 @@ pub struct Merging {
     records: Arc<Records>,
     history: Arc<History>,
     relearner: Arc<Relearner>,
+    lost_root: Arc<LostRoot>,
     merger: Arc<Merger>,
     /// A write to a file that a merge has replaced brings that file back, which the kernel must be told.
     volume_changes: watch::Receiver<()>,
@@ -76,6 +78,7 @@ impl Worker for Merging {
         self.events.clear();
         self.volume_changes.mark_unchanged();
         self.relearner.relearn().await?;
+        self.lost_root.begin_again_if_lost().await?;
         Ok(self.merger.merge().await?)
     }
 

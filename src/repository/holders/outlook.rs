@@ -1,5 +1,7 @@
 //! The holders at one moment, and what follows from that for a pack.
 
+use std::collections::BTreeSet;
+
 use crate::circle::Peer;
 use crate::format::ids::DeviceId;
 use crate::format::inventory::Rank;
@@ -12,6 +14,8 @@ pub struct Outlook {
     pub plan: Plan,
     /// The members that offer space and are not gone, online or not.
     pub holders: Vec<Peer>,
+    /// The members that have said in this run that they have nothing of this owner's.
+    pub empty: BTreeSet<DeviceId>,
     /// The members whose fragments count, as the policy sees them.
     pub witnesses: Holders<DeviceId>,
     /// A prune on another device could release what this one relies on.
@@ -29,7 +33,12 @@ impl Outlook {
 
     /// Whether every one of some members that may have fragments is online and has its store.
     pub fn has_heard_all(&self, members: &[Peer]) -> bool {
-        members.iter().all(|peer| self.witnesses.is_online(peer.device) || !peer.offers_space())
+        members.iter().all(|peer| self.witnesses.is_online(peer.device) || !self.may_hold(peer))
+    }
+
+    /// A member that offers no space any more keeps what nobody has taken from it.
+    pub fn may_hold(&self, member: &Peer) -> bool {
+        member.offers_space() || !self.empty.contains(&member.device)
     }
 
     /// A pack as the policy sees it.

@@ -33,6 +33,8 @@ pub struct Standing {
     pub free_bytes: u64,
     /// The holder lists more packs that no index names than are believed.
     pub has_too_many_unnamed: bool,
+    /// It has said in this run that it has nothing of this owner's.
+    pub holds_nothing: bool,
     /// When the holder was last slow or wrong.
     demoted_at: Option<Instant>,
 }
@@ -75,12 +77,22 @@ impl HolderStatus {
         let may_get_history = connections.is_empty() || is_history_arriving;
         let awaits_history = may_get_history && !self.heads.is_complete(self.keys.owner).unwrap_or(false);
 
+        // A member that offers no space any more keeps what nobody has taken from it.
+        let is_unsurveyed = |peer: &&Peer| {
+            let record = self.holder_records.get(peer.device);
+            !record.is_surveyed && (peer.offers_space() || !record.is_storeless)
+        };
+        let unsurveyed = present.iter().filter(is_unsurveyed).count();
         present.retain(Peer::offers_space);
         let availabilities: Vec<_> = present.iter().map(|peer| peer.availability).collect();
-        let unsurveyed = present.iter().filter(|peer| !self.holder_records.get(peer.device).is_surveyed).count();
+        let standings = self.standings.lock();
+        let empty =
+            standings.iter().filter(|(_, standing)| standing.holds_nothing).map(|(&device, _)| device).collect();
+        drop(standings);
         Outlook {
             plan: Plan::new(wish, &availabilities),
             holders: present,
+            empty,
             witnesses: Holders { counted, this_device: self.keys.device, unsurveyed, awaits_history },
             is_claim_unheard: self
                 .records

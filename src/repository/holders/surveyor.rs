@@ -43,14 +43,19 @@ impl Surveyor {
         let asked = self.packs.tick();
         let (summary, changes) = match pull(connection, Scope::Mine, &self.packs.digests(device)).await {
             Err(CallError::Refused(Refusal::NoStore | Refusal::Disk)) => {
-                self.holders.change_standing(device, |standing| standing.free_bytes = 0);
+                self.holders.change_standing(device, |standing| {
+                    standing.free_bytes = 0;
+                    standing.holds_nothing = true;
+                });
                 self.set_storeless(device, true);
                 return Ok(());
             }
             pulled => pulled?,
         };
         let Reconciled { is_news, is_cut_short } = self.packs.reconcile(device, changes, asked);
+        let holds_nothing = !self.packs.is_any_held_by(device);
         self.holders.change_standing(device, |standing| {
+            standing.holds_nothing = holds_nothing;
             standing.free_bytes = summary.room.core_bytes;
             standing.has_too_many_unnamed = is_cut_short;
         });

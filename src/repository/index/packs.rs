@@ -145,6 +145,10 @@ impl Packs {
         }
     }
 
+    pub fn is_any_held_by(&self, device: DeviceId) -> bool {
+        self.state.lock().packs.values().any(|state| state.is_held_by(device))
+    }
+
     /// This includes the released ones, and those that only holders have named.
     pub fn all(&self) -> Vec<(PackId, PackState)> {
         self.state.lock().packs.iter().map(|(&id, state)| (id, state.clone())).collect()

@@ -71,7 +71,7 @@ impl Preflight {
         };
         let outlook = self.holders.outlook();
         let has_absent =
-            self.peers.own_holders().iter().any(|peer| peer.offers_space() && !outlook.counts(peer.device));
+            self.peers.own_holders().iter().any(|peer| outlook.may_hold(peer) && !outlook.counts(peer.device));
         let is_in_doubt = has_absent || self.history.unread_indexes()?.iter().any(may_return);
         let search = if is_in_doubt { Search::Snapshots } else { Search::Everything };
         self.orphans.search(search, |writer| has_finished(&self.keys, &self.circle, writer)).await?;

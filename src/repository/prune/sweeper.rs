@@ -58,7 +58,7 @@ impl Sweeper {
     /// Whether a pack is lost, and no member that counts as gone could bring it back.
     fn is_beyond_recall(&self, outlook: &Outlook, id: PackId) -> bool {
         let has_none_absent =
-            || self.peers.own_holders().iter().all(|peer| outlook.counts(peer.device) || !peer.offers_space());
+            || self.peers.own_holders().iter().all(|peer| outlook.counts(peer.device) || !outlook.may_hold(peer));
         self.packs.get(id).is_written_off && has_none_absent()
     }
 }

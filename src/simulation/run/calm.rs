@@ -88,7 +88,9 @@ async fn follow_advice(stage: &mut Stage, hour: u32) -> Checked {
             commands.extend(lost_files(stage, number).into_iter().map(|path| Command::Delete { path }));
         }
         // The truth has no record of the rules of what to ignore, which may be lost like any file.
-        if hour > HOURS_BEFORE_GIVING_UP && status.summary.contains("neither here nor on holders") {
+        let may_lack_rules =
+            ["neither here nor on holders", ".kithignore"].iter().any(|it| status.summary.contains(it));
+        if hour > HOURS_BEFORE_GIVING_UP && may_lack_rules {
             commands.push(Command::Delete { path: ".kithignore".into() });
         }
         if hour >= HOURS_BEFORE_GIVING_UP && status.summary.contains("no snapshot can be read") {

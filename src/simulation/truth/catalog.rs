@@ -134,14 +134,15 @@ impl Catalog {
         self.snapshots.iter().rfind(|known| known.id == id)
     }
 
-    /// The given snapshots, and all that they were built on.
+    /// The given snapshots, and all that they were built on. Of two with one tree, either stands for both.
     pub fn with_ancestors(&self, ids: impl IntoIterator<Item = SnapshotId>) -> BTreeSet<SnapshotId> {
         let mut found = BTreeSet::new();
         let mut next: Vec<_> = ids.into_iter().collect();
         while let Some(id) = next.pop() {
-            if found.insert(id) {
-                next.extend(self.snapshot(id).iter().flat_map(|known| &known.record.parents));
-            }
+            let Some(known) = self.snapshot(id).filter(|_| found.insert(id)) else { continue };
+            next.extend(&known.record.parents);
+            let twins = self.snapshots.iter().filter(|other| other.record.has_tree_of(&known.record));
+            next.extend(twins.filter(|twin| twin.owner == known.owner).map(|twin| twin.id));
         }
         found
     }
