@@ -23,9 +23,12 @@ use super::world::directory_for_disks;
 use crate::runtime::Baseline;
 
 const FINDINGS_DIRECTORY: &str = "target/findings";
-/// A run that takes more of the processor than this for each of its days is taken to spin.
-const SECONDS_PER_DAY: u64 = 60;
+/// A run that takes more of the processor than these allow is taken to spin.
+const SECONDS_PER_PAIR_AND_DAY: u64 = 2;
 const SECONDS_PER_RUN: u64 = 240;
+/// A run that outgrows these is ended before it takes all of the memory, in which its disks are too.
+const MAX_MEMORY_BYTES: u64 = 4 << 30;
+const MAX_FILE_BYTES: u64 = 1 << 30;
 
 /// Runs whole circles in virtual time, and exits with status 1 if a promise is broken
 #[derive(Parser)]
@@ -112,8 +115,12 @@ fn play_as_child(directory: &Path) -> Result<ExitCode> {
     set_parent_process_death_signal(Some(Signal::KILL))?;
     let scenario = Scenario::parse(&io::read_to_string(io::stdin())?)?;
     let days = scenario.steps.last().map_or(0, |step| step.at_ms / DAY_MS);
-    let seconds = Some(SECONDS_PER_RUN + days * SECONDS_PER_DAY);
-    setrlimit(Resource::Cpu, Rlimit { current: seconds, maximum: seconds })?;
+    let pairs = scenario.machines.len().pow(2) as u64;
+    let seconds = SECONDS_PER_RUN + days * pairs * SECONDS_PER_PAIR_AND_DAY;
+    let limits = [(Resource::Cpu, seconds), (Resource::Data, MAX_MEMORY_BYTES), (Resource::Fsize, MAX_FILE_BYTES)];
+    for (resource, limit) in limits {
+        setrlimit(resource, Rlimit { current: Some(limit), maximum: Some(limit) })?;
+    }
     serde_json::to_writer(io::stdout().lock(), &play(&scenario, directory)?)?;
     Ok(ExitCode::SUCCESS)
 }
@@ -131,7 +138,7 @@ fn play_in_child(scenario: &Scenario) -> Result<Report> {
     child.stdin.take().unwrap().write_all(scenario.to_text().as_bytes())?;
     let output = child.wait_with_output()?;
     if output.status.code().is_none() {
-        let detail = format!("the run was ended by {}; it may spin without letting time pass", output.status);
+        let detail = format!("the run was ended by {}; it may spin, or grow without end", output.status);
         return Ok(Report { finding: Some(Finding { promise: Promise::DaemonRuns, detail }), ..Report::default() });
     }
     serde_json::from_slice(&output.stdout).context("a run gave no report")

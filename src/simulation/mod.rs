@@ -13,6 +13,6 @@ mod story;
 #[cfg(test)]
 mod tests;
 mod truth;
-mod world;
+pub(crate) mod world;
 
 pub use self::command::main;

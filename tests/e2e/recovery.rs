@@ -178,6 +178,30 @@ fn a_recovery_that_has_heard_from_no_holder_is_not_safe_and_shows_no_empty_folde
 }
 
 #[test]
+fn a_founder_whose_only_holder_is_dead_gets_back_in_by_force_and_removes_it() {
+    let scratch = Scratch::new();
+    let (mut owner, mut holders) = scratch.circle(1, &[]);
+    owner.write("file", "lost with the holder");
+    owner.sync();
+    holders[0].stop();
+    let mut late = scratch.holder("late", &owner);
+    late.stop();
+    owner.destroy();
+    // Whatever the owner gave the newcomer in the meantime is lost too.
+    late.fragments().iter().for_each(|fragment| fs::remove_file(fragment).unwrap());
+    late.start();
+
+    let mut heir = scratch.device("heir");
+    heir.try_recover(&owner.kit, &late.listen).expect(1).says("holder1").says("--force");
+    let forced = ["--kit", text(&owner.kit), "--replaces", &owner.name, "--force"];
+    Outcome::of(heir.recover_command(&late.listen).args(forced)).expect(3);
+    heir.start();
+    heir.ok(&["remove", "holder1"]);
+    wait_for("the folder to take a new file", || fs::write(heir.at("anew"), "a new beginning").is_ok() && heir.is_mounted());
+    heir.sync();
+}
+
+#[test]
 fn a_recovery_fetches_no_more_after_a_long_history_than_after_a_short_one() {
     let scratch = Scratch::with(&[SHORT_GRACE, &[("snapshot.quiet", "1ms")]].concat()).only_on_request();
     let link = Link::new();

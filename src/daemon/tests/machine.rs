@@ -37,9 +37,10 @@ use crate::restore::{ChunkStream, Listener, Overwrite, Restore, Setback, restore
 use crate::runtime::{Clock, Progress, Runtime};
 use crate::settings::Settings;
 use crate::settings::file::ConfigFile;
-use crate::volume::attributes::{Change, Maker, SetIdBits};
-use crate::volume::inode::{Body, Ino};
-use crate::volume::{Supplied, VolumeError};
+pub use crate::simulation::world::files::volume_path as path;
+use crate::simulation::world::files::{file_at, place_of, read, save};
+use crate::volume::attributes::{Change, SetIdBits};
+use crate::volume::inode::Ino;
 
 /// The shipped settings, but for the desktop, and for timers that would make a test play through weeks.
 const SETTINGS: &str = r#"
@@ -51,7 +52,6 @@ cluster.heartbeat = "20s"
 repair.interval = "1m"
 repair.typical_downtime = "20s"
 "#;
-const LARGEST_FILE_BYTES: usize = 16 << 20;
 const PATIENCE: Duration = Duration::from_secs(3600);
 
 pub type Files = BTreeMap<String, Vec<u8>>;
@@ -70,10 +70,6 @@ pub struct Machine {
     clock: Clock,
     running: Option<(Device, Arc<Parts>)>,
     _directory: TempDir,
-}
-
-pub fn path(text: &str) -> VolumePath {
-    VolumePath(text.split('/').filter(|name| !name.is_empty()).map(|name| name.as_bytes().to_vec().into()).collect())
 }
 
 pub fn files<const N: usize>(pairs: [(&str, &[u8]); N]) -> Files {
@@ -218,28 +214,12 @@ impl Machine {
 
     /// Writes a file at the top of the folder, or in a directory that it makes there.
     pub async fn write(&self, name: &str, bytes: &[u8]) {
-        let loader = &self.device().folder.loader;
-        let names = path(name).0;
-        let mut ino = Ino::ROOT;
-        for (depth, name) in names.iter().enumerate() {
-            let directory = ino;
-            let body = if depth + 1 == names.len() {
-                Body::File(Default::default())
-            } else {
-                Body::Directory(Default::default())
-            };
-            ino = match loader.occupant(directory, name).await.unwrap() {
-                Some((ino, _)) => ino,
-                None => {
-                    let (ino, _) = loader
-                        .with(|volume| volume.make(directory, Some(name), body.clone(), Maker::own(0o755)))
-                        .await
-                        .unwrap();
-                    loader.with(|volume| volume.release(ino, 1)).await.unwrap();
-                    ino
-                }
-            };
-        }
+        let folder = &self.device().folder;
+        let place = place_of(folder, name).await.unwrap();
+        let Some((ino, _)) = file_at(&folder.volume, &place).unwrap() else {
+            return save(&folder.volume, &place, bytes).unwrap();
+        };
+        let loader = &folder.loader;
         loader.with(|volume| volume.change(ino, Change { size: Some(0), ..Change::default() })).await.unwrap();
         loader.with(|volume| volume.write_at(ino, 0, bytes, SetIdBits::Keep)).await.unwrap();
     }
@@ -252,16 +232,7 @@ impl Machine {
     /// Reads a file as the mount does, fetching what the volume lacks.
     pub async fn read(&self, name: &str) -> crate::folder::Result<Vec<u8>> {
         let folder = &self.device().folder;
-        let ino = folder.loader.find(&path(name)).await?;
-
-        let mut supplied = Supplied::new();
-        loop {
-            match folder.volume.read(ino, 0, LARGEST_FILE_BYTES, &supplied) {
-                Err(VolumeError::Absent(slices)) => folder.supplier.supply(ino, slices, &mut supplied).await?,
-                Err(VolumeError::Unloaded(unloaded)) => folder.supplier.load(unloaded).await?,
-                read => return Ok(read?),
-            }
-        }
+        read(folder, folder.loader.find(&path(name)).await?).await
     }
 
     /// Restores a snapshot from the holders, and returns its files.
