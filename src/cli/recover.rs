@@ -16,6 +16,7 @@ use crate::cluster::membership::{Approach, Recovery};
 use crate::daemon::node::{Node, STATE_FILE};
 use crate::disk::files::{TEMPORARY_PREFIX, create_private_directory, if_found, shown, sync_directory};
 use crate::disk::home::Home;
+use crate::disk::salvage::Essentials;
 use crate::disk::system::sync_all;
 use crate::format::keys::{Identity, Keys, OwnerKeys};
 use crate::format::phrase::Phrase;
@@ -124,6 +125,10 @@ impl Recover {
         sync_directory(&home.state)?;
         config.save()?;
         home.write_keys(&keys)?;
+        // Without this copy, a database that is damaged before the daemon has saved would take the circle with it.
+        if let Err(error) = Essentials::new(&home.state).save(db) {
+            note(format_args!("note: the second copy of the list of members is left to the daemon: {error}"));
+        }
         if let Err(error) = delete_scratch() {
             note(format_args!("note: {} can be deleted, but deleting it failed: {error}", shown(&scratch_root)));
         }

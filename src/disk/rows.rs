@@ -27,6 +27,7 @@ pub enum Table {
     Recency = 9,
     Conflict = 10,
     Arrived = 11,
+    BaseCounter = 12,
 
     Circle = 32,
     Roster = 33,
@@ -76,6 +77,7 @@ pub enum Table {
     Shelter = 80,
     TrackRecord = 81,
     Unsaved = 82,
+    Unasked = 83,
 }
 
 impl Table {

@@ -116,10 +116,10 @@ impl Relearner {
         self.peers.own_holders().iter().any(|peer| peer.is_online)
     }
 
-    /// Returns at once unless the bases are to be found.
+    /// Finds the bases if they were lost. Otherwise leaves the volume what it would take to find them.
     pub async fn relearn(self: &Arc<Self>) -> Result<()> {
         if self.records.require_bases().is_ok() {
-            return Ok(());
+            return self.note_bases_in_volume();
         }
         if !self.hear_circle().await {
             return Err(Wait::Relearning.into());
@@ -133,6 +133,14 @@ impl Relearner {
         self.orphans.search(Search::Everything, |writer| writer == self.keys.device).await?;
         let this = self.clone();
         self.tasks.job(async move || this.settle_bases().await).await
+    }
+
+    fn note_bases_in_volume(&self) -> Result<()> {
+        let mut highest = 0;
+        for id in self.records.bases() {
+            highest = highest.max(self.heads.open(id)?.map_or(0, |head| head.counter));
+        }
+        Ok(self.volume.set_base_counter(highest)?)
     }
 
     async fn settle_bases(&self) -> Result<()> {
@@ -159,16 +167,19 @@ impl Relearner {
 
     /// The latest head that the folder is certain to descend from. One that is too old costs needless conflicts, but
     /// one that is too new would pass for deletions.
-    fn last_base(&self) -> io::Result<Option<(HeadId, Head)>> {
+    fn last_base(&self) -> Result<Option<(HeadId, Head)>> {
+        // A volume that was put back from an old copy does not descend from the heads that this device made later.
+        let highest = self.volume.base_counter()?.unwrap_or(u64::MAX);
         let mut last = None;
         // A claim with several heads may be from the middle of a merge.
         if let Some(claim) = self.heads.claim(self.keys.device)?
             && let Some(&id) = claim.heads.first().filter(|_| claim.heads.len() == 1)
         {
-            last = self.heads.open(id)?.map(|head| (id, head));
+            last = self.heads.open(id)?.filter(|head| head.counter <= highest).map(|head| (id, head));
         }
         self.heads.each_head(self.keys.owner, |id, head| {
-            if head.device == self.keys.device && last.as_ref().is_none_or(|(_, last)| last.counter < head.counter) {
+            let is_later = last.as_ref().is_none_or(|(_, last)| last.counter < head.counter);
+            if head.device == self.keys.device && head.counter <= highest && is_later {
                 last = Some((id, head.clone()));
             }
             Ok(())

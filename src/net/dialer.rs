@@ -175,6 +175,6 @@ impl Dialer {
         attempts.is_dialling = false;
         attempts.ended_at = Some(now);
         drop(all_attempts);
-        self.runtime.events.emit(Event::Connection);
+        self.runtime.events.emit(Event::Dial);
     }
 }

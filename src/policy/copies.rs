@@ -42,6 +42,8 @@ pub struct Pack<Id> {
     pub target: usize,
     /// This device wrote it, so it knows every holder.
     pub is_own: bool,
+    /// So many holders that count have not been heard since this device learned of the pack.
+    pub unasked: usize,
     pub fragments: Vec<Fragment<Id>>,
 }
 
@@ -138,7 +140,7 @@ impl<Id: Copy + Ord> Holders<Id> {
         if lacking == 0 {
             return Condition::Short;
         }
-        let may_be_explained = lacking <= self.unsurveyed || self.awaits_history;
+        let may_be_explained = lacking <= self.unsurveyed + pack.unasked || self.awaits_history;
         if !pack.is_own && may_be_explained { Condition::Unconfirmed } else { Condition::Lost }
     }
 
@@ -176,7 +178,7 @@ pub(super) mod tests {
             is_core: !letter.is_ascii_uppercase(),
         };
         let fragments = holders.chars().zip(0..).map(fragment).collect();
-        Pack { code: Code { needed, total }, target: total.into(), is_own: true, fragments }
+        Pack { code: Code { needed, total }, target: total.into(), is_own: true, unasked: 0, fragments }
     }
 
     /// Those that are offline have each been silent for some days.
@@ -219,6 +221,7 @@ pub(super) mod tests {
         assert_eq!(with_unsurveyed(2).condition(&foreign), Condition::Unconfirmed);
         assert_eq!(with_unsurveyed(1).condition(&foreign), Condition::Lost);
         assert_eq!(with_unsurveyed(2).condition(&own), Condition::Lost);
+        assert_eq!(with_unsurveyed(1).condition(&Pack { unasked: 1, ..foreign.clone() }), Condition::Unconfirmed);
         let awaiting = Holders { awaits_history: true, ..holders("a", &[]) };
         assert_eq!(awaiting.condition(&foreign), Condition::Unconfirmed);
     }

@@ -109,7 +109,7 @@ impl Stored {
         let fragment =
             |belief: &Belief| Fragment { holder: belief.machine, index: belief.index, is_core: belief.is_core };
         let fragments = self.fragments.iter().map(fragment).collect();
-        Pack { code: self.code, target: self.code.total.into(), is_own: true, fragments }
+        Pack { code: self.code, target: self.code.total.into(), is_own: true, unasked: 0, fragments }
     }
 }
 

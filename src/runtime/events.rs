@@ -11,8 +11,10 @@ pub enum Event {
     Presence,
     /// The regular look at the circle has aged the estimates of who is gone. It comes even if nothing has happened.
     Look,
-    /// A dial, a greeting or a trial has moved on, or this device's addresses have changed.
+    /// A greeting or a trial has moved on, or this device's addresses have changed.
     Connection,
+    /// A dial has ended. If it has achieved anything, another event says so.
+    Dial,
     /// A head, claim or envelope, of any owner.
     Heads,
     /// What a holder has of this owner's backup.
@@ -47,10 +49,11 @@ impl Events {
         self.0.send_modify(|counts| counts[event as usize] += 1);
     }
 
-    /// Hears of everything but the regular look.
+    /// Hears of everything but the regular look and dials. Workers that dial would otherwise wake each other for ever.
     pub fn listen(&self) -> Listener {
         let mut listener = self.listen_with_looks();
         listener.is_wanted[Event::Look as usize] = false;
+        listener.is_wanted[Event::Dial as usize] = false;
         listener
     }
 

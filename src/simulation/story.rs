@@ -85,7 +85,7 @@ pub struct Story {
     hasher: blake3::Hasher,
     /// Its name differs from run to run, so it is taken out of every message.
     directory: String,
-    is_logged: bool,
+    pub is_logged: bool,
 }
 
 impl Story {

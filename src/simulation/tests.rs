@@ -92,9 +92,7 @@ macro_rules! findings {
     };
 }
 
-findings![
-    a_stopped_holder_does_not_count_its_grace,
-];
+findings![a_stopped_holder_does_not_count_its_grace,];
 
 #[test]
 fn a_saved_scenario_reads_back_as_it_was() {

@@ -9,6 +9,7 @@ use super::error::{Result, VolumeError};
 use super::inode::{Body, Ino, Inode};
 use super::lifecycle::Volume;
 use super::state::State;
+use crate::disk::rows::Table;
 use crate::format::index::Snapshot;
 use crate::format::tree::{Attributes, Content, Entry, LinkId, Node, Slice, Target};
 
@@ -18,6 +19,18 @@ impl Volume {
     /// Whether nothing was ever saved here or adopted.
     pub fn is_blank(&self) -> Result<bool> {
         Ok(self.totals().changed == 0 && self.inode(Ino::ROOT)?.saved.is_none())
+    }
+
+    /// The highest counter among the heads that the tree is known to descend from. An earlier release noted none.
+    pub fn base_counter(&self) -> Result<Option<u64>> {
+        Ok(self.state().rows.get(&Table::BaseCounter.key(&[]))?)
+    }
+
+    pub fn set_base_counter(&self, counter: u64) -> Result<()> {
+        if self.base_counter()? != Some(counter) {
+            self.state().rows.put(Table::BaseCounter.key(&[]), &counter);
+        }
+        Ok(())
     }
 
     /// Makes a blank volume show a snapshot.

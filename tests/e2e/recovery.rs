@@ -197,7 +197,9 @@ fn a_founder_whose_only_holder_is_dead_gets_back_in_by_force_and_removes_it() {
     Outcome::of(heir.recover_command(&late.listen).args(forced)).expect(3);
     heir.start();
     heir.ok(&["remove", "holder1"]);
-    wait_for("the folder to take a new file", || fs::write(heir.at("anew"), "a new beginning").is_ok() && heir.is_mounted());
+    wait_for("the folder to take a new file", || {
+        fs::write(heir.at("anew"), "a new beginning").is_ok() && heir.is_mounted()
+    });
     heir.sync();
 }
 

@@ -19,7 +19,7 @@ use crate::repository::history::IndexReader;
 use crate::repository::history::Orphans;
 use crate::repository::history::TipSelector;
 use crate::repository::history::{Search, Selection};
-use crate::repository::holders::Surveyor;
+use crate::repository::holders::{HolderStatus, Surveyor};
 use crate::repository::index::Packs;
 use crate::repository::read::ChunkReader;
 use crate::repository::tree::Kind;
@@ -89,6 +89,7 @@ pub struct BackupSearch {
     pub(super) heads: Heads,
     pub(super) puller: Arc<HistoryPuller>,
     pub(super) packs: Arc<Packs>,
+    pub(super) holders: Arc<HolderStatus>,
     pub(super) surveyor: Arc<Surveyor>,
     pub(super) reader: Arc<ChunkReader>,
     pub(super) history: Arc<History>,
@@ -108,6 +109,9 @@ impl BackupSearch {
             self.connections.finish_greetings(LONGEST_GREETING).await;
             best = self.read_newest().await?;
         }
+        if !best.is_whole() || self.lacks_a_pack() {
+            best = self.read_released().await?;
+        }
         let orphans = &self.orphans;
         let is_offline = |writer| writer != self.circle.own_device() && !self.peers.is_online(writer);
         let is_damaged = best.heads.is_empty() || best.gap.is_some();
@@ -115,7 +119,7 @@ impl BackupSearch {
             orphans.search(Search::Snapshots, is_offline).await?;
         }
         let mut gap = self.index_gap().await?;
-        if gap.is_some() {
+        if gap.is_some() || self.rests_on_released_index(&best)? {
             // The packs that a lost index file listed have their own tables. Their writer is not waited for even if it
             // is online, since it may not know of the loss, or be unable to list them again.
             orphans.search(Search::Everything, |writer| writer != self.circle.own_device()).await?;
@@ -123,6 +127,38 @@ impl BackupSearch {
         }
         self.adopter.adopt().await?;
         Ok(self.describe(self.tips.for_reading()?, gap))
+    }
+
+    fn lacks_a_pack(&self) -> bool {
+        let outlook = self.holders.outlook();
+        let mut lacks_one = false;
+        self.packs.each_in_use(|pack, state| lacks_one |= !outlook.is_readable_now(pack, state));
+        lacks_one
+    }
+
+    /// A prune copies the index, and some content, into new packs. If those cannot be read, the ones that it released
+    /// may still be on holders.
+    async fn read_released(&self) -> Result<Best, ReadError> {
+        for _ in 0..PAGES_FOR_A_GAP {
+            if !self.puller.pull_older().await? {
+                break;
+            }
+        }
+        if let Err(error) = self.index_reader.read_with_released().await {
+            tracing::debug!("part of the index cannot be read, released or not: {error}");
+        }
+        self.read_newest().await
+    }
+
+    /// Whether the index that a prune wrote is lost. The released files that stand in for it may not be all there were.
+    fn rests_on_released_index(&self, best: &Best) -> Result<bool, ReadError> {
+        let unread = self.history.unread_indexes()?;
+        for (_, head, _) in self.history.snapshots_of(&best.heads)?.unwrap_or_default() {
+            if unread.contains(&head.index) || self.history.is_released(head.index.pack.id)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Reads the index, and pulls older heads for as long as it takes them to find readable ones and to relate those.

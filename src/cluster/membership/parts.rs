@@ -86,6 +86,7 @@ impl Membership {
             heads: heads.clone(),
             puller: news.history.clone(),
             packs: repository.packs.clone(),
+            holders: repository.holders.clone(),
             surveyor: repository.surveyor.clone(),
             reader: repository.reader.clone(),
             history: repository.history.clone(),

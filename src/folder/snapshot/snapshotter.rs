@@ -133,7 +133,10 @@ impl Snapshotter {
         pace.end(backlog_bytes, walked.sealed_bytes, is_finished);
         turn.pace = pace;
 
-        let indexing = if lost.is_empty() { Indexing::News } else { Indexing::Whole };
+        // This folder cannot replace what it has never read. If it published for that, the other device would merge
+        // and publish in turn, out of this one's reach again, and so on without end.
+        let never_read = self.history.unread_index_packs_beyond(&self.records.bases())?;
+        let indexing = if lost.iter().all(|id| never_read.contains(id)) { Indexing::News } else { Indexing::Whole };
         self.publish(turn, round, &frozen, &walked, indexing).await?;
         if !is_finished {
             if round != Round::Shrink {

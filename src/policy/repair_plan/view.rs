@@ -46,5 +46,5 @@ pub struct Rebuild<Device> {
 /// Whether some fragments, each with its holder, are enough to rebuild their pack.
 pub fn can_rebuild<Device: Copy + Ord>(code: Code, sources: &[(Device, u8)]) -> bool {
     let fragments = sources.iter().map(|&(holder, index)| Fragment { holder, index, is_core: true }).collect();
-    Pack { code, target: code.total.into(), is_own: false, fragments }.lacking(|_| true) == 0
+    Pack { code, target: code.total.into(), is_own: false, unasked: 0, fragments }.lacking(|_| true) == 0
 }

@@ -138,7 +138,7 @@ impl IndexReader {
             self.surveyor.ask_overflowing_holders(&links).await;
             for (&link, read) in links.iter().zip(self.reader.read_links(&links, Kind::Bulk).await) {
                 if let Err(error) = self.decode_and_take(link, read).await {
-                    self.packs.change(link.pack.id, |state| state.pack = Some(link.pack));
+                    self.packs.name_foreign(link.pack, &self.holders.absent_since_surveyed());
                     failed.push(link);
                     outcome = Err(error);
                 }
@@ -171,7 +171,9 @@ impl IndexReader {
 
     /// Enters what an index file says. It blocks.
     pub fn take(&self, link: Link, file: &IndexFile) -> io::Result<()> {
+        let absent = self.holders.absent_since_surveyed();
         for (pack, table) in &file.packs {
+            self.packs.name_foreign(*pack, &absent);
             self.index.add_pack(*pack, table, Writer::Other)?;
         }
         for snapshot in &file.snapshots {

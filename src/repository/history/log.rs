@@ -57,6 +57,19 @@ impl History {
         Ok(self.heads.tips(self.owner)?.into_iter().map(|(_, head)| head.index).collect())
     }
 
+    /// The packs with the index files of the tips that are not among `bases`, if those files were never read.
+    pub fn unread_index_packs_beyond(&self, bases: &BTreeSet<HeadId>) -> io::Result<BTreeSet<PackId>> {
+        let mut packs = BTreeSet::new();
+        for id in &self.tips()? - bases {
+            if let Some(head) = self.heads.open(id)?
+                && !self.index.has_read_file(head.index)?
+            {
+                packs.insert(head.index.pack.id);
+            }
+        }
+        Ok(packs)
+    }
+
     pub fn next_counter(&self) -> io::Result<u64> {
         let newest = self.heads.tips(self.owner)?.pop();
         Ok(newest.map_or(1, |(_, head)| head.counter.saturating_add(1)))

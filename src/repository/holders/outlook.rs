@@ -46,7 +46,13 @@ impl Outlook {
         let good = state.holdings.iter().filter(|holding| holding.is_good());
         let fragments =
             good.map(|good| Fragment { holder: good.device, index: good.index, is_core: good.rank == Rank::Core });
-        Pack { code: pack.code(), target: self.target(pack), is_own: state.is_own, fragments: fragments.collect() }
+        Pack {
+            code: pack.code(),
+            target: self.target(pack),
+            is_own: state.is_own,
+            unasked: state.unasked.iter().filter(|&&device| self.counts(device)).count(),
+            fragments: fragments.collect(),
+        }
     }
 
     /// The good core fragments that are distinct and on distinct holders, this device aside.

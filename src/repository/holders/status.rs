@@ -101,6 +101,12 @@ impl HolderStatus {
         }
     }
 
+    /// The holders that are offline, and whose last word would otherwise pass for all that they have.
+    pub fn absent_since_surveyed(&self) -> Vec<DeviceId> {
+        let offline = self.peers.own_holders().into_iter().filter(|peer| !peer.is_online).map(|peer| peer.device);
+        offline.filter(|&device| self.holder_records.get(device).is_surveyed).collect()
+    }
+
     fn absence(&self, peer: &Peer) -> Absence {
         Absence {
             is_online: peer.is_online,

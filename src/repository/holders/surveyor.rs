@@ -64,7 +64,8 @@ impl Surveyor {
             record.confirmed_at = Some(self.runtime.clock.time());
             std::mem::replace(&mut record.is_surveyed, is_surveyed)
         });
-        if is_news || was_surveyed != is_surveyed {
+        let was_awaited = self.packs.note_answer_of(device);
+        if is_news || was_awaited || was_surveyed != is_surveyed {
             self.index.revise();
             self.runtime.events.emit(Event::Holdings);
         }

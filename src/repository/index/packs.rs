@@ -67,6 +67,10 @@ pub struct PackState {
     /// A head has released it, so nothing new may rely on it.
     #[serde(skip)]
     pub is_released: bool,
+    /// The holders that were offline when another device's index named it, and have not been asked since. They have a
+    /// row of their own.
+    #[serde(skip)]
+    pub unasked: Vec<DeviceId>,
     /// What a holder gave as its length in this run, for a pack that no index names. Zero if none did.
     #[serde(skip)]
     listed_length: u32,
@@ -114,6 +118,12 @@ impl Packs {
             let id = PackId(id_in(&key));
             let is_released = packs.is_released(id);
             packs.state.lock().packs.insert(id, PackState { is_released, ..state });
+        }
+        let unasked = packs.database.rows().all::<Vec<DeviceId>>(Table::Unasked)?;
+        for (key, devices) in unasked {
+            if let Some(state) = packs.state.lock().packs.get_mut(&PackId(id_in(&key))) {
+                state.unasked = devices;
+            }
         }
         Ok(packs)
     }
@@ -171,9 +181,39 @@ impl Packs {
         if state.pack.is_some() || !state.holdings.is_empty() {
             self.database.rows().put(key, state);
         } else {
+            if !state.unasked.is_empty() {
+                self.database.rows().delete(Table::Unasked.key(&[&id.0]));
+            }
             all.packs.remove(&id);
             self.database.rows().delete(key);
         }
+    }
+
+    /// Names a pack that another device wrote. If it is new, it may be on any of the `absent` holders.
+    pub fn name_foreign(&self, pack: PackRef, absent: &[DeviceId]) {
+        self.change(pack.id, |state| {
+            let is_new = state.pack.replace(pack).is_none();
+            if is_new && !absent.is_empty() {
+                state.unasked = absent.to_vec();
+                self.database.rows().put(Table::Unasked.key(&[&pack.id.0]), &state.unasked);
+            }
+        });
+    }
+
+    /// A holder has said all that it has. Returns whether any pack was waiting for that.
+    pub fn note_answer_of(&self, device: DeviceId) -> bool {
+        let mut was_awaited = false;
+        for (id, state) in self.state.lock().packs.iter_mut().filter(|(_, state)| state.unasked.contains(&device)) {
+            was_awaited = true;
+            state.unasked.retain(|&other| other != device);
+            let key = Table::Unasked.key(&[&id.0]);
+            if state.unasked.is_empty() {
+                self.database.rows().delete(key);
+            } else {
+                self.database.rows().put(key, &state.unasked);
+            }
+        }
+        was_awaited
     }
 
     /// A holder has one fragment of a pack, so this replaces any other.

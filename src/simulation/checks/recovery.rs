@@ -56,7 +56,7 @@ pub fn found_the_best(
 ) -> Checked {
     let nothing = Recovered::default();
     let recovered = outcome.as_ref().unwrap_or(&nothing);
-    let covered = truth.catalog.with_ancestors(recovered.snapshots.iter().copied());
+    let covered = truth.catalog.with_ancestors(recovered.snapshots.iter().copied(), &truth.history);
     for snapshot in truth.catalog.snapshots.iter().rev().filter(|snapshot| snapshot.owner == owner) {
         let is_kept = published_before.contains(&snapshot.id) && !truth.history.forgotten.contains(&snapshot.id);
         if is_kept && !covered.contains(&snapshot.id) && margins.of_snapshot(snapshot) >= 0 {

@@ -87,6 +87,9 @@ async fn follow_advice(stage: &mut Stage, hour: u32) -> Checked {
         if hour >= HOURS_BEFORE_GIVING_UP {
             commands.extend(lost_files(stage, number).into_iter().map(|path| Command::Delete { path }));
         }
+        let shown = stage.checker.truth.folders[&base.keys.device].files.keys();
+        let spoiled = shown.filter(|path| status.summary.contains(&format!("/Kith/{path} is not backed up")));
+        commands.extend(spoiled.map(|path| Command::Delete { path: path.clone() }));
         // The truth has no record of the rules of what to ignore, which may be lost like any file.
         let may_lack_rules =
             ["neither here nor on holders", ".kithignore"].iter().any(|it| status.summary.contains(it));

@@ -73,7 +73,7 @@ impl Keeper {
         machine.install(keys.clone());
         let recover = async |node: std::sync::Arc<crate::daemon::node::Node>| {
             node.cluster.membership.recoverer.recover(&owner, &approach).await?;
-            Ok(node.base.database.commit().await?)
+            Ok(node.save().await?)
         };
         if let Err(error) = machine.run_command(recover).await {
             self.failures += u32::from(!peers.is_empty());

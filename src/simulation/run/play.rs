@@ -10,6 +10,7 @@ use super::stage::Stage;
 use super::{calm, steps};
 use crate::simulation::scenario::Scenario;
 use crate::simulation::story::{Checked, Finding, Promise, Report};
+use crate::simulation::truth::listing::listing;
 use crate::simulation::world::{entropy, panics};
 
 const STACK_BYTES: usize = 64 << 20;
@@ -42,6 +43,9 @@ async fn play_on_stage(scenario: &Scenario, directory: &Path) -> Report {
         Ok(checked) => checked.err(),
         Err(_) => Some(Finding { promise: Promise::DaemonRuns, detail: panics::take().unwrap_or_default() }),
     };
+    if stage.story.is_logged {
+        log_the_truth(&stage);
+    }
     for pack in stage.checker.truth.catalog.packs.keys() {
         stage.story.witness(&pack.0);
     }
@@ -50,6 +54,15 @@ async fn play_on_stage(scenario: &Scenario, directory: &Path) -> Report {
     }
     let measures = stage.checker.measures();
     Report { measures, ..stage.story.end(finding) }
+}
+
+fn log_the_truth(stage: &Stage) {
+    for (device, name) in stage.keepers.iter().flat_map(|keeper| &keeper.devices) {
+        eprintln!("device {device} is {name}");
+    }
+    for line in listing(&stage.checker.truth) {
+        eprintln!("{line}");
+    }
 }
 
 async fn play_steps(stage: &mut Stage, scenario: &Scenario) -> Checked {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 
+use super::history::History;
 use super::versions::{Size, Versions};
 use crate::format::erasure::derive;
 use crate::format::ids::{ChunkId, OwnerId, PackId, SnapshotId};
@@ -51,6 +52,8 @@ pub struct KnownSnapshot {
 pub struct Contents {
     pub trees: BTreeSet<ChunkId>,
     pub versions: BTreeMap<Size, Vec<ChunkId>>,
+    /// For each name of a version, the trees on the way to it.
+    pub ways: BTreeMap<Size, Vec<BTreeSet<ChunkId>>>,
 }
 
 #[derive(Default)]
@@ -135,11 +138,15 @@ impl Catalog {
     }
 
     /// The given snapshots, and all that they were built on. Of two with one tree, either stands for both.
-    pub fn with_ancestors(&self, ids: impl IntoIterator<Item = SnapshotId>) -> BTreeSet<SnapshotId> {
+    pub fn with_ancestors(&self, ids: impl IntoIterator<Item = SnapshotId>, history: &History) -> BTreeSet<SnapshotId> {
         let mut found = BTreeSet::new();
         let mut next: Vec<_> = ids.into_iter().collect();
         while let Some(id) = next.pop() {
-            let Some(known) = self.snapshot(id).filter(|_| found.insert(id)) else { continue };
+            if !found.insert(id) {
+                continue;
+            }
+            next.extend(history.parents_of(id));
+            let Some(known) = self.snapshot(id) else { continue };
             next.extend(&known.record.parents);
             let twins = self.snapshots.iter().filter(|other| other.record.has_tree_of(&known.record));
             next.extend(twins.filter(|twin| twin.owner == known.owner).map(|twin| twin.id));
@@ -155,7 +162,7 @@ impl Catalog {
         for known in self.snapshots.iter_mut().filter(|known| known.contents.is_none()) {
             let walker = Walker { chunks: &self.chunks, snapshot: &known.record, trees: RefCell::default() };
             let Ok(files) = walker.files().now_or_never().unwrap() else { continue };
-            let mut contents = Contents { trees: walker.trees.take(), versions: BTreeMap::new() };
+            let mut contents = Contents { trees: walker.trees.take().into_iter().collect(), ..Contents::default() };
             for file in files {
                 let size = file.parts.iter().map(Bytes::len).sum();
                 let is_checked = self.chunks_of.get(&size) == Some(&file.chunks);
@@ -165,6 +172,7 @@ impl Catalog {
                 }
                 self.chunks_of.insert(size, file.chunks.clone());
                 contents.versions.insert(size, file.chunks);
+                contents.ways.entry(size).or_default().push(file.way);
             }
             known.contents = Some(contents);
         }
@@ -174,6 +182,7 @@ impl Catalog {
 
 struct FileInSnapshot {
     name: String,
+    way: BTreeSet<ChunkId>,
     chunks: Vec<ChunkId>,
     parts: Vec<Bytes>,
 }
@@ -182,12 +191,12 @@ struct FileInSnapshot {
 struct Walker<'a> {
     chunks: &'a BTreeMap<ChunkId, Chunk>,
     snapshot: &'a Snapshot,
-    trees: RefCell<BTreeSet<ChunkId>>,
+    trees: RefCell<Vec<ChunkId>>,
 }
 
 impl ChunkSource for Walker<'_> {
     fn chunk(&self, id: ChunkId, _: Kind) -> LocalBoxFuture<'_, Read> {
-        self.trees.borrow_mut().insert(id);
+        self.trees.borrow_mut().push(id);
         std::future::ready(self.bytes_of(id)).boxed_local()
     }
 }
@@ -199,16 +208,21 @@ impl Walker<'_> {
 
     async fn files(&self) -> Result<Vec<FileInSnapshot>, ReadError> {
         let mut files = Vec::new();
-        let mut nodes: Vec<(String, Node)> = vec![(String::new(), self.snapshot.root.clone())];
-        while let Some((name, node)) = nodes.pop() {
+        let mut nodes: Vec<(String, Node, _)> = vec![(String::new(), self.snapshot.root.clone(), BTreeSet::new())];
+        while let Some((name, node, mut way)) = nodes.pop() {
+            let read_before = self.trees.borrow().len();
             if let Some(directory) = node.directory() {
-                for entry in Entries::new(self, directory).all().await? {
+                let entries = Entries::new(self, directory).all().await?;
+                way.extend(&self.trees.borrow()[read_before..]);
+                for entry in entries {
                     let name = String::from_utf8_lossy(&entry.name).into();
-                    nodes.push((name, resolve(self, &self.snapshot.links, entry.target).await?));
+                    nodes.push((name, resolve(self, &self.snapshot.links, entry.target).await?, way.clone()));
                 }
             } else if let Content::File { spans, .. } = &node.content {
-                let mut file = FileInSnapshot { name, chunks: Vec::new(), parts: Vec::new() };
-                for (_, slice) in Slices::new(self, spans).take(usize::MAX).await? {
+                let slices = Slices::new(self, spans).take(usize::MAX).await?;
+                way.extend(&self.trees.borrow()[read_before..]);
+                let mut file = FileInSnapshot { name, way, chunks: Vec::new(), parts: Vec::new() };
+                for (_, slice) in slices {
                     let chunk = self.bytes_of(slice.chunk)?;
                     file.parts.push(chunk.slice_ref(slice.of(&chunk).ok_or(ReadError::Gone)?));
                     file.chunks.push(slice.chunk);

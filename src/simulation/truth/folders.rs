@@ -74,6 +74,19 @@ impl FolderRecord {
         }
     }
 
+    /// What was evicted since the last look may stay evicted, whatever else the cut takes.
+    pub fn observe_at_power_cut(&mut self, folder: &Folder) {
+        let mut latest = Self::default();
+        latest.list(folder, Ino::ROOT, "");
+        for file in self.files.values_mut().filter(|file| file.lack != Lack::Everything) {
+            if let Some(later) =
+                latest.files.values().find(|later| later.size == file.size && later.lack != Lack::Nothing)
+            {
+                file.lack = later.lack.clone();
+            }
+        }
+    }
+
     fn list(&mut self, folder: &Folder, directory: Ino, prefix: &str) {
         let mut entries = Vec::new();
         let take = |entry| {

@@ -19,11 +19,19 @@ pub struct History {
     /// Each pack that was ever released, with the uptimes at the last look before that.
     pub released: BTreeMap<PackId, Uptimes>,
     pub removed: BTreeSet<DeviceId>,
-    pub heads: BTreeSet<HeadId>,
+    /// Each head, with its snapshot and its parents.
+    pub heads: BTreeMap<HeadId, (SnapshotId, Vec<HeadId>)>,
     seen: BTreeSet<(DeviceId, HeadId)>,
 }
 
 impl History {
+    /// The snapshots of the heads that a snapshot's heads descend from. A device that could not read those does not
+    /// name them in the snapshot itself.
+    pub fn parents_of(&self, id: SnapshotId) -> impl Iterator<Item = SnapshotId> {
+        let parents = self.heads.values().filter(move |(snapshot, _)| *snapshot == id).flat_map(|(_, parents)| parents);
+        parents.filter_map(|parent| Some(self.heads.get(parent)?.0))
+    }
+
     pub fn observe_at_power_cut(&mut self, device: &Foundation, owners: impl Iterator<Item = OwnerId>) {
         let mut next: Vec<_> = owners.flat_map(|owner| device.heads.tip_ids(owner).unwrap()).collect();
         while let Some(id) = next.pop() {
@@ -44,7 +52,7 @@ impl History {
             }
             let Some(head) = device.heads.open(id).unwrap() else { continue };
             self.seen.insert((device.keys.device, id));
-            self.heads.insert(id);
+            self.heads.insert(id, (head.snapshot, head.parents.clone()));
             if head.device != device.keys.device {
                 self.published.insert(head.snapshot);
                 self.maybe_published.insert(head.snapshot);

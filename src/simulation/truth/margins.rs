@@ -50,25 +50,26 @@ impl<'a> Margins<'a> {
         ids.into_iter().map(|id| self.of_chunk(id)).min().unwrap_or(isize::MAX)
     }
 
-    /// The margin of a snapshot's record and its trees, without the files' content.
-    pub fn of_listing(&self, snapshot: &KnownSnapshot) -> isize {
-        let Some(contents) = &snapshot.contents else { return UNREADABLE };
-        let record = snapshot.index_files.iter().map(|id| self.of_chunk(id)).max().unwrap_or(UNREADABLE);
-        record.min(self.of_chunks(&contents.trees))
+    fn of_record(&self, snapshot: &KnownSnapshot) -> isize {
+        snapshot.index_files.iter().map(|id| self.of_chunk(id)).max().unwrap_or(UNREADABLE)
     }
 
     pub fn of_snapshot(&self, snapshot: &KnownSnapshot) -> isize {
-        let content = snapshot.contents.iter().flat_map(|contents| contents.versions.values().flatten());
-        self.of_listing(snapshot).min(self.of_chunks(content))
+        let Some(contents) = &snapshot.contents else { return UNREADABLE };
+        let chunks = contents.trees.iter().chain(contents.versions.values().flatten());
+        self.of_record(snapshot).min(self.of_chunks(chunks))
     }
 
     /// Whether some published snapshot gives a version back after so many holders are lost.
     pub fn protect(&self, size: Size, losses: isize) -> bool {
-        self.catalog.snapshots.iter().rev().any(|snapshot| {
-            let chunks = snapshot.contents.as_ref().and_then(|contents| contents.versions.get(&size));
-            chunks.is_some_and(|chunks| self.of_chunks(chunks) >= losses)
-                && self.history.maybe_published.contains(&snapshot.id)
-                && self.of_listing(snapshot) >= losses
-        })
+        self.catalog.snapshots.iter().rev().any(|snapshot| self.protect_in(snapshot, size, losses))
+    }
+
+    pub fn protect_in(&self, snapshot: &KnownSnapshot, size: Size, losses: isize) -> bool {
+        let Some(contents) = &snapshot.contents else { return false };
+        contents.versions.get(&size).is_some_and(|chunks| self.of_chunks(chunks) >= losses)
+            && self.history.maybe_published.contains(&snapshot.id)
+            && self.of_record(snapshot) >= losses
+            && contents.ways[&size].iter().any(|way| self.of_chunks(way) >= losses)
     }
 }

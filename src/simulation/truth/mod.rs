@@ -5,6 +5,7 @@ pub mod contacts;
 pub mod durability;
 pub mod folders;
 pub mod history;
+pub mod listing;
 pub mod margins;
 mod observer;
 pub mod stores;

@@ -108,6 +108,7 @@ impl Truth {
     pub fn note_power_cut(&mut self, machine: &Machine) {
         if let Some(daemon) = &machine.daemon {
             self.history.observe_at_power_cut(&daemon.parts.base, self.catalog.owners.keys().copied());
+            self.folders.entry(daemon.parts.base.keys.device).or_default().observe_at_power_cut(&daemon.device.folder);
         }
     }
 
