@@ -86,10 +86,15 @@ impl Syncer {
 
     /// Returns the health as it was then. By now, a later snapshot may be on its way.
     async fn catch_up(&self, generation: Generation, meter: &Meter) -> Result<Health> {
-        if self.peers.own_holders().is_empty() || self.peers.exclusion().is_some() || self.lanes.hold().is_some() {
+        if self.peers.own_holders().is_empty() || self.peers.exclusion().is_some() {
             return Ok(self.health.now()?);
         }
         report(meter, "asking the holders", 0, 0);
+        // Nothing can be uploaded during a pause, but the answer must not rest on old news.
+        if self.lanes.hold().is_some() {
+            self.surveyor.survey_all().await;
+            return Ok(self.health.now()?);
+        }
         self.dialer.reach(Duration::ZERO).await;
         if self.peers.own_holders().iter().any(|peer| peer.is_online) {
             self.events.until(|| !self.holders.outlook().witnesses.awaits_history).await;

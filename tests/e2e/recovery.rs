@@ -1,6 +1,7 @@
 //! A recovery gets the best that is left, when something else is wrong as well.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use crate::deleting::keep_only_the_newest;
 use crate::harness::*;
@@ -197,10 +198,10 @@ fn a_founder_whose_only_holder_is_dead_gets_back_in_by_force_and_removes_it() {
     Outcome::of(heir.recover_command(&late.listen).args(forced)).expect(3);
     heir.start();
     heir.ok(&["remove", "holder1"]);
-    wait_for("the folder to take a new file", || {
-        fs::write(heir.at("anew"), "a new beginning").is_ok() && heir.is_mounted()
-    });
-    heir.sync();
+    let is_mounted = || fs::metadata(&heir.mount).unwrap().dev() != fs::metadata(&heir.home).unwrap().dev();
+    wait_for("the folder", is_mounted);
+    heir.write("anew", "a new beginning");
+    wait_for("a new backup", || heir.run(&["sync"]).code == 0);
 }
 
 #[test]

@@ -123,6 +123,7 @@ impl BackupSearch {
             // The packs that a lost index file listed have their own tables. Their writer is not waited for even if it
             // is online, since it may not know of the loss, or be unable to list them again.
             orphans.search(Search::Everything, |writer| writer != self.circle.own_device()).await?;
+            orphans.search(Search::Released, |_| true).await?;
             gap = self.index_gap().await?;
         }
         self.adopter.adopt().await?;

@@ -47,12 +47,14 @@ pub enum Search {
     Snapshots,
     /// Every pack's chunks as well.
     Everything,
+    /// The chunks of small packs that are released. A prune may have copied them to a pack that is lost.
+    Released,
 }
 
 impl Search {
     fn largest_pack(self) -> u32 {
         match self {
-            Self::Brief | Self::Snapshots => LARGEST_INDEX_PACK,
+            Self::Brief | Self::Snapshots | Self::Released => LARGEST_INDEX_PACK,
             Self::Everything => u32::MAX,
         }
     }
@@ -157,6 +159,11 @@ impl Orphans {
     }
 
     fn worth_reading(&self, search: Search) -> Vec<PackId> {
+        if search == Search::Released {
+            let small =
+                self.packs.unnamed_released().into_iter().filter(|&(length, _)| length <= search.largest_pack());
+            return small.map(|(_, id)| id).collect();
+        }
         let mut orphans = self.listed();
         let still_unnamed: HashSet<_> = orphans.iter().map(|&(_, id)| id).collect();
         let mut memory = self.memory.lock();
@@ -217,6 +224,10 @@ impl Orphans {
                 return Ok(false);
             }
         };
+        if search == Search::Released {
+            self.index.add_pack(pack, &table, Writer::Other)?;
+            return Ok(false);
+        }
         let first_chunks: Vec<_> = table.positions().take(2).collect();
         if let [(chunk, position)] = first_chunks[..]
             && let Ok(file) = IndexFile::decode(&last_chunk)

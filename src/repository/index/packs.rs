@@ -166,8 +166,16 @@ impl Packs {
 
     /// The packs that only holders have named and that are not released, each after its listed length.
     pub fn unnamed(&self) -> Vec<(u32, PackId)> {
+        self.unnamed_where(|state| !state.is_released)
+    }
+
+    pub fn unnamed_released(&self) -> Vec<(u32, PackId)> {
+        self.unnamed_where(|state| state.is_released)
+    }
+
+    fn unnamed_where(&self, is_wanted: impl Fn(&PackState) -> bool) -> Vec<(u32, PackId)> {
         let state = self.state.lock();
-        let unnamed = state.packs.iter().filter(|(_, state)| state.pack.is_none() && !state.is_released);
+        let unnamed = state.packs.iter().filter(|(_, state)| state.pack.is_none() && is_wanted(state));
         unnamed.map(|(&id, state)| (state.listed_length, id)).collect()
     }
 

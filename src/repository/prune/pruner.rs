@@ -97,8 +97,9 @@ impl Pruner {
         let Prepared { mut marks, written, repacked_packs } = prepared;
         let unindexed = self.index.unindexed_packs()?;
         let plan = self.planner.plan(&mut marks, &(&written | &unindexed)).await?;
-        let (abandoned, writers): (Vec<_>, Vec<_>) = self.lost_tips.find()?.into_iter().unzip();
-        let pruned = Pruned { abandoned: writers, ..self.summary(&plan, &written, repacked_packs) };
+        let (abandoned, writers): (Vec<_>, BTreeSet<_>) = self.lost_tips.find()?.into_iter().unzip();
+        let pruned =
+            Pruned { abandoned: writers.into_iter().collect(), ..self.summary(&plan, &written, repacked_packs) };
         let mut pruning = Pruning {
             released: plan.released.iter().copied().collect(),
             revived: plan.revived.clone(),

@@ -54,7 +54,8 @@ pub fn can_be_read(truth: &Truth, margins: &Margins, file: &ShownFile) -> bool {
 
 /// Only a fault may take the last way to get a version that is still wanted.
 pub fn last_copies_stay(truth: &Truth, is_excused: bool) -> Checked {
-    let margins = truth.real_margins();
+    // A holder may evict a spare fragment at any moment, so nothing may rest on one.
+    let margins = truth.margins(|fragment| truth.exists(fragment) && fragment.core_since.is_some());
     let files = || truth.folders.values().flat_map(|folder| folder.files.values());
     let shown: BTreeSet<Size> = files().map(|file| file.size).collect();
     let readable: BTreeSet<Size> =

@@ -58,7 +58,29 @@ fn members(stage: &Stage) -> Vec<usize> {
     (0..stage.machines.len()).filter(|&number| stage.is_online_member(number)).collect()
 }
 
+/// The members that know nothing of the first one's part of the circle, nor it of them. That happens when all who
+/// knew both parts have died.
+fn strays(stage: &Stage) -> Vec<usize> {
+    let base_of = |number: usize| &stage.machines[number].awake().unwrap().parts.base;
+    let knows = |one, other| base_of(one).circle.addresses_of(base_of(other).keys.device).is_some();
+    let mut strays = members(stage);
+    let mut reached: Vec<_> = strays.drain(..strays.len().min(1)).collect();
+    while let Some(one) = reached.pop() {
+        reached.extend(strays.extract_if(.., |&mut other| knows(one, other) || knows(other, one)));
+    }
+    strays
+}
+
 async fn follow_advice(stage: &mut Stage, hour: u32) -> Checked {
+    if hour == HOURS_BEFORE_GIVING_UP {
+        for stray in strays(stage) {
+            stage.tell(stray, "has lost touch with the circle for good, and is set up afresh");
+            stage.erase(stray, false).await?;
+            stage.keepers[stray].replaces = false;
+            stage.keepers[stray].wants_it_on = true;
+        }
+        stage.forget_unknown_owners();
+    }
     for number in 0..stage.machines.len() {
         if stage.machines[number].keys.is_some() && stage.keepers[number].has_joined {
             play_routine(stage, &mut DiskCopies::new(), number, &Routine::SwitchOn).await?;
@@ -83,12 +105,18 @@ async fn follow_advice(stage: &mut Stage, hour: u32) -> Checked {
         let roster = base.circle.roster();
         let lost = roster.members().filter(|member| !existing.contains(&member.device));
         commands.extend(lost.map(|member| Command::Remove { target: member.name.clone() }));
+        if status.warnings.iter().any(|warning| warning.contains("lacks its owner's newest key")) {
+            let revoked =
+                roster.devices().find(|known| known.owner == base.keys.owner && roster.is_removed(known.device));
+            commands.extend(revoked.map(|known| Command::Revoke { target: known.name.clone() }));
+        }
         drop(roster);
         if hour >= HOURS_BEFORE_GIVING_UP {
             commands.extend(lost_files(stage, number).into_iter().map(|path| Command::Delete { path }));
         }
         let shown = stage.checker.truth.folders[&base.keys.device].files.keys();
-        let spoiled = shown.filter(|path| status.summary.contains(&format!("/Kith/{path} is not backed up")));
+        let told = status.warnings.join("\n") + &status.summary;
+        let spoiled = shown.filter(|path| told.contains(&format!("/Kith/{path} is not backed up")));
         commands.extend(spoiled.map(|path| Command::Delete { path: path.clone() }));
         // The truth has no record of the rules of what to ignore, which may be lost like any file.
         let may_lack_rules =

@@ -82,6 +82,18 @@ impl Stage {
         self.admitted.contains(&owner)
     }
 
+    /// An owner whom no member knows any more must be invited again.
+    pub fn forget_unknown_owners(&mut self) {
+        let members = (0..self.machines.len()).filter(|&number| self.is_online_member(number));
+        let circles: Vec<_> =
+            members.map(|number| self.machines[number].awake().unwrap().parts.base.circle.clone()).collect();
+        for (&id, (owner, _)) in &self.checker.truth.catalog.owners {
+            if !circles.is_empty() && circles.iter().all(|circle| !circle.roster().admits(id)) {
+                self.admitted.remove(owner);
+            }
+        }
+    }
+
     pub fn is_member(&self, number: usize) -> bool {
         let is_kept = |device| !self.checker.truth.history.removed.contains(&device);
         self.keepers[number].has_joined && self.machines[number].device().is_some_and(is_kept)

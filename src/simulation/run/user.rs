@@ -111,12 +111,15 @@ impl User {
     /// The version stays superseded, since a sibling may yet delete it under its old name.
     async fn save_again(&self, path: &str) -> Result<()> {
         let place = self.place_of(path).await?;
-        let versions = self.versions.lock();
+        let replaced = self.size_at(&place)?;
+        let mut versions = self.versions.lock();
         let deleted = versions.all.values().filter(|version| version.owner == self.owner && version.is_superseded);
         let deleted: Vec<_> = deleted.collect();
         ensure!(!deleted.is_empty(), "nothing was deleted yet");
         let chosen = deleted[self.parts.base.runtime.random.value::<u32>() as usize % deleted.len()];
-        Ok(files::save(&self.folder.volume, &place, &chosen.bytes)?)
+        files::save(&self.folder.volume, &place, &chosen.bytes)?;
+        versions.supersede(replaced);
+        Ok(())
     }
 
     async fn append(&self, path: &str, new_bytes: usize) -> Result<()> {

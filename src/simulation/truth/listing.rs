@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Truth;
 use super::catalog::KnownSnapshot;
+use super::folders::{FolderRecord, Lack};
 use crate::format::ids::{ChunkId, PackId};
 
 fn joined(ids: impl IntoIterator<Item = impl ToString>) -> String {
@@ -43,7 +44,19 @@ fn describe_pack(truth: &Truth, id: PackId) -> String {
     format!("pack {id} needs {needed}{state}, is on [{}]", joined(fragments.map(|fragment| fragment.holder)))
 }
 
+fn describe_folder(folder: &FolderRecord) -> String {
+    let files = folder.files.iter().map(|(path, file)| {
+        let place = if file.lack == Lack::Nothing { "here" } else { "not here" };
+        format!("{path} ({} bytes, {place})", file.size)
+    });
+    let directories = folder.unlisted_directories.iter().map(|path| format!("{path}/ (not listed)"));
+    files.chain(directories).collect::<Vec<_>>().join("; ")
+}
+
 pub fn listing(truth: &Truth) -> Vec<String> {
     let snapshots = truth.catalog.snapshots.iter().map(|snapshot| describe_snapshot(truth, snapshot));
-    snapshots.chain(truth.catalog.packs.keys().map(|&id| describe_pack(truth, id))).collect()
+    let packs = truth.catalog.packs.keys().map(|&id| describe_pack(truth, id));
+    let folders =
+        truth.folders.iter().map(|(device, folder)| format!("folder of {device}: {}", describe_folder(folder)));
+    snapshots.chain(packs).chain(folders).collect()
 }

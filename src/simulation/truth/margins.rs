@@ -65,7 +65,14 @@ impl<'a> Margins<'a> {
         self.catalog.snapshots.iter().rev().any(|snapshot| self.protect_in(snapshot, size, losses))
     }
 
-    pub fn protect_in(&self, snapshot: &KnownSnapshot, size: Size, losses: isize) -> bool {
+    /// Whether a snapshot with that version can be merged, which takes all of its trees.
+    pub fn allow_merging(&self, size: Size) -> bool {
+        let has_its_trees =
+            |snapshot: &KnownSnapshot| snapshot.contents.iter().all(|it| self.of_chunks(&it.trees) >= 0);
+        self.catalog.snapshots.iter().any(|snapshot| self.protect_in(snapshot, size, 0) && has_its_trees(snapshot))
+    }
+
+    fn protect_in(&self, snapshot: &KnownSnapshot, size: Size, losses: isize) -> bool {
         let Some(contents) = &snapshot.contents else { return false };
         contents.versions.get(&size).is_some_and(|chunks| self.of_chunks(chunks) >= losses)
             && self.history.maybe_published.contains(&snapshot.id)

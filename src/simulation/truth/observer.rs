@@ -139,6 +139,10 @@ impl Truth {
 
     /// The margins that the members' disks really give, whether they are on or not.
     pub fn real_margins(&self) -> Margins<'_> {
-        self.margins(|fragment| fragment.loss.is_none() && !self.history.removed.contains(&fragment.holder))
+        self.margins(|fragment| self.exists(fragment))
+    }
+
+    pub fn exists(&self, fragment: &Fragment) -> bool {
+        fragment.loss.is_none() && !self.history.removed.contains(&fragment.holder)
     }
 }
