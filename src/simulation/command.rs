@@ -1,7 +1,5 @@
 //! `scripts/simulate`. Each run has a process of its own, which makes it repeatable, and lets one that hangs be ended.
 
-#![expect(clippy::disallowed_methods, reason = "this is outside the simulation, with real threads and real time")]
-
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -14,11 +12,11 @@ use anyhow::{Context, Result};
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, Signal, set_parent_process_death_signal, setrlimit};
 
+use super::measures::Measures;
 use super::run::play;
 use super::scenario::{DAY_MS, Scenario, Study, draw};
 use super::shrink::shrink;
 use super::story::{Counts, Finding, Promise, Report};
-use super::truth::durability::Measures;
 use super::world::directory_for_disks;
 use crate::runtime::Baseline;
 

@@ -6,6 +6,7 @@
 
 mod checks;
 mod command;
+mod measures;
 mod run;
 mod scenario;
 mod shrink;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::truth::durability::Measures;
+use super::measures::Measures;
 
 /// The promises that the checks tell apart. A shorter story counts as the same finding if it breaks the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,9 +11,10 @@ use crate::net::memory::Switchboard;
 use crate::policy::verdict::State;
 use crate::simulation::checks::copies::{files_stay, grace_is_kept, last_copies_stay};
 use crate::simulation::checks::status::status_is_true;
+use crate::simulation::measures::Measures;
 use crate::simulation::story::{Checked, Story, broken};
 use crate::simulation::truth::Truth;
-use crate::simulation::truth::durability::{Durability, Measures};
+use crate::simulation::truth::durability::Durability;
 use crate::simulation::world::{Daemon, Machine};
 
 /// An eviction may rest on proofs that were given just before a fault.
@@ -75,7 +76,9 @@ impl Checker {
         let truth = &self.truth;
         vanished.iter().try_for_each(|vanished| grace_is_kept(truth, machines, vanished))?;
         machines.iter().try_for_each(|machine| files_stay(truth, machine))?;
-        last_copies_stay(truth, self.excused_until.is_some_and(|until| Instant::now() <= until))?;
+        last_copies_stay(truth, self.excused_until.is_some())?;
+        // It ends only after a look, however late that comes.
+        self.excused_until.take_if(|until| Instant::now() > *until);
         for machine in machines {
             let Some(daemon) = machine.awake() else { continue };
             let status = status_of(daemon)?;

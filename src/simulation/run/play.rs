@@ -17,7 +17,6 @@ const STACK_BYTES: usize = 64 << 20;
 
 /// The report is the same each time only if this is the first tokio runtime of its process, since tokio numbers them,
 /// and seeds each from its number.
-#[expect(clippy::disallowed_methods, reason = "this is the thread and the runtime that the devices are handed")]
 pub fn play(scenario: &Scenario, directory: &Path) -> Result<Report> {
     let on_new_thread = || {
         entropy::seed_this_thread(scenario.seed);

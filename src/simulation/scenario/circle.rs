@@ -6,7 +6,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
-use super::{DAY_MS, HOUR_MS, MINUTE_MS, Specification};
+use super::steps::{DAY_MS, HOUR_MS, MINUTE_MS, Specification};
 
 /// Each size has its weight. Most circles are a family's.
 const SIZES: [(usize, u32); 11] =

@@ -12,7 +12,9 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::circle::{Member, draw_circle};
-use super::{Action, Command, DAY_MS, Fault, HOUR_MS, MINUTE_MS, Part, Routine, SCRATCH, SECOND_MS, Scenario, Step};
+use super::steps::{
+    Action, Command, DAY_MS, Fault, HOUR_MS, MINUTE_MS, Part, Routine, SCRATCH, SECOND_MS, Scenario, Step,
+};
 
 /// The long runs outlast the shipped grace, and the longest silence that still confirms a backup.
 /// Each length has its weight.

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Command, DAY_MS, Fault, Scenario, Specification, Step};
+use super::steps::{Action, Command, DAY_MS, Fault, Scenario, Specification, Step};
 use crate::disk::files::read_at_most;
 use crate::format::text::decode;
 use crate::runtime::Baseline;

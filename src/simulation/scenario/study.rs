@@ -4,7 +4,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::circle::{Kind, draw_machine, draw_sessions};
-use super::{Action, Command, DAY_MS, Fault, HOUR_MS, MINUTE_MS, Routine, Scenario, Step};
+use super::steps::{Action, Command, DAY_MS, Fault, HOUR_MS, MINUTE_MS, Routine, Scenario, Step};
 use crate::runtime::Baseline;
 
 /// Lives are a third as long as `status` assumes, so that a year has something to repair.

@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Formatter, Result};
 
-use super::{Command, Fault, Part, Routine, SCRATCH, Specification};
+use super::steps::{Command, Fault, Part, Routine, SCRATCH, Specification};
 use crate::format::text::{duration, names, size};
 
 impl Display for Specification {

@@ -24,7 +24,6 @@ impl FormatTime for Prefix {
 /// Nothing is logged unless `KITHFS_LOG` asks for it.
 pub fn log_of(machine: &str, started: Instant) -> Dispatch {
     // Each new hash map changes the order of all later ones on its thread, so a logged run would be another run.
-    #[expect(clippy::disallowed_methods, reason = "this thread only builds the log, and is over at once")]
     std::thread::scope(|scope| scope.spawn(|| build(machine, started)).join().unwrap())
 }
 
