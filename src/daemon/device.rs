@@ -50,6 +50,10 @@ impl Device {
     ) -> Result<Self> {
         create_private_directory(&home.cache)?;
         let node = Node::start(home, keys, settings.clone(), Role::Daemon, runtime, start_transport)?;
+        // A folder beside an empty database would pass for the loss of that database.
+        if !home.state.join(crate::volume::DATABASE).exists() {
+            node.base.database.commit().await?;
+        }
         let volume = Volume::open(&home.state, runtime).context("the folder's database cannot be opened")?;
         let folder = Folder::new(volume, &node.base, &node.repository).context("the folder cannot be opened")?;
         if folder.volume.is_blank()? {

@@ -23,6 +23,7 @@ use crate::repository::{Foundation, Repository};
 use crate::runtime::{Event, Runtime, Workers};
 use crate::settings::Settings;
 use crate::settings::file::{ConfigError, ConfigFile};
+use crate::volume;
 
 pub const STATE_FILE: &str = "state.redb";
 
@@ -47,7 +48,9 @@ fn open_database(home: &Home, essentials: &Essentials) -> io::Result<Db<Rows>> {
         opened => opened?,
     };
     let is_new = !db.lock().has(&Table::Starts.key(&[]))?;
-    if is_new && (essentials.exist() || set_aside_directory(&home.state).exists()) {
+    let has_run_before =
+        essentials.exist() || set_aside_directory(&home.state).exists() || home.state.join(volume::DATABASE).exists();
+    if is_new && has_run_before {
         if !essentials.restore(&db, &SCHEMA)? {
             tracing::warn!(
                 "the copy of the list of members is lost as well; unless the store has one, ask for an invitation and run `kithfs join`"

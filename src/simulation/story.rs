@@ -109,6 +109,10 @@ impl Story {
         self.lines.push(line);
     }
 
+    pub fn hours(&self) -> u64 {
+        self.started.elapsed().as_secs() / 3600
+    }
+
     /// Makes something part of the hash that the story does not tell.
     pub fn witness(&mut self, bytes: &[u8]) {
         self.hasher.update(bytes);
@@ -119,7 +123,7 @@ impl Story {
         if let Some(Finding { promise, detail }) = &finding {
             self.tell(&format!("BROKEN: {promise:?}: {detail}"));
         }
-        self.counts.hours = self.started.elapsed().as_secs() / 3600;
+        self.counts.hours = self.hours();
         let hash = self.hasher.finalize().to_hex()[..16].into();
         Report { story: self.lines, counts: self.counts, measures: None, hash, finding }
     }

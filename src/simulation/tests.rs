@@ -92,7 +92,22 @@ macro_rules! findings {
     };
 }
 
-findings![a_stopped_holder_does_not_count_its_grace,];
+findings![
+    a_blank_folder_says_that_no_snapshot_is_left,
+    a_device_gives_up_its_own_lost_snapshot,
+    a_directory_whose_listing_is_lost_can_be_removed,
+    a_folder_outlives_its_lost_root,
+    a_founder_without_a_snapshot_gets_back_in,
+    a_pack_on_a_holder_out_of_reach_is_not_lost,
+    a_paused_sync_asks_the_holders,
+    a_recovered_machine_keeps_its_circle_without_its_database,
+    a_recovery_falls_back_on_released_index_files,
+    a_recovery_reads_a_released_pack_whose_copy_is_lost,
+    a_recovery_reads_packs_whose_released_index_is_lost_too,
+    a_recovery_reads_unlisted_packs_of_a_live_writer,
+    a_rolled_back_folder_does_not_delete_what_it_never_had,
+    a_stopped_holder_does_not_count_its_grace,
+];
 
 #[test]
 fn a_saved_scenario_reads_back_as_it_was() {

@@ -119,12 +119,15 @@ impl BackupSearch {
             orphans.search(Search::Snapshots, is_offline).await?;
         }
         let mut gap = self.index_gap().await?;
-        if gap.is_some() || self.rests_on_released_index(&best)? {
+        let has_hole = gap.is_some() || self.rests_on_released_index(&best)?;
+        if has_hole {
             // The packs that a lost index file listed have their own tables. Their writer is not waited for even if it
             // is online, since it may not know of the loss, or be unable to list them again.
             orphans.search(Search::Everything, |writer| writer != self.circle.own_device()).await?;
-            orphans.search(Search::Released, |_| true).await?;
             gap = self.index_gap().await?;
+        }
+        if has_hole || self.lacks_a_pack() {
+            orphans.search(Search::Released, |_| true).await?;
         }
         self.adopter.adopt().await?;
         Ok(self.describe(self.tips.for_reading()?, gap))

@@ -5,9 +5,22 @@ use std::collections::BTreeMap;
 use crate::control::status::Status;
 use crate::format::ids::DeviceId;
 use crate::policy::verdict::State;
-use crate::simulation::story::{Checked, broken};
+use crate::simulation::story::{Checked, Story, broken};
 use crate::simulation::truth::Truth;
 use crate::simulation::truth::versions::{Origin, Size};
+
+/// A step may cause a snapshot, and a merge or an upload on each sibling.
+const HEADS_PER_STEP: u64 = 4;
+
+/// Devices do not answer each other's heads without end, even while the faults go on.
+pub fn heads_have_causes(truth: &Truth, story: &Story, machines: usize) -> Checked {
+    let steps = story.counts.commands + story.counts.faults + story.counts.recoveries;
+    let heads = truth.history.heads.len() as u64;
+    if heads > HEADS_PER_STEP * (steps + machines as u64) + story.hours() * machines as u64 {
+        broken!(GoesQuiet, "{heads} heads were written for {steps} commands and faults");
+    }
+    Ok(())
+}
 
 /// Whether the owner has a pack that cannot get its target from so few holders.
 fn has_too_wide_a_pack(truth: &Truth, owner: u8, holders: usize) -> bool {

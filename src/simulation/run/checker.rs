@@ -9,6 +9,7 @@ use crate::control::status::{Status, status};
 use crate::format::ids::DeviceId;
 use crate::net::memory::Switchboard;
 use crate::policy::verdict::State;
+use crate::simulation::checks::calm::heads_have_causes;
 use crate::simulation::checks::copies::{files_stay, grace_is_kept, last_copies_stay};
 use crate::simulation::checks::status::status_is_true;
 use crate::simulation::measures::Measures;
@@ -74,6 +75,7 @@ impl Checker {
         self.measure();
 
         let truth = &self.truth;
+        heads_have_causes(truth, story, machines.len())?;
         vanished.iter().try_for_each(|vanished| grace_is_kept(truth, machines, vanished))?;
         machines.iter().try_for_each(|machine| files_stay(truth, machine))?;
         last_copies_stay(truth, self.excused_until.is_some())?;
