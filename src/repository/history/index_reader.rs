@@ -138,7 +138,9 @@ impl IndexReader {
             self.surveyor.ask_overflowing_holders(&links).await;
             for (&link, read) in links.iter().zip(self.reader.read_links(&links, Kind::Bulk).await) {
                 if let Err(error) = self.decode_and_take(link, read).await {
-                    self.packs.name_foreign(link.pack, &self.holders.absent_since_surveyed());
+                    // No absent holder is waited for. The folder relies on nothing in a file that was never read, and
+                    // the reading is tried again whatever becomes of the pack.
+                    self.packs.name_foreign(link.pack, &[]);
                     failed.push(link);
                     outcome = Err(error);
                 }
