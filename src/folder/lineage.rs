@@ -140,7 +140,7 @@ impl Relearner {
         for id in self.records.bases() {
             highest = highest.max(self.heads.open(id)?.map_or(0, |head| head.counter));
         }
-        Ok(self.volume.set_base_counter(highest)?)
+        Ok(self.volume.note_base_counter(highest)?)
     }
 
     async fn settle_bases(&self) -> Result<()> {
@@ -168,18 +168,19 @@ impl Relearner {
     /// The latest head that the folder is certain to descend from. One that is too old costs needless conflicts, but
     /// one that is too new would pass for deletions.
     fn last_base(&self) -> Result<Option<(HeadId, Head)>> {
-        // A volume that was put back from an old copy does not descend from the heads that this device made later.
-        let highest = self.volume.base_counter()?.unwrap_or(u64::MAX);
+        // This device may have made other heads too: before the volume began anew, or after the copy of it that was put
+        // back.
+        let counters = self.volume.base_counters()?.unwrap_or(0..=u64::MAX);
         let mut last = None;
         // A claim with several heads may be from the middle of a merge.
         if let Some(claim) = self.heads.claim(self.keys.device)?
             && let Some(&id) = claim.heads.first().filter(|_| claim.heads.len() == 1)
         {
-            last = self.heads.open(id)?.filter(|head| head.counter <= highest).map(|head| (id, head));
+            last = self.heads.open(id)?.filter(|head| counters.contains(&head.counter)).map(|head| (id, head));
         }
         self.heads.each_head(self.keys.owner, |id, head| {
             let is_later = last.as_ref().is_none_or(|(_, last)| last.counter < head.counter);
-            if head.device == self.keys.device && head.counter <= highest && is_later {
+            if head.device == self.keys.device && counters.contains(&head.counter) && is_later {
                 last = Some((id, head.clone()));
             }
             Ok(())

@@ -134,7 +134,7 @@ impl Folder {
 
         workers.start(wire!(Uploading::new, volume, records, health, turns, schedule, losses, unsaved, snapshotter,
             merger, settings, with_looks, tasks));
-        workers.start(wire!(Fetching::new, volume, placement, fetcher, clock, tasks));
+        workers.start(wire!(Fetching::new, volume, placement, fetcher, health, losses, schedule, clock, tasks));
         workers.start(wire!(Importing::new, sources, endings, settings));
         workers.start(wire!(Committing::new, volume, clock, tasks));
         workers.start(wire!(Reclaiming::new, volume, clock, tasks));

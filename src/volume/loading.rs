@@ -1,6 +1,7 @@
 //! Takes in trees from snapshots, a directory or a file at a time, as they are needed.
 
 use std::collections::HashSet;
+use std::ops::RangeInclusive;
 
 use serde_bytes::ByteBuf;
 
@@ -21,14 +22,18 @@ impl Volume {
         Ok(self.totals().changed == 0 && self.inode(Ino::ROOT)?.saved.is_none())
     }
 
-    /// The highest counter among the heads that the tree is known to descend from. An earlier release noted none.
-    pub fn base_counter(&self) -> Result<Option<u64>> {
-        Ok(self.state().rows.get(&Table::BaseCounter.key(&[]))?)
+    /// The counters of the heads that the tree is known to descend from. An earlier release noted none.
+    pub fn base_counters(&self) -> Result<Option<RangeInclusive<u64>>> {
+        Ok(self.state().rows.get(&Table::BaseCounters.key(&[]))?)
     }
 
-    pub fn set_base_counter(&self, counter: u64) -> Result<()> {
-        if self.base_counter()? != Some(counter) {
-            self.state().rows.put(Table::BaseCounter.key(&[]), &counter);
+    /// The tree now descends from a head with this counter. With zero it descends from none, and its line begins anew.
+    pub fn note_base_counter(&self, counter: u64) -> Result<()> {
+        let known = self.base_counters()?;
+        let first = known.as_ref().map(|known| *known.start()).filter(|&first| first > 0);
+        let counters = first.map_or(counter, |first| first.min(counter))..=counter;
+        if known.as_ref() != Some(&counters) {
+            self.state().rows.put(Table::BaseCounters.key(&[]), &counters);
         }
         Ok(())
     }

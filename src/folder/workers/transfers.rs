@@ -15,6 +15,7 @@ use crate::folder::snapshot::{LossTracker, Schedule, Snapshotter, UnsavedPaths};
 use crate::folder::sources::Sources;
 use crate::folder::turn::Turns;
 use crate::policy::rounds::{self, Changes, Due, Round, RoundFacts};
+use crate::repository::ReadError;
 use crate::repository::history::HealthCheck;
 use crate::repository::holders::Placement;
 use crate::repository::index::{Records, Relearning};
@@ -126,8 +127,27 @@ pub struct Fetching {
     volume: Arc<Volume>,
     placement: Arc<Placement>,
     fetcher: Arc<Fetcher>,
+    health: Arc<HealthCheck>,
+    losses: Arc<LossTracker>,
+    schedule: Arc<Schedule>,
     clock: Clock,
     tasks: Tasks,
+    /// One recheck is asked for, however often the fetching fails.
+    #[new(default)]
+    has_asked_for_recheck: bool,
+}
+
+impl Fetching {
+    /// A snapshot can have content that was lost before any index listed it. No lost pack tells of that.
+    fn suspect_unlisted_content(&mut self) -> Result<()> {
+        let health = self.health.now()?;
+        if !self.has_asked_for_recheck && !health.is_at_risk() {
+            self.has_asked_for_recheck = true;
+            self.losses.suspect_missing(1);
+            self.schedule.urge();
+        }
+        Ok(())
+    }
 }
 
 impl Worker for Fetching {
@@ -137,8 +157,13 @@ impl Worker for Fetching {
         while self.fetcher.has_work()? {
             self.placement.require_unheld().map_err(FolderError::from)?;
             let fetcher = self.fetcher.clone();
-            self.tasks.job(async move || fetcher.catch_up().await).await?;
+            let fetched = self.tasks.job(async move || fetcher.catch_up().await).await;
+            if matches!(fetched, Err(FolderError::Read(ReadError::Unlisted | ReadError::Gone))) {
+                self.suspect_unlisted_content()?;
+            }
+            fetched?;
         }
+        self.has_asked_for_recheck = false;
         Ok(())
     }
 

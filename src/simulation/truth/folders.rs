@@ -103,10 +103,10 @@ impl FolderRecord {
                 continue;
             };
             let size = file.size as Size;
-            let lack = if file.is_unloaded || file.absent_bytes == file.size {
+            if file.is_unloaded || file.absent_bytes == file.size {
                 self.destroyed.remove(&size);
-                Lack::Everything
-            } else if self.destroyed.contains(&size) {
+            }
+            let lack = if file.is_unloaded || self.destroyed.contains(&size) {
                 Lack::Everything
             } else if file.absent_bytes == 0 {
                 Lack::Nothing
