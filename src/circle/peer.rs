@@ -1,5 +1,6 @@
 //! What this device knows of another member at one moment.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::format::ids::{DeviceId, OwnerId};
@@ -13,7 +14,7 @@ pub struct Peer {
     pub device: DeviceId,
     pub owner: OwnerId,
     pub name: String,
-    pub card: Option<Card>,
+    pub card: Option<Arc<Card>>,
     pub availability: Probability,
     pub was_seen: bool,
     /// How long it has been silent, counted only while this device was watching.

@@ -23,6 +23,7 @@ use crate::policy::election::Fitness;
 use crate::policy::failure::Model;
 use crate::policy::keepalive::Weibull;
 use crate::policy::presence::{Presence, is_cut_off};
+use crate::policy::reliance::is_given_up;
 use crate::runtime::{Clock, Event, Events};
 use crate::settings::Settings;
 
@@ -36,10 +37,18 @@ struct Record {
     changed_at: Option<Instant>,
     problem: Option<Problem>,
     obstacle: Option<String>,
+    standing: Standing,
+}
+
+/// What the last look has concluded of a member. Whether its fragments count depends on it.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Standing {
+    was_seen: bool,
+    is_given_up: bool,
 }
 
 impl Record {
-    fn describe(&self, member: &Certificate, card: Option<&Card>) -> Peer {
+    fn describe(&self, member: &Certificate, card: Option<&Arc<Card>>) -> Peer {
         Peer {
             device: member.device,
             owner: member.owner,
@@ -56,6 +65,14 @@ impl Record {
             problem: self.problem.clone(),
             obstacle: self.obstacle.clone(),
         }
+    }
+
+    /// Returns whether it has changed.
+    fn renew_standing(&mut self, typical_downtime: Duration) -> bool {
+        let silence = self.presence.away + self.presence.unheard;
+        let is_given_up = is_given_up(self.gone, silence, typical_downtime);
+        let standing = Standing { was_seen: self.presence.was_seen, is_given_up };
+        std::mem::replace(&mut self.standing, standing) != standing
     }
 
     fn judge(&mut self, model: &Model) {
@@ -144,7 +161,7 @@ impl Peers {
             for member in roster.members_of(owner) {
                 if member.device != own_device && self.avoided.get() != Some(&member.device) {
                     let record = records.get(&member.device).unwrap_or(&unknown);
-                    peers.push(record.describe(member, roster.card(member.device)));
+                    peers.push(record.describe(member, roster.shared_card(member.device)));
                 }
             }
         }
@@ -255,13 +272,18 @@ impl Peers {
             self.db.lock().put(Table::Presence.key(&[&peer.device.0]), &record.presence);
         }
         let model = Model::fit(records.values().map(|record| &record.presence), typical_downtime);
+        let mut has_news = false;
         for record in records.values_mut() {
             record.judge(&model);
+            has_news |= record.renew_standing(typical_downtime);
         }
         let uptimes = Weibull::fit(records.values().flat_map(|record| record.presence.uptimes()));
         drop(records);
         *self.uptimes.lock() = uptimes;
         self.events.emit(Event::Look);
+        if has_news {
+            self.events.emit(Event::Presence);
+        }
     }
 
     fn is_cut_off(&self, peers: &[Peer]) -> bool {

@@ -1,6 +1,7 @@
 //! Who is in the circle: a set of signed records, merged by union.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use crate::format::ids::{DeviceId, Digest, OwnerId};
 use crate::format::inventory::Digests;
@@ -104,7 +105,7 @@ pub struct Roster {
     /// The first of each owner's inviters was a member before it, so those lead back to the founder.
     inviters: HashMap<OwnerId, Vec<DeviceId>>,
     removed: BTreeSet<DeviceId>,
-    cards: HashMap<DeviceId, Card>,
+    cards: HashMap<DeviceId, Arc<Card>>,
     /// Each signer's last word on an owner: its counter, and whether it undoes.
     expulsions: HashMap<OwnerId, HashMap<DeviceId, (u64, bool)>>,
     epoch_keys: HashMap<DeviceId, EpochKeys>,
@@ -213,7 +214,7 @@ impl Roster {
                 self.removed.insert(removal.device);
             }
             Opened::Card(card) => {
-                self.cards.insert(card.device, card);
+                self.cards.insert(card.device, Arc::new(card));
             }
             Opened::Expulsion(expulsion) => {
                 let words = self.expulsions.entry(expulsion.owner).or_default();
@@ -303,6 +304,10 @@ impl Roster {
     }
 
     pub fn card(&self, device: DeviceId) -> Option<&Card> {
+        self.shared_card(device).map(Arc::as_ref)
+    }
+
+    pub fn shared_card(&self, device: DeviceId) -> Option<&Arc<Card>> {
         self.cards.get(&device)
     }
 

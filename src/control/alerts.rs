@@ -13,12 +13,13 @@ use super::status::{Assessment, Scope, Wording, assess, sentence};
 use crate::disk::rows::Table;
 use crate::policy::alarm::Alarm;
 use crate::policy::verdict::{Cause, State};
-use crate::runtime::{IDLE_TICK, Order, Setback, Worker, changed};
+use crate::runtime::{Backoff, IDLE_TICK, Order, Setback, Worker, changed};
 use crate::settings::Settings;
 use crate::volume::inode::Generation;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
-const LOOK_EVERY_IN_TROUBLE: Duration = Duration::from_secs(15);
+/// Most trouble passes soon, and is followed closely at first. Some lasts for months.
+const FIRST_LOOK_IN_TROUBLE: Duration = Duration::from_secs(15);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One cause of trouble, ready to be told.
@@ -92,16 +93,18 @@ pub struct Alerts {
     published: Generation,
     /// Whether the last look found nothing to worry about.
     is_calm: bool,
+    in_trouble: Backoff,
 }
 
 impl Alerts {
     pub fn new(parts: Arc<Parts>, on_summary: fn(&str)) -> Self {
-        Self { parts, on_summary, since: Instant::now(), published: 0, is_calm: false }
+        Self { parts, on_summary, since: Instant::now(), published: 0, is_calm: false, in_trouble: Backoff::default() }
     }
 
-    fn interval(&self, settings: &Settings) -> Duration {
+    fn interval(&mut self, settings: &Settings) -> Duration {
         let patience = settings.notify_after.min(settings.notify_at_risk_after);
-        let longest = if self.is_calm { IDLE_TICK } else { LOOK_EVERY_IN_TROUBLE };
+        let longest =
+            if self.is_calm { IDLE_TICK } else { self.in_trouble.next_pause(FIRST_LOOK_IN_TROUBLE, IDLE_TICK) };
         (patience / 4).clamp(SHORTEST_INTERVAL, longest)
     }
 
@@ -110,6 +113,9 @@ impl Alerts {
         let look = self.parts.blocking(move |parts| take_look(parts, published)).await?;
         (self.on_summary)(&look.summary);
         self.is_calm = look.concerns.is_empty();
+        if self.is_calm {
+            self.in_trouble.reset();
+        }
 
         let db = &self.parts.base.db;
         let alarms = db.lock().all::<()>(Table::Alarm)?;

@@ -28,6 +28,7 @@ impl RoomMaker {
         let _only_one = self.writers.acquire().await;
         let wanted_bytes = bytes + HEADROOM_BYTES;
         let mut is_upload_helping = true;
+        let mut draining = self.schedule.begin_draining();
         while !self.volume.space()?.admits(wanted_bytes) {
             let was_uploading = self.schedule.rounds().is_running;
             self.evict_and_reclaim(wanted_bytes).await?;
@@ -35,7 +36,7 @@ impl RoomMaker {
             if self.volume.space()?.admits(wanted_bytes) || !can_upload_more {
                 break;
             }
-            is_upload_helping = self.schedule.drain_once().await;
+            is_upload_helping = draining.wait().await;
         }
         if self.volume.space()?.admits(bytes) { Ok(()) } else { Err(VolumeError::DiskFull.into()) }
     }

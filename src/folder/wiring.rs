@@ -8,7 +8,7 @@ use super::lineage::{Checkout, Relearner};
 use super::lost_root::LostRoot;
 use super::merge::{Editor, Merger};
 use super::notices::Notices;
-use super::on_demand::{Evictor, Fetcher, Filler, Loader, ReadAhead, ReadCache, Supplier};
+use super::on_demand::{ArrivalCheck, Evictor, Fetcher, Filler, Loader, ReadAhead, ReadCache, Supplier};
 use super::room::RoomMaker;
 use super::snapshot::{LossTracker, Readiness, Schedule, Shelterer, Snapshotter, UnsavedPaths, Walker};
 use super::sources::import::{Comparer, Copying, DirectUploader, Importer, Probes, VolumeAccess};
@@ -42,6 +42,7 @@ pub struct Folder {
     pub syncer: Arc<Syncer>,
     pub sources: Arc<Sources>,
     turns: Arc<Turns>,
+    arrival_check: Arc<ArrivalCheck>,
     losses: Arc<LossTracker>,
     shelterer: Arc<Shelterer>,
     snapshotter: Arc<Snapshotter>,
@@ -72,6 +73,7 @@ impl Folder {
         let read_cache = share!(ReadCache: volume, lanes, reader, filler, read_ahead, tasks);
         let supplier = share!(Supplier: reader, loader, read_ahead, read_cache, tasks);
         let fetcher = share!(Fetcher: volume, loader, filler, read_ahead, settings);
+        let arrival_check = share!(ArrivalCheck: volume, loader, index, holders);
         let evictor = share!(Evictor: volume, notices, dialer, pack_cache, prover, loader, read_cache, settings);
 
         let schedule = share!(Schedule: volume);
@@ -112,7 +114,7 @@ impl Folder {
 
         Ok(Self {
             volume, notices, loader, supplier, fetcher, evictor, room, schedule, unsaved, pruning, forgetting, checkout,
-            relearner, syncer, sources, turns, losses, shelterer, snapshotter, merger, lost_root,
+            relearner, syncer, sources, turns, arrival_check, losses, shelterer, snapshotter, merger, lost_root,
         })
     }
 
@@ -123,26 +125,24 @@ impl Folder {
         let Repository { records, holders, placement, history, health, index_reader, adopter, orphans, .. } =
             repository;
         let Self {
-            volume, loader, fetcher, evictor, schedule, unsaved, pruning, relearner, sources, turns, losses, shelterer,
-            snapshotter, merger, lost_root, ..
+            volume, loader, fetcher, evictor, schedule, unsaved, pruning, relearner, sources, turns, arrival_check,
+            losses, shelterer, snapshotter, merger, lost_root, ..
         } = self;
         let listener = events.listen();
-        // A holder that comes to count as gone may take packs with it, which the folder then uploads again.
-        let with_looks = events.listen_with_looks();
         let volume_changes = volume.changes();
         let endings = sources.endings();
 
         workers.start(wire!(Uploading::new, volume, records, health, turns, schedule, losses, unsaved, snapshotter,
-            merger, settings, with_looks, tasks));
-        workers.start(wire!(Fetching::new, volume, placement, fetcher, health, losses, schedule, clock, tasks));
+            merger, settings, listener, tasks));
+        workers.start(wire!(Fetching::new, volume, placement, fetcher, arrival_check, health, losses, schedule, clock,
+            tasks));
         workers.start(wire!(Importing::new, sources, endings, settings));
         workers.start(wire!(Committing::new, volume, clock, tasks));
         workers.start(wire!(Reclaiming::new, volume, clock, tasks));
         workers.start(wire!(Evicting::new, volume, evictor, volume_changes, listener, clock, tasks));
         workers.start(wire!(CheckingContent::new, volume, shelterer, tasks));
         workers.start(wire!(ReadingIndex::new, health, index_reader, loader, listener, tasks));
-        workers.start(wire!(Merging::new, records, history, relearner, lost_root, merger, volume_changes, listener,
-            clock));
+        workers.start(wire!(Merging::new, records, history, relearner, lost_root, merger, volume_changes, listener));
         workers.start(wire!(DailyPrune::new, records, pruning, settings, clock));
         workers.start(wire!(SeekingLostSnapshots::new, keys, circle, lanes, records, holders, orphans, adopter,
             schedule, losses, listener, clock));

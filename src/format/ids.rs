@@ -1,15 +1,36 @@
 //! The 32-byte names of things.
 
+use std::cmp::Ordering;
 use std::fmt;
 
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
+/// These are in the order of the bytes. Ids are the keys of most maps, and numbers are compared without a call.
+#[inline]
+fn as_numbers(id: &[u8; 32]) -> (u128, u128) {
+    let (halves, _) = id.as_chunks();
+    (u128::from_be_bytes(halves[0]), u128::from_be_bytes(halves[1]))
+}
+
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
         pub struct $name(pub [u8; 32]);
+
+        impl Ord for $name {
+            #[inline]
+            fn cmp(&self, other: &Self) -> Ordering {
+                as_numbers(&self.0).cmp(&as_numbers(&other.0))
+            }
+        }
+
+        impl PartialOrd for $name {
+            fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+                Some(self.cmp(other))
+            }
+        }
 
         /// An id shows its first 12 hex digits, or all 64 with `{:#}`.
         impl fmt::Display for $name {
@@ -73,5 +94,21 @@ impl PackId {
     pub fn from_hex(text: &str) -> Option<Self> {
         let bytes = HEXLOWER.decode(text.as_bytes()).ok()?;
         bytes.try_into().ok().map(Self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ids_are_in_the_order_of_their_bytes() {
+        let with_byte = |at: usize, byte| std::array::from_fn(|position| if position == at { byte } else { 7 });
+        let all: Vec<[u8; 32]> = (0..32).flat_map(|at| [with_byte(at, 0), with_byte(at, 255)]).collect();
+        for one in &all {
+            for other in &all {
+                assert_eq!(PackId(*one).cmp(&PackId(*other)), one.cmp(other));
+            }
+        }
     }
 }

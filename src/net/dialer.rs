@@ -128,7 +128,7 @@ impl Dialer {
     fn dial_members(self: &Arc<Self>, is_due: impl Fn(&Attempts) -> bool) {
         for peer in self.peers.acquaintances() {
             let device = peer.device;
-            let mut addresses = peer.card.map(|card| card.addresses).unwrap_or_default();
+            let mut addresses = peer.card.map(|card| card.addresses.clone()).unwrap_or_default();
             if let Some(nearby) = self.whereabouts.borrow().nearby.get(&device) {
                 addresses.extend_from_slice(nearby);
             }

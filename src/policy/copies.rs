@@ -1,6 +1,6 @@
 //! What the fragments of one pack add up to, given what is known of their holders.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::redundancy::Code;
@@ -70,6 +70,25 @@ pub fn distinct<Id: Copy + Eq>(needed: u8, fragments: impl Iterator<Item = (Id, 
     found
 }
 
+/// A set of fragments' indexes. Every look at the health makes several for each pack, so it does not allocate.
+struct Indexes {
+    is_in: [bool; 256],
+    count: usize,
+}
+
+impl Indexes {
+    fn new() -> Self {
+        Self { is_in: [false; 256], count: 0 }
+    }
+
+    fn insert(&mut self, index: u8) {
+        let was_in = std::mem::replace(&mut self.is_in[usize::from(index)], true);
+        if !was_in {
+            self.count += 1;
+        }
+    }
+}
+
 impl<Id: Copy + Ord> Pack<Id> {
     pub(super) fn holders(&self) -> impl Iterator<Item = Id> {
         self.fragments.iter().map(|fragment| fragment.holder)
@@ -87,8 +106,11 @@ impl<Id: Copy + Ord> Pack<Id> {
 
     /// Returns how many more fragments it takes to rebuild the pack from the holders that count.
     pub fn lacking(&self, counts: impl Fn(Id) -> bool) -> usize {
-        let indexes: BTreeSet<_> = self.fragments_on(counts).map(|fragment| fragment.index).collect();
-        usize::from(self.code.needed).saturating_sub(indexes.len())
+        let mut indexes = Indexes::new();
+        for fragment in self.fragments_on(counts) {
+            indexes.insert(fragment.index);
+        }
+        usize::from(self.code.needed).saturating_sub(indexes.count)
     }
 
     /// Returns whether the pack has its target on the holders that count.
@@ -152,10 +174,10 @@ impl<Id: Copy + Ord> Holders<Id> {
         };
         let mut freshest_first: Vec<_> = pack.fragments.iter().filter_map(age_and_index).collect();
         freshest_first.sort_unstable();
-        let mut indexes = BTreeSet::new();
+        let mut indexes = Indexes::new();
         for (age, index) in freshest_first {
             indexes.insert(index);
-            if indexes.len() == usize::from(pack.code.needed) {
+            if indexes.count == usize::from(pack.code.needed) {
                 return Some(age);
             }
         }

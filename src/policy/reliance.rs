@@ -20,8 +20,12 @@ pub struct Absence {
 /// Whether a member's fragments may count towards the backup.
 pub fn may_count(absence: &Absence, typical_downtime: Duration) -> bool {
     // A sibling that was never seen is most likely the device whose disk died.
-    !absence.is_unseen_sibling
-        && (absence.is_online || !absence.gone.means_gone() || absence.silence <= typical_downtime)
+    !absence.is_unseen_sibling && (absence.is_online || !is_given_up(absence.gone, absence.silence, typical_downtime))
+}
+
+/// Whether a member that is away is both late and likely gone.
+pub fn is_given_up(gone: Probability, silence: Duration, typical_downtime: Duration) -> bool {
+    gone.means_gone() && silence > typical_downtime
 }
 
 /// Whether so many of the holders are online that this device must have heard every claim. A claim is pushed to half

@@ -113,6 +113,12 @@ pub fn assess(needed: u8, target: usize, fates: &[Fate]) -> Verdict {
     Verdict { estimate, shortfall: target.saturating_sub(counted).max(early) }
 }
 
+/// As `assess`, with the shortfall raised to what a `precaution` takes. The daemon's plan does the two in turn.
+pub fn assess_with_precaution(needed: u8, target: usize, fates: &[Fate]) -> Verdict {
+    let verdict = assess(needed, target, fates);
+    Verdict { shortfall: verdict.shortfall.max(precaution(needed, target, fates)), ..verdict }
+}
+
 /// How many fragments a pack gets while that is still possible, although its silent holders will probably return.
 ///
 /// Most packs are lost because they cannot be rebuilt at the moment when a loss becomes likely. So a fragment is added

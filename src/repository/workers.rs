@@ -12,7 +12,7 @@ use super::history::{Claims, HealthCheck};
 use super::holders::Surveyor;
 use super::index::{Database, Index, Sorting};
 use super::write::{TopUp, Urgency};
-use crate::runtime::{Clock, Listener, Order, Setback, Tasks, Worker};
+use crate::runtime::{Backoff, Clock, LONGEST_BACKOFF_FOR_HOLDERS, Listener, Order, Setback, Tasks, Worker};
 use crate::settings::Settings;
 
 const SURVEY_EVERY: Duration = Duration::from_secs(3600);
@@ -35,10 +35,14 @@ pub struct ToppingUp {
     clock: Clock,
     #[new(default)]
     has_news: bool,
+    /// A pack that cannot be topped up may cost a download at each try.
+    #[new(default)]
+    without_news: Backoff,
 }
 
 impl Worker for ToppingUp {
     const NAME: &'static str = "topping up";
+    const LONGEST_BACKOFF: Duration = LONGEST_BACKOFF_FOR_HOLDERS;
 
     async fn work(&mut self) -> Result<(), Setback> {
         self.events.clear();
@@ -55,10 +59,12 @@ impl Worker for ToppingUp {
     }
 
     async fn wait(&mut self) {
-        let period = self.settings.borrow().heartbeat.min(LOOK_EVERY);
+        let heartbeat = self.settings.borrow().heartbeat;
+        let period = self.without_news.next_pause(heartbeat.min(LOOK_EVERY), heartbeat);
         tokio::select! {
             () = self.events.next() => {
                 self.has_news = true;
+                self.without_news.reset();
                 sleep(TOP_UP_REST).await;
             }
             () = sleep(self.clock.next_tick(period)) => {}
@@ -66,22 +72,26 @@ impl Worker for ToppingUp {
     }
 }
 
-/// Surveys the holders every hour, and every minute while a pack is short.
+/// Surveys the holders every hour, and more often while a pack is short.
 #[derive(new)]
 pub struct Surveying {
     surveyor: Arc<Surveyor>,
     health: Arc<HealthCheck>,
     claims: Arc<Claims>,
     clock: Clock,
+    /// A pack can be short for weeks, and each survey makes every holder list its disk.
+    #[new(default)]
+    while_short: Backoff,
 }
 
 impl Surveying {
     /// Only the wall clock goes on while the machine sleeps.
-    fn is_due(&self, surveyed_at: Instant, by_wall: SystemTime) -> bool {
+    fn is_due(&self, surveyed_at: Instant, by_wall: SystemTime, pause_while_short: Duration) -> bool {
         let is_recent_by_wall = self.clock.now().duration_since(by_wall).is_ok_and(|age| age < SURVEY_EVERY);
-        surveyed_at.elapsed() >= SURVEY_EVERY
-            || !is_recent_by_wall
-            || !self.health.now().is_ok_and(|health| !health.is_short())
+        if surveyed_at.elapsed() >= SURVEY_EVERY || !is_recent_by_wall {
+            return true;
+        }
+        surveyed_at.elapsed() >= pause_while_short && !self.health.now().is_ok_and(|health| !health.is_short())
     }
 }
 
@@ -93,15 +103,18 @@ impl Worker for Surveying {
         self.claims.renew()?;
         self.surveyor.survey_all().await;
         // The wait takes a health that cannot be worked out for a reason to survey, and this reports it.
-        self.health.now()?;
+        if !self.health.now()?.is_short() {
+            self.while_short.reset();
+        }
         Ok(())
     }
 
     async fn wait(&mut self) {
         let surveyed_at = Instant::now();
         let by_wall = self.clock.now();
+        let pause_while_short = self.while_short.next_pause(LOOK_EVERY, LONGEST_BACKOFF_FOR_HOLDERS);
         sleep(LOOK_EVERY).await;
-        while !self.is_due(surveyed_at, by_wall) {
+        while !self.is_due(surveyed_at, by_wall, pause_while_short) {
             sleep(self.clock.next_tick(LOOK_EVERY)).await;
         }
     }

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 pub enum Event {
     /// The members, their cards or the clusters.
     Roster,
-    /// Who is online.
+    /// Who is online, and who counts as gone.
     Presence,
     /// The regular look at the circle has aged the estimates of who is gone. It comes even if nothing has happened.
     Look,

@@ -4,6 +4,7 @@
 //! clock and seed. `clippy.toml` keeps the global ones out. Monotonic time is `tokio::time::Instant` everywhere, which
 //! such a test pauses together with the timers.
 
+mod backoff;
 #[cfg(any(test, feature = "simulation"))]
 mod baseline;
 mod clock;
@@ -17,6 +18,7 @@ mod tasks;
 mod wiring;
 mod worker;
 
+pub use self::backoff::Backoff;
 #[cfg(any(test, feature = "simulation"))]
 pub use self::baseline::Baseline;
 #[cfg(any(test, feature = "simulation"))]
@@ -30,7 +32,7 @@ pub use self::progress::{Meter, Progress, report};
 pub use self::random::Random;
 pub use self::tasks::{Task, Tasks};
 pub(crate) use self::wiring::{share, wire};
-pub use self::worker::{Order, Setback, Worker, WorkerState, Workers};
+pub use self::worker::{LONGEST_BACKOFF_FOR_HOLDERS, Order, Setback, Worker, WorkerState, Workers};
 
 #[derive(Clone)]
 pub struct Runtime {

@@ -8,11 +8,13 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use tracing::Instrument;
 
+use super::backoff::Backoff;
 use super::events::Events;
 use super::tasks::Tasks;
 
 const SHORTEST_BACKOFF: Duration = Duration::from_millis(200);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+/// Each try of work that needs the holders costs them too, and an event tells of nearly all that could help it.
+pub const LONGEST_BACKOFF_FOR_HOLDERS: Duration = Duration::from_secs(15 * 60);
 
 /// What a worker begins with, at the start and after a setback. Only more work clears a setback from its state, so
 /// `WaitFirst` does not suit a worker whose work others may do meanwhile.
@@ -39,6 +41,7 @@ pub trait Worker: Send + 'static {
     /// What it does. `status` says "… is failing" of it.
     const NAME: &'static str;
     const ORDER: Order = Order::WorkFirst;
+    const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
     fn work(&mut self) -> impl Future<Output = Result<(), Setback>> + Send;
 
@@ -94,7 +97,7 @@ impl Workers {
     }
 
     async fn supervise<W: Worker>(self, mut worker: W) {
-        let mut backoff = SHORTEST_BACKOFF;
+        let mut backoff = Backoff::default();
         let mut listener = self.events.listen();
         loop {
             if W::ORDER == Order::WaitFirst {
@@ -106,7 +109,7 @@ impl Workers {
             self.record::<W>(setback.as_ref());
             match setback {
                 None => {
-                    backoff = SHORTEST_BACKOFF;
+                    backoff.reset();
                     if W::ORDER == Order::WorkFirst {
                         worker.wait().await;
                     }
@@ -117,11 +120,10 @@ impl Workers {
                 Some(Setback::Failed(_)) => {}
             }
             tokio::select! {
-                () = sleep(backoff) => {}
+                () = sleep(backoff.next_pause(SHORTEST_BACKOFF, W::LONGEST_BACKOFF)) => {}
                 () = worker.urged() => {}
                 () = listener.next() => sleep(SHORTEST_BACKOFF).await,
             }
-            backoff = (backoff * 2).min(LONGEST_BACKOFF);
         }
     }
 
@@ -181,7 +183,7 @@ mod tests {
         workers.start(Flaky(0));
         sleep(SHORTEST_BACKOFF / 2).await;
         workers.stop();
-        sleep(LONGEST_BACKOFF).await;
+        sleep(Flaky::LONGEST_BACKOFF).await;
         assert_eq!(workers.states()["flaking"].rounds, 1);
     }
 }

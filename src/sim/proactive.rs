@@ -12,7 +12,7 @@ use super::statistics::mean;
 use super::units::HOUR;
 use super::watch::{Census, Detector, Object, Watch};
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{Fate, assess, cap, precaution, spare_need};
+use crate::policy::repair::{Fate, assess, assess_with_precaution, cap, spare_need};
 use crate::policy::repair_plan::proactive::MINTED_PER_JOB;
 
 const OBJECT_BYTES: f64 = 20e6;
@@ -112,11 +112,10 @@ impl Policy {
     /// Returns what an object should get, if it needs anything.
     fn need(&self, rules: Rules, fates: &[Fate]) -> Option<Need> {
         let Code { needed, total } = rules.code();
-        let shortfall = || assess(needed, total.into(), fates).shortfall;
         let lacking = match (rules, self.budget) {
             (Rules::Paper, Some(_)) => 0,
-            (Rules::Paper, None) => shortfall(),
-            (Rules::Daemon(_), _) => shortfall().max(precaution(needed, total.into(), fates)),
+            (Rules::Paper, None) => assess(needed, total.into(), fates).shortfall,
+            (Rules::Daemon(_), _) => assess_with_precaution(needed, total.into(), fates).shortfall,
         };
         if lacking > 0 {
             return Some(Need { pace: Pace::AtOnce, priority: 0, fragments: lacking });

@@ -13,7 +13,7 @@ use super::units::{DAY, HOUR};
 use super::watch::{Census, Detector, Object, Watch};
 use crate::policy::estimate::approximate;
 use crate::policy::redundancy::Code;
-use crate::policy::repair::{Fate, Verdict, assess, precaution};
+use crate::policy::repair::{Fate, Verdict, assess, assess_with_precaution};
 
 const TIMEOUTS_H: [u32; 9] = [5, 12, 24, 36, 48, 60, 72, 96, 120];
 /// The search for a timeout of equal cost goes no further.
@@ -39,10 +39,7 @@ impl Estimator {
     fn assess(self, code: Code, fates: &[Fate]) -> Verdict {
         let total = usize::from(code.total);
         match self {
-            Self::Shipped => {
-                let verdict = assess(code.needed, total, fates);
-                Verdict { shortfall: verdict.shortfall.max(precaution(code.needed, total, fates)), ..verdict }
-            }
+            Self::Shipped => assess_with_precaution(code.needed, total, fates),
             Self::Exact => assess(code.needed, total, fates),
             Self::Approximate => {
                 let estimate = approximate(fates.iter().map(|fate| fate.gone));

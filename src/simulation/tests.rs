@@ -100,13 +100,17 @@ findings![
     a_founder_without_a_snapshot_gets_back_in,
     a_pack_on_a_holder_out_of_reach_is_not_lost,
     a_paused_sync_asks_the_holders,
+    a_published_file_outlasts_a_power_cut_and_lost_content,
     a_recovered_machine_keeps_its_circle_without_its_database,
+    a_recovered_machine_notices_files_that_no_index_lists,
     a_recovery_falls_back_on_released_index_files,
     a_recovery_reads_a_released_pack_whose_copy_is_lost,
     a_recovery_reads_packs_whose_released_index_is_lost_too,
     a_recovery_reads_unlisted_packs_of_a_live_writer,
     a_rolled_back_folder_does_not_delete_what_it_never_had,
     a_stopped_holder_does_not_count_its_grace,
+    a_writer_on_a_full_disk_does_not_wait_for_ever,
+    two_siblings_do_not_keep_each_other_busy,
 ];
 
 #[test]

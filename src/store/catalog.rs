@@ -57,14 +57,16 @@ impl Catalog {
         self.changed_during_scan = None;
     }
 
-    /// Takes in what a scan found, but for the fragments that changed meanwhile, of which the catalog knows better.
-    /// Returns the owners whose fragments were not as it had them.
-    pub fn finish_scan(&mut self, scanned: &Entries) -> BTreeSet<OwnerId> {
+    /// Takes in what a scan of one owner or of all found, but for the fragments that changed meanwhile, of which the
+    /// catalog knows better. Returns the owners whose fragments were not as it had them.
+    pub fn finish_scan(&mut self, owner: Option<OwnerId>, scanned: &Entries) -> BTreeSet<OwnerId> {
         let changed_meanwhile = self.changed_during_scan.take().unwrap_or_default();
         let mut differing = BTreeSet::new();
-        for name in self.entries.keys().chain(scanned.keys()) {
-            if self.entries.get(name) != scanned.get(name) && !changed_meanwhile.contains(name) {
-                differing.insert(*name);
+        if !self.entries_of(owner).eq(scanned) {
+            for (name, _) in self.entries_of(owner).chain(scanned) {
+                if self.entries.get(name) != scanned.get(name) && !changed_meanwhile.contains(name) {
+                    differing.insert(*name);
+                }
             }
         }
         for &name in &differing {
@@ -126,7 +128,13 @@ impl Catalog {
     }
 
     pub fn items(&self, owner: Option<OwnerId>) -> Vec<Item> {
-        let wanted = self.entries.iter().filter(|(name, _)| owner.is_none_or(|owner| owner == name.owner));
-        wanted.map(|(&name, entry)| Item { name, rank: entry.rank(), pack: entry.pack }).collect()
+        self.entries_of(owner).map(|(&name, entry)| Item { name, rank: entry.rank(), pack: entry.pack }).collect()
+    }
+
+    fn entries_of(&self, owner: Option<OwnerId>) -> impl Iterator<Item = (&FragmentName, &Entry)> {
+        let Some(owner) = owner else { return self.entries.range(..) };
+        let first = FragmentName { owner, pack: PackId([0; 32]), index: 0 };
+        let last = FragmentName { owner, pack: PackId([u8::MAX; 32]), index: u8::MAX };
+        self.entries.range(first..=last)
     }
 }

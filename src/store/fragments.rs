@@ -87,22 +87,24 @@ impl Store {
         }
         let scanner = self.scanner.lock();
         // Another thread may have done it while this one waited.
-        if is_scanned() { Ok(()) } else { self.scan(&scanner) }
+        if is_scanned() { Ok(()) } else { self.scan(&scanner, None) }
     }
 
-    fn scan(&self, scanner: &Scanner) -> Result<(), Refusal> {
+    /// Scans the fragments of one owner, or of all. The first scan is always of all.
+    fn scan(&self, scanner: &Scanner, owner: Option<OwnerId>) -> Result<(), Refusal> {
         let mut catalog = self.catalog.lock();
+        let owner = owner.filter(|_| catalog.is_scanned);
         let temporaries = if catalog.is_scanned { Temporaries::Keep } else { Temporaries::Remove };
         catalog.begin_scan();
         drop(catalog);
 
-        let scanned = self.read_directories(scanner, temporaries);
+        let scanned = self.read_directories(scanner, owner, temporaries);
 
         let mut catalog = self.catalog.lock();
         match scanned {
             Ok(scanned) => {
-                for owner in catalog.finish_scan(&scanned) {
-                    self.announce_change(owner);
+                for changed in catalog.finish_scan(owner, &scanned) {
+                    self.announce_change(changed);
                 }
                 Ok(())
             }
@@ -113,9 +115,14 @@ impl Store {
         }
     }
 
-    fn read_directories(&self, scanner: &Scanner, temporaries: Temporaries) -> Result<Entries, Refusal> {
+    fn read_directories(
+        &self,
+        scanner: &Scanner,
+        owner: Option<OwnerId>,
+        temporaries: Temporaries,
+    ) -> Result<Entries, Refusal> {
         self.require_site()?;
-        let scanned = scanner.scan(temporaries, |name| self.catalog.lock().get(name)).map_err(refusal)?;
+        let scanned = scanner.scan(owner, temporaries, |name| self.catalog.lock().get(name)).map_err(refusal)?;
         // A disk that went away meanwhile must not look empty.
         self.require_site()?;
         Ok(scanned)
@@ -189,7 +196,7 @@ impl Store {
 
     /// As `known_inventory`, after reading the directories to see what changed behind the daemon's back. It blocks.
     pub fn rescanned_inventory(&self, owner: Option<OwnerId>) -> Result<(u64, Vec<Item>), Refusal> {
-        self.scan(&self.scanner.lock())?;
+        self.scan(&self.scanner.lock(), owner)?;
         self.known_inventory(owner)
     }
 

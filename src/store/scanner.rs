@@ -30,10 +30,15 @@ impl Scanner {
         Self { root: root.into() }
     }
 
-    /// It opens only the files that are not `known` as they are.
-    pub fn scan(&self, temporaries: Temporaries, known: impl Fn(FragmentName) -> Option<Entry>) -> io::Result<Entries> {
+    /// Lists the fragments of one owner, or of all. It opens only the files that are not `known` as they are.
+    pub fn scan(
+        &self,
+        of_owner: Option<OwnerId>,
+        temporaries: Temporaries,
+        known: impl Fn(FragmentName) -> Option<Entry>,
+    ) -> io::Result<Entries> {
         let mut found = Entries::new();
-        for (owner, shard) in self.shards()? {
+        for (owner, shard) in self.shards(of_owner)? {
             for file_name in names_in(&shard)? {
                 if temporaries == Temporaries::Remove && file_name.starts_with(TEMPORARY_PREFIX) {
                     if_found(fs::remove_file(shard.join(&file_name)))?;
@@ -52,10 +57,12 @@ impl Scanner {
         Ok(found)
     }
 
-    fn shards(&self) -> io::Result<Vec<(OwnerId, PathBuf)>> {
+    fn shards(&self, of_owner: Option<OwnerId>) -> io::Result<Vec<(OwnerId, PathBuf)>> {
         let mut shards = Vec::new();
         for name in names_in(&self.root)? {
-            let Some(owner) = owner_named(&name) else { continue };
+            let Some(owner) = owner_named(&name).filter(|&owner| of_owner.is_none_or(|wanted| wanted == owner)) else {
+                continue;
+            };
             let directory = self.root.join(name);
             for shard in names_in(&directory)? {
                 if shard.len() == SHARD_NAME_BYTES {

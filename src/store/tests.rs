@@ -114,6 +114,21 @@ fn a_rescan_sees_what_was_deleted_and_only_the_first_scan_removes_temporary_file
 }
 
 #[test]
+fn a_scan_of_one_owner_leaves_the_others_as_they_are() {
+    let name = |owner, pack| FragmentName { owner: OwnerId([owner; 32]), pack: PackId([pack; 32]), index: pack };
+    let entry = Entry { filed_as: Rank::Core, bytes: BLOCK_BYTES, pack: None };
+    let mut catalog = Catalog::new(0);
+    for known in [name(1, 255), name(2, 0), name(2, 7), name(2, 255), name(3, 0)] {
+        catalog.set(known, Some(entry));
+    }
+    let owner = OwnerId([2; 32]);
+    catalog.begin_scan();
+    assert_eq!(catalog.finish_scan(Some(owner), &Entries::from([(name(2, 7), entry)])), BTreeSet::from([owner]));
+    let names: Vec<_> = catalog.items(None).iter().map(|item| item.name).collect();
+    assert_eq!(names, [name(1, 255), name(2, 7), name(3, 0)]);
+}
+
+#[test]
 fn a_scan_undoes_nothing_that_the_store_did_while_it_ran() {
     let name = |number| FragmentName { owner: OwnerId([number; 32]), pack: PackId([number; 32]), index: 0 };
     let [removed, added, vanished] = [1, 2, 3].map(name);
@@ -125,7 +140,7 @@ fn a_scan_undoes_nothing_that_the_store_did_while_it_ran() {
     let scanned = Entries::from([(removed, entry)]);
     catalog.set(removed, None);
     catalog.set(added, Some(entry));
-    assert_eq!(catalog.finish_scan(&scanned), BTreeSet::from([vanished.owner]));
+    assert_eq!(catalog.finish_scan(None, &scanned), BTreeSet::from([vanished.owner]));
     let names: Vec<_> = catalog.items(None).iter().map(|item| item.name).collect();
     assert_eq!(names, [added]);
     assert_eq!(catalog.usage(None).bytes, BLOCK_BYTES);

@@ -210,6 +210,7 @@ impl Holder {
             election: election.clone(),
             settings: settings.clone(),
             stuck_until: None,
+            while_stuck: Default::default(),
         });
     }
 }

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::OptionFuture;
 use tokio::sync::{Mutex, watch};
@@ -12,9 +13,12 @@ use super::hand_over::FragmentMover;
 use crate::cluster::election::{Changes, Election};
 use crate::format::inventory::{FragmentName, Item, Rank};
 use crate::format::wire::Refusal;
-use crate::runtime::{Meter, Setback, Tasks, Worker, changed, report};
+use crate::runtime::{Backoff, Meter, Setback, Tasks, Worker, changed, report};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
+
+/// Each try reads every fragment that should go, and asks the circle about it.
+const LONGEST_PAUSE_WHILE_STUCK: Duration = Duration::from_secs(4 * 3600);
 
 pub struct Shedder {
     pub(super) store: Arc<Store>,
@@ -92,6 +96,7 @@ pub struct OfferKeeper {
     pub(super) settings: watch::Receiver<Settings>,
     /// While nobody takes some fragments, any change among the members is a reason to try again.
     pub(super) stuck_until: Option<Changes>,
+    pub(super) while_stuck: Backoff,
 }
 
 impl Worker for OfferKeeper {
@@ -102,14 +107,18 @@ impl Worker for OfferKeeper {
         self.settings.mark_unchanged();
         let left_bytes = self.shedder.shed(&Meter::default()).await;
         self.stuck_until = (left_bytes > 0).then_some(changes);
+        if left_bytes == 0 {
+            self.while_stuck.reset();
+        }
         Ok(())
     }
 
     async fn wait(&mut self) {
         let heartbeat = self.settings.borrow().heartbeat;
+        let pause = self.while_stuck.next_pause(heartbeat, LONGEST_PAUSE_WHILE_STUCK);
         tokio::select! {
-            () = sleep(heartbeat) => {}
-            () = changed(&mut self.settings) => {}
+            () = sleep(pause) => {}
+            () = changed(&mut self.settings) => self.while_stuck.reset(),
             Some(()) = OptionFuture::from(self.stuck_until.as_mut().map(Changes::next)) => {}
         }
     }

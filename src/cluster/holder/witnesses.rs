@@ -55,7 +55,7 @@ impl Witnesses {
                 is_owners: peer.owner == own.owner,
                 is_staying: held.is_staying,
                 fragment,
-                site: peer.card.and_then(|card| card.site),
+                site: peer.card.and_then(|card| card.site.clone()),
                 core_bytes: held.room.core_bytes,
             });
         }

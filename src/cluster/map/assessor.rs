@@ -39,7 +39,7 @@ pub struct Assessor {
 struct Sighting {
     device: DeviceId,
     owner: OwnerId,
-    card: Option<Card>,
+    card: Option<Arc<Card>>,
     fate: Fate,
     is_online: bool,
     /// For how long it has been online, or offline, if that began in this run.
@@ -79,7 +79,7 @@ impl Assessor {
                 is_online,
                 offers_space,
                 wish: card.as_ref().map(|card| card.wish),
-                site: card.and_then(|card| card.site),
+                site: card.and_then(|card| card.site.clone()),
                 free_bytes,
                 core_bytes,
                 budget: first_hand.map_or(0, |heard| heard.budget),
@@ -103,7 +103,7 @@ impl Assessor {
                 card: peer.card,
             });
         }
-        let card = self.circle.roster().card(self.keys.device).cloned();
+        let card = self.circle.roster().shared_card(self.keys.device).cloned();
         sightings.push(Sighting {
             device: self.keys.device,
             owner: self.keys.owner,

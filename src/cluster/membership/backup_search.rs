@@ -13,12 +13,7 @@ use crate::format::text::{count, names};
 use crate::heads::Heads;
 use crate::net::Connections;
 use crate::repository::ReadError;
-use crate::repository::history::Adopter;
-use crate::repository::history::History;
-use crate::repository::history::IndexReader;
-use crate::repository::history::Orphans;
-use crate::repository::history::TipSelector;
-use crate::repository::history::{Search, Selection};
+use crate::repository::history::{Adopter, History, IndexReader, Orphans, Search, Selection, TipSelector};
 use crate::repository::holders::{HolderStatus, Surveyor};
 use crate::repository::index::Packs;
 use crate::repository::read::ChunkReader;
@@ -112,14 +107,27 @@ impl BackupSearch {
         if !best.is_whole() || self.lacks_a_pack() {
             best = self.read_released().await?;
         }
+        self.seek_snapshots_without_heads(&best).await?;
+        let gap = self.seek_packs_without_index(&best).await?;
+        self.adopter.adopt().await?;
+        Ok(self.describe(self.tips.for_reading()?, gap))
+    }
+
+    async fn seek_snapshots_without_heads(&self, best: &Best) -> Result<(), ReadError> {
         let orphans = &self.orphans;
         let is_offline = |writer| writer != self.circle.own_device() && !self.peers.is_online(writer);
         let is_damaged = best.heads.is_empty() || best.gap.is_some();
         if is_damaged || orphans.search(Search::Brief, is_offline).await? {
             orphans.search(Search::Snapshots, is_offline).await?;
         }
+        Ok(())
+    }
+
+    /// Returns why part of the index is still unread.
+    async fn seek_packs_without_index(&self, best: &Best) -> Result<Option<ReadError>, ReadError> {
+        let orphans = &self.orphans;
         let mut gap = self.index_gap().await?;
-        let has_hole = gap.is_some() || self.rests_on_released_index(&best)?;
+        let has_hole = gap.is_some() || self.rests_on_released_index(best)?;
         if has_hole {
             // The packs that a lost index file listed have their own tables. Their writer is not waited for even if it
             // is online, since it may not know of the loss, or be unable to list them again.
@@ -129,8 +137,7 @@ impl BackupSearch {
         if has_hole || self.lacks_a_pack() {
             orphans.search(Search::Released, |_| true).await?;
         }
-        self.adopter.adopt().await?;
-        Ok(self.describe(self.tips.for_reading()?, gap))
+        Ok(gap)
     }
 
     fn lacks_a_pack(&self) -> bool {
@@ -156,9 +163,8 @@ impl BackupSearch {
 
     /// Whether the index that a prune wrote is lost. The released files that stand in for it may not be all there were.
     fn rests_on_released_index(&self, best: &Best) -> Result<bool, ReadError> {
-        let unread = self.history.unread_indexes()?;
         for (_, head, _) in self.history.snapshots_of(&best.heads)?.unwrap_or_default() {
-            if unread.contains(&head.index) || self.history.is_released(head.index.pack.id)? {
+            if !self.history.has_read_index_of(&head)? || self.history.is_released(head.index.pack.id)? {
                 return Ok(true);
             }
         }

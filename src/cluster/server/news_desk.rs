@@ -25,6 +25,12 @@ pub struct Publication {
     pub claim: Option<Signed<Claim>>,
 }
 
+#[derive(Default)]
+struct News {
+    has_new_claim: bool,
+    has_new_head: bool,
+}
+
 pub struct NewsDesk {
     pub(super) circle: Arc<Circle>,
     pub(super) heads: Heads,
@@ -90,41 +96,43 @@ impl NewsDesk {
         owner: OwnerId,
         publication: Publication,
     ) -> Result<Response, Refusal> {
-        let has_new_head = self.take_in(connection.device, publication).await?;
+        let News { has_new_claim, has_new_head } = self.take_in(connection.device, publication).await?;
         if has_new_head && !self.heads.is_complete(owner).map_err(disk_failed)? {
             connection.attention.notify_one();
         }
         let archive = self.archive.clone();
         let (committed, archived) =
             tokio::join!(self.database.commit(), self.tasks.blocking(move || archive.save(owner)));
+        // A sender tries again after each event of its own. Two of them would keep each other busy with old news.
+        if has_new_claim || has_new_head {
+            self.events.emit(Event::Heads);
+        }
         committed.map_err(disk_failed)?;
         // The database has it. The worker that keeps the logs tries again, and reports a lasting failure.
         if let Err(error) = archived {
             tracing::debug!("a head is not in the store yet: {error}");
         }
-        self.events.emit(Event::Heads);
         Ok(Response::Done)
     }
 
-    /// Returns whether a head was new.
     async fn take_in(
         &self,
         sender: DeviceId,
         Publication { records, heads, claim }: Publication,
-    ) -> Result<bool, Refusal> {
+    ) -> Result<News, Refusal> {
         let circle = self.circle.clone();
         let intake = self.intake.clone();
         let take_in = move || {
             circle.merge(records);
+            let mut news = News::default();
             if let Some(claim) = claim {
-                intake.take_claim(&claim)?;
+                news.has_new_claim = intake.take_claim(&claim)?;
             }
-            let mut has_new_head = false;
             for head in heads.iter().take(MAX_HEADS) {
                 intake.note_later_format(sender, head.body());
-                has_new_head |= intake.take_head(head)?;
+                news.has_new_head |= intake.take_head(head)?;
             }
-            Ok(has_new_head)
+            Ok(news)
         };
         self.tasks.blocking(take_in).await
     }

@@ -61,10 +61,13 @@ impl Reception {
         };
         let owner = self.tasks.blocking(verify).await?;
         connection.set_incarnation(incarnation);
-        connection.owner.get_or_init(|| owner);
+        let is_first_meeting = connection.owner.set(owner).is_ok();
         self.connections.met(connection);
         connection.attention.notify_one();
-        self.events.emit(Event::Connection);
+        // A device that is refused goes on introducing itself, which is no reason to wake the workers.
+        if is_first_meeting {
+            self.events.emit(Event::Connection);
+        }
         member(&self.circle, connection)?;
         self.gate.welcome(connection);
         let seen_as = if connection.is_relayed() { None } else { ip_of(&connection.route.address) };

@@ -207,7 +207,7 @@ pub fn peers(parts: &Parts) -> Vec<Peer> {
             keepalive_s: keepalive.as_secs_f64().round() as u64,
             nat_timeout_s: connection.and_then(|connection| network.nat_timeouts.timeout_on_s(connection)),
             offer_bytes: peer.card.as_ref().map_or(0, |card| card.offer_bytes),
-            site: peer.card.and_then(|card| card.site),
+            site: peer.card.and_then(|card| card.site.clone()),
             name: peer.name,
         }
     };

@@ -1,5 +1,6 @@
 //! Content and directories that are only on holders: fetching them when they are wanted, and dropping them again.
 
+mod arrival_check;
 mod evictor;
 mod fetcher;
 mod filler;
@@ -8,6 +9,7 @@ mod read_ahead;
 mod read_cache;
 mod supplier;
 
+pub use self::arrival_check::ArrivalCheck;
 pub use self::evictor::{Eviction, Evictor, HEADROOM_BYTES};
 pub use self::fetcher::Fetcher;
 pub use self::filler::Filler;

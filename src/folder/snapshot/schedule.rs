@@ -12,7 +12,7 @@ use crate::folder::error::Result;
 use crate::volume::Volume;
 use crate::volume::inode::Generation;
 
-const ROUND_STARTS_WITHIN: Duration = Duration::from_secs(1);
+const LONGEST_DRAIN_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Default)]
 pub struct Rounds {
@@ -22,6 +22,13 @@ pub struct Rounds {
     pub sealed_bytes: u64,
     /// Why the last one failed, in words for the user.
     pub problem: Option<String>,
+}
+
+impl Rounds {
+    /// A round that was under way by then may have missed what was pending.
+    fn has_whole_round_since(&self, earlier: &Self) -> bool {
+        self.finished > earlier.finished + u64::from(earlier.is_running)
+    }
 }
 
 #[derive(new)]
@@ -101,19 +108,34 @@ impl Schedule {
         self.wants_drain.store(true, Ordering::Relaxed);
     }
 
-    /// Waits for the end of a round. Returns whether waiting for another could be of use.
-    pub async fn drain_once(&self) -> bool {
-        let mut rounds = self.rounds.subscribe();
+    pub fn begin_draining(&self) -> Draining<'_> {
+        Draining { schedule: self, at_last_progress: self.rounds() }
+    }
+}
+
+/// One writer's wait for uploads to make room.
+pub struct Draining<'a> {
+    schedule: &'a Schedule,
+    at_last_progress: Rounds,
+}
+
+impl Draining<'_> {
+    /// Waits for the end of a round, but not for long. Returns whether waiting on could be of use.
+    pub async fn wait(&mut self) -> bool {
+        let mut rounds = self.schedule.watch_rounds();
         let before = rounds.borrow().clone();
-        if !before.is_running && self.volume.totals().pending_bytes == 0 {
+        if !before.is_running && self.schedule.volume.totals().pending_bytes == 0 {
             return true;
         }
-        self.drain();
-        let ended = rounds.wait_for(|now| now.finished > before.finished);
-        // What was pending may be deleted meanwhile, and then no round starts.
-        match timeout(ROUND_STARTS_WITHIN, ended).await {
-            Ok(Ok(now)) => now.problem.is_none() && (before.is_running || now.sealed_bytes > before.sealed_bytes),
-            _ => true,
+        self.schedule.drain();
+        // A long round makes room as it goes. And what was pending may be deleted meanwhile, and then none starts.
+        let has_ended =
+            timeout(LONGEST_DRAIN_WAIT, rounds.wait_for(|now| now.finished > before.finished)).await.is_ok();
+        let now = self.schedule.rounds();
+        if now.sealed_bytes > self.at_last_progress.sealed_bytes {
+            self.at_last_progress = now.clone();
         }
+        let has_failed = has_ended && now.problem.is_some();
+        !has_failed && !now.has_whole_round_since(&self.at_last_progress)
     }
 }

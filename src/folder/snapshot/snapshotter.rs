@@ -16,6 +16,7 @@ use super::walk::{Findings, Walked, Walker};
 use crate::folder::error::{FolderError, Result};
 use crate::folder::on_demand::Loader;
 use crate::folder::turn::Turn;
+use crate::format::ids::PackId;
 use crate::format::index::Snapshot;
 use crate::policy::cadence::{Pace, checkpoint_interval};
 use crate::policy::rounds::Round;
@@ -114,11 +115,8 @@ impl Snapshotter {
         let mut pace = if round == Round::Drain { Pace::default() } else { std::mem::take(&mut turn.pace) };
 
         let frozen = self.volume.freeze();
-        // A snapshot is never ahead of the local disk. A full disk is no reason to hold it back, though.
-        match self.volume.commit() {
-            Err(VolumeError::DiskFull) => {}
-            committed => committed?,
-        }
+        // A snapshot is never ahead of the local disk.
+        self.commit_if_there_is_room()?;
         let walked =
             self.walker.walk(&frozen, round, outlook, lost.clone(), pace.begin(backlog_bytes, max_delay)).await?;
         let is_finished = !walked.tree.is_checkpoint;
@@ -133,11 +131,10 @@ impl Snapshotter {
         pace.end(backlog_bytes, walked.sealed_bytes, is_finished);
         turn.pace = pace;
 
-        // This folder cannot replace what it has never read. If it published for that, the other device would merge
-        // and publish in turn, out of this one's reach again, and so on without end.
-        let never_read = self.history.unread_index_packs_beyond(&self.records.bases())?;
-        let indexing = if lost.iter().all(|id| never_read.contains(id)) { Indexing::News } else { Indexing::Whole };
-        self.publish(turn, round, &frozen, &walked, indexing).await?;
+        // If the volume forgot in a crash what the snapshot has, and then lost its content, the next snapshot would leave
+        // that out.
+        self.commit_if_there_is_room()?;
+        self.publish(turn, round, &frozen, &walked, self.indexing_after(&lost)?).await?;
         if !is_finished {
             if round != Round::Shrink {
                 self.schedule.hurry(frozen.generation);
@@ -155,6 +152,25 @@ impl Snapshotter {
         frozen.published();
         self.events.emit(Event::Folder);
         Ok(walked.sealed_bytes)
+    }
+
+    /// A full disk is no reason to hold a snapshot back.
+    fn commit_if_there_is_room(&self) -> Result<()> {
+        match self.volume.commit() {
+            Err(VolumeError::DiskFull) => Ok(()),
+            committed => Ok(committed?),
+        }
+    }
+
+    fn indexing_after(&self, lost: &HashSet<PackId>) -> Result<Indexing> {
+        if lost.is_empty() {
+            return Ok(Indexing::News);
+        }
+        // This folder cannot replace what it has never read. If it published for that, the other device would merge
+        // and publish in turn, out of this one's reach again, and so on without end.
+        let never_read = self.history.unread_index_packs_beyond(&self.records.bases())?;
+        let has_lost_its_own = lost.iter().any(|id| !never_read.contains(id));
+        Ok(if has_lost_its_own { Indexing::Whole } else { Indexing::News })
     }
 
     async fn publish(

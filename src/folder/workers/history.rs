@@ -20,14 +20,16 @@ use crate::net::lanes::Lanes;
 use crate::repository::history::{Adopter, HealthCheck, History, IndexReader, Orphans, Search};
 use crate::repository::holders::HolderStatus;
 use crate::repository::index::Records;
-use crate::runtime::{Clock, Listener, Order, Progress, Setback, Tasks, Worker, changed, pause};
+use crate::runtime::{
+    Backoff, Clock, LONGEST_BACKOFF_FOR_HOLDERS, Listener, Order, Progress, Setback, Tasks, Worker, changed, pause,
+};
 use crate::settings::Settings;
 
 const PRUNE_EVERY: Duration = Duration::from_secs(86_400);
 const LONGEST_LOOK_AT_PRUNING: Duration = Duration::from_secs(600);
 const SEARCH_REST: Duration = Duration::from_secs(5);
 /// The choice among tips that cannot be read is cached, so it can change without an event.
-const LOOK_AT_TIPS_EVERY: Duration = Duration::from_secs(5);
+const FIRST_LOOK_AT_TIPS: Duration = Duration::from_secs(5);
 
 #[derive(new)]
 pub struct ReadingIndex {
@@ -40,6 +42,7 @@ pub struct ReadingIndex {
 
 impl Worker for ReadingIndex {
     const NAME: &'static str = "reading the index";
+    const LONGEST_BACKOFF: Duration = LONGEST_BACKOFF_FOR_HOLDERS;
 
     async fn work(&mut self) -> Result<(), Setback> {
         self.events.clear();
@@ -68,11 +71,13 @@ pub struct Merging {
     /// A write to a file that a merge has replaced brings that file back, which the kernel must be told.
     volume_changes: watch::Receiver<()>,
     events: Listener,
-    clock: Clock,
+    #[new(default)]
+    looks_at_tips: Backoff,
 }
 
 impl Worker for Merging {
     const NAME: &'static str = "taking in the changes of other machines";
+    const LONGEST_BACKOFF: Duration = LONGEST_BACKOFF_FOR_HOLDERS;
 
     async fn work(&mut self) -> Result<(), Setback> {
         self.events.clear();
@@ -84,10 +89,11 @@ impl Worker for Merging {
 
     async fn wait(&mut self) {
         let has_other_tips = !self.history.tips().is_ok_and(|tips| tips == self.records.bases());
+        let next_look = self.looks_at_tips.next_pause(FIRST_LOOK_AT_TIPS, Self::LONGEST_BACKOFF);
         tokio::select! {
-            () = self.events.next() => {}
-            () = changed(&mut self.volume_changes) => {}
-            () = sleep(self.clock.next_tick(LOOK_AT_TIPS_EVERY)), if has_other_tips => {}
+            () = self.events.next() => self.looks_at_tips.reset(),
+            () = changed(&mut self.volume_changes) => self.looks_at_tips.reset(),
+            () = sleep(next_look), if has_other_tips => {}
         }
     }
 }
@@ -103,6 +109,7 @@ pub struct DailyPrune {
 
 impl Worker for DailyPrune {
     const NAME: &'static str = "pruning";
+    const LONGEST_BACKOFF: Duration = LONGEST_BACKOFF_FOR_HOLDERS;
     const ORDER: Order = Order::WaitFirst;
 
     async fn wait(&mut self) {
@@ -144,6 +151,7 @@ pub struct SeekingLostSnapshots {
 
 impl Worker for SeekingLostSnapshots {
     const NAME: &'static str = "looking for lost snapshots";
+    const LONGEST_BACKOFF: Duration = LONGEST_BACKOFF_FOR_HOLDERS;
 
     async fn work(&mut self) -> Result<(), Setback> {
         self.events.clear();

@@ -10,16 +10,15 @@ use tokio::time::sleep;
 use super::disk::volume_until;
 use crate::folder::error::{FolderError, Result};
 use crate::folder::merge::Merger;
-use crate::folder::on_demand::Fetcher;
+use crate::folder::on_demand::{ArrivalCheck, Fetcher};
 use crate::folder::snapshot::{LossTracker, Schedule, Snapshotter, UnsavedPaths};
 use crate::folder::sources::Sources;
 use crate::folder::turn::Turns;
 use crate::policy::rounds::{self, Changes, Due, Round, RoundFacts};
-use crate::repository::ReadError;
 use crate::repository::history::HealthCheck;
 use crate::repository::holders::Placement;
 use crate::repository::index::{Records, Relearning};
-use crate::runtime::{Clock, Listener, Order, Setback, Tasks, Worker, changed};
+use crate::runtime::{Clock, LONGEST_BACKOFF_FOR_HOLDERS, Listener, Order, Setback, Task, Tasks, Worker, changed};
 use crate::settings::Settings;
 use crate::volume::Volume;
 
@@ -40,6 +39,8 @@ pub struct Uploading {
     /// What the last wait found: a round, or why it could not tell.
     #[new(default)]
     next: Option<Result<Round>>,
+    #[new(default)]
+    has_setback: bool,
 }
 
 impl Uploading {
@@ -62,7 +63,22 @@ impl Uploading {
         })
     }
 
-    async fn until_due(&mut self) -> Result<Round> {
+    fn upload(&self, round: Round) -> Task<Result<()>> {
+        let turns = self.turns.clone();
+        let merger = self.merger.clone();
+        let snapshotter = self.snapshotter.clone();
+        self.tasks.job(async move || {
+            let mut turn = turns.take().await;
+            // One line of history is simpler than two. A merge that fails holds no backup up, and has its own worker.
+            if let Err(error) = merger.merge_in_turn(&mut turn).await {
+                tracing::debug!("the round goes on without a merge: {error}");
+            }
+            snapshotter.take_round(&mut turn, round).await
+        })
+    }
+
+    /// It gives no round if none is due any more after a setback, so that the worker's state is cleared of that.
+    async fn until_due(&mut self) -> Result<Option<Round>> {
         let mut has_explained = false;
         loop {
             self.events.clear();
@@ -73,7 +89,7 @@ impl Uploading {
                     if facts.is_drain_wanted && round != Round::Drain {
                         self.schedule.keep_drain_request();
                     }
-                    return Ok(round);
+                    return Ok(Some(round));
                 }
                 Due::Later(wait) => wait,
             };
@@ -82,6 +98,9 @@ impl Uploading {
                 tracing::debug!("the snapshot waits for {quiet:?} without a change, and at most for {max_delay:?}");
             }
             self.schedule.clear_problem();
+            if self.has_setback {
+                return Ok(None);
+            }
             tokio::select! {
                 () = sleep(wait) => {}
                 () = self.schedule.urged() => {}
@@ -95,26 +114,21 @@ impl Uploading {
 
 impl Worker for Uploading {
     const NAME: &'static str = "uploading";
+    const LONGEST_BACKOFF: Duration = LONGEST_BACKOFF_FOR_HOLDERS;
     const ORDER: Order = Order::WaitFirst;
 
     async fn wait(&mut self) {
-        self.next = Some(self.until_due().await);
+        self.next = self.until_due().await.transpose();
     }
 
     async fn work(&mut self) -> std::result::Result<(), Setback> {
-        let Some(round) = self.next.take().transpose()? else { return Ok(()) };
-        let turns = self.turns.clone();
-        let merger = self.merger.clone();
-        let snapshotter = self.snapshotter.clone();
-        let upload = async move || {
-            let mut turn = turns.take().await;
-            // One line of history is simpler than two. A merge that fails holds no backup up, and has its own worker.
-            if let Err(error) = merger.merge_in_turn(&mut turn).await {
-                tracing::debug!("the round goes on without a merge: {error}");
-            }
-            snapshotter.take_round(&mut turn, round).await
+        let outcome = match self.next.take() {
+            None => Ok(()),
+            Some(Ok(round)) => self.upload(round).await,
+            Some(Err(error)) => Err(error),
         };
-        Ok(self.tasks.job(upload).await?)
+        self.has_setback = outcome.is_err();
+        Ok(outcome?)
     }
 
     async fn urged(&mut self) {
@@ -127,6 +141,7 @@ pub struct Fetching {
     volume: Arc<Volume>,
     placement: Arc<Placement>,
     fetcher: Arc<Fetcher>,
+    arrival_check: Arc<ArrivalCheck>,
     health: Arc<HealthCheck>,
     losses: Arc<LossTracker>,
     schedule: Arc<Schedule>,
@@ -138,10 +153,12 @@ pub struct Fetching {
 }
 
 impl Fetching {
-    /// A snapshot can have content that was lost before any index listed it. No lost pack tells of that.
-    fn suspect_unlisted_content(&mut self) -> Result<()> {
-        let health = self.health.now()?;
-        if !self.has_asked_for_recheck && !health.is_at_risk() {
+    async fn check_arrivals(&mut self) -> Result<()> {
+        if self.has_asked_for_recheck || self.health.now()?.is_at_risk() {
+            return Ok(());
+        }
+        let check = self.arrival_check.clone();
+        if self.tasks.job(async move || check.finds_lost_content().await).await? {
             self.has_asked_for_recheck = true;
             self.losses.suspect_missing(1);
             self.schedule.urge();
@@ -152,16 +169,14 @@ impl Fetching {
 
 impl Worker for Fetching {
     const NAME: &'static str = "fetching";
+    const LONGEST_BACKOFF: Duration = LONGEST_BACKOFF_FOR_HOLDERS;
 
     async fn work(&mut self) -> std::result::Result<(), Setback> {
         while self.fetcher.has_work()? {
             self.placement.require_unheld().map_err(FolderError::from)?;
+            self.check_arrivals().await?;
             let fetcher = self.fetcher.clone();
-            let fetched = self.tasks.job(async move || fetcher.catch_up().await).await;
-            if matches!(fetched, Err(FolderError::Read(ReadError::Unlisted | ReadError::Gone))) {
-                self.suspect_unlisted_content()?;
-            }
-            fetched?;
+            self.tasks.job(async move || fetcher.catch_up().await).await?;
         }
         self.has_asked_for_recheck = false;
         Ok(())

@@ -175,8 +175,7 @@ impl IndexReader {
     pub fn take(&self, link: Link, file: &IndexFile) -> io::Result<()> {
         let absent = self.holders.absent_since_surveyed();
         for (pack, table) in &file.packs {
-            self.packs.name_foreign(*pack, &absent);
-            self.index.add_pack(*pack, table, Writer::Other)?;
+            self.index.add_pack(*pack, table, Writer::Other { absent: &absent })?;
         }
         for snapshot in &file.snapshots {
             self.index.add_snapshot(snapshot.id(&self.keys), snapshot);

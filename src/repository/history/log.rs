@@ -62,12 +62,16 @@ impl History {
         let mut packs = BTreeSet::new();
         for id in &self.tips()? - bases {
             if let Some(head) = self.heads.open(id)?
-                && !self.index.has_read_file(head.index)?
+                && !self.has_read_index_of(&head)?
             {
                 packs.insert(head.index.pack.id);
             }
         }
         Ok(packs)
+    }
+
+    pub fn has_read_index_of(&self, head: &Head) -> io::Result<bool> {
+        self.index.has_read_file(head.index)
     }
 
     pub fn next_counter(&self) -> io::Result<u64> {

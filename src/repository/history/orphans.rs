@@ -160,9 +160,10 @@ impl Orphans {
 
     fn worth_reading(&self, search: Search) -> Vec<PackId> {
         if search == Search::Released {
-            let small =
-                self.packs.unnamed_released().into_iter().filter(|&(length, _)| length <= search.largest_pack());
-            return small.map(|(_, id)| id).collect();
+            let mut released = self.packs.unnamed_released();
+            let memory = self.memory.lock();
+            released.retain(|(length, id)| *length <= search.largest_pack() && !memory.unopenable.contains(id));
+            return released.into_iter().map(|(_, id)| id).collect();
         }
         let mut orphans = self.listed();
         let still_unnamed: HashSet<_> = orphans.iter().map(|&(_, id)| id).collect();
@@ -225,7 +226,7 @@ impl Orphans {
             }
         };
         if search == Search::Released {
-            self.index.add_pack(pack, &table, Writer::Other)?;
+            self.index.add_pack(pack, &table, Writer::Other { absent: &[] })?;
             return Ok(false);
         }
         let first_chunks: Vec<_> = table.positions().take(2).collect();

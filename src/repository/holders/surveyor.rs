@@ -52,8 +52,7 @@ impl Surveyor {
             }
             pulled => pulled?,
         };
-        let Reconciled { is_news, is_cut_short } = self.packs.reconcile(device, changes, asked);
-        let holds_nothing = !self.packs.is_any_held_by(device);
+        let Reconciled { is_news, is_cut_short, holds_nothing } = self.packs.reconcile(device, changes, asked);
         self.holders.change_standing(device, |standing| {
             standing.holds_nothing = holds_nothing;
             standing.free_bytes = summary.room.core_bytes;
@@ -64,8 +63,7 @@ impl Surveyor {
             record.confirmed_at = Some(self.runtime.clock.time());
             std::mem::replace(&mut record.is_surveyed, is_surveyed)
         });
-        let was_awaited = self.packs.note_answer_of(device);
-        if is_news || was_awaited || was_surveyed != is_surveyed {
+        if is_news || was_surveyed != is_surveyed {
             self.index.revise();
             self.runtime.events.emit(Event::Holdings);
         }

@@ -12,7 +12,7 @@ use super::database::Database;
 use super::packs::{PackState, Packs};
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table, id_in};
-use crate::format::ids::{ChunkId, PackId, SnapshotId};
+use crate::format::ids::{ChunkId, DeviceId, PackId, SnapshotId};
 use crate::format::index::{Link, Snapshot};
 use crate::format::manifest::PackRef;
 use crate::format::pack;
@@ -21,11 +21,11 @@ pub type Listed = (SnapshotId, Snapshot);
 
 /// Who answers for a pack's being in an index file.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Writer {
+pub enum Writer<'a> {
     /// The next index file that this device writes lists it.
     ThisDevice,
-    /// It was read from an index file.
-    Other,
+    /// It was read from an index file, and may be on the holders that are `absent`.
+    Other { absent: &'a [DeviceId] },
 }
 
 pub struct Index {
@@ -51,13 +51,18 @@ impl Index {
 
     /// Makes a pack's chunks known.
     pub fn add_pack(&self, pack: PackRef, table: &pack::Table, writer: Writer) -> io::Result<()> {
-        self.packs.change(pack.id, |state| {
-            state.pack = Some(pack);
-            state.is_own |= writer == Writer::ThisDevice;
-        });
         match writer {
-            Writer::ThisDevice => self.chunks.add_own(pack, table),
-            Writer::Other => self.chunks.add_listed(pack, table),
+            Writer::ThisDevice => {
+                self.packs.change(pack.id, |state| {
+                    state.pack = Some(pack);
+                    state.is_own = true;
+                });
+                self.chunks.add_own(pack, table)
+            }
+            Writer::Other { absent } => {
+                self.packs.name_foreign(pack, absent);
+                self.chunks.add_listed(pack, table)
+            }
         }
     }
 

@@ -28,6 +28,7 @@ pub struct Reconciled {
     pub is_news: bool,
     /// It listed more unknown packs than are believed. The rest are taken once an index names them.
     pub is_cut_short: bool,
+    pub holds_nothing: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -155,10 +156,6 @@ impl Packs {
         }
     }
 
-    pub fn is_any_held_by(&self, device: DeviceId) -> bool {
-        self.state.lock().packs.values().any(|state| state.is_held_by(device))
-    }
-
     /// This includes the released ones, and those that only holders have named.
     pub fn all(&self) -> Vec<(PackId, PackState)> {
         self.state.lock().packs.iter().map(|(&id, state)| (id, state.clone())).collect()
@@ -208,20 +205,17 @@ impl Packs {
         });
     }
 
-    /// A holder has said all that it has. Returns whether any pack was waiting for that.
-    pub fn note_answer_of(&self, device: DeviceId) -> bool {
-        let mut was_awaited = false;
-        for (id, state) in self.state.lock().packs.iter_mut().filter(|(_, state)| state.unasked.contains(&device)) {
-            was_awaited = true;
-            state.unasked.retain(|&other| other != device);
-            let key = Table::Unasked.key(&[&id.0]);
-            if state.unasked.is_empty() {
-                self.database.rows().delete(key);
-            } else {
-                self.database.rows().put(key, &state.unasked);
-            }
+    /// A holder that a pack was waiting for has said all that it has.
+    fn note_answer(&self, id: PackId, device: DeviceId) {
+        let mut all = self.state.lock();
+        let Some(state) = all.packs.get_mut(&id) else { return };
+        state.unasked.retain(|&other| other != device);
+        let key = Table::Unasked.key(&[&id.0]);
+        if state.unasked.is_empty() {
+            self.database.rows().delete(key);
+        } else {
+            self.database.rows().put(key, &state.unasked);
         }
-        was_awaited
     }
 
     /// A holder has one fragment of a pack, so this replaces any other.
@@ -290,17 +284,25 @@ impl Packs {
         }
 
         let mut room = MAX_UNKNOWN_PACKS;
-        for (&id, state) in self.state.lock().packs.iter().filter(|(_, state)| state.is_held_by(device)) {
+        let mut awaiting = Vec::new();
+        let mut holds_nothing = listings.is_empty();
+        for (&id, state) in &self.state.lock().packs {
+            if state.unasked.contains(&device) {
+                awaiting.push(id);
+            }
+            let Some(holding) = state.holdings.iter().find(|holding| holding.device == device) else { continue };
             if state.pack.is_none() {
                 room = room.saturating_sub(1);
             }
             // The holder has lost what it does not list in a bucket that it has listed.
-            if buckets.contains(&id.bucket()) {
+            let is_listed_afresh = buckets.contains(&id.bucket());
+            if is_listed_afresh {
                 listings.entry(id).or_default();
             }
+            holds_nothing &= is_listed_afresh && holding.since <= asked;
         }
 
-        let mut reconciled = Reconciled::default();
+        let mut reconciled = Reconciled { is_news: !awaiting.is_empty(), is_cut_short: false, holds_nothing };
         let mut damaged = 0;
         for (id, listing) in listings {
             let state = self.get(id);
@@ -324,6 +326,10 @@ impl Packs {
                     reconciled.is_news = true;
                 }
             });
+        }
+        // This comes last, so that no pack looks lost before the holder's fragments of it are entered.
+        for id in awaiting {
+            self.note_answer(id, device);
         }
         self.holder_records.update(device, |record| record.damaged_fragments += damaged);
         reconciled

@@ -79,7 +79,7 @@ pub fn last_copies_stay(truth: &Truth, is_excused: bool) -> Checked {
 
 /// A holder drops a core fragment only after handing it over, or after its grace has followed a release.
 pub fn grace_is_kept(truth: &Truth, machines: &[Machine], vanished: &Vanished) -> Checked {
-    let Vanished { holder, pack } = *vanished;
+    let Vanished { holder, pack, index } = *vanished;
     let machine = machines.iter().find(|machine| machine.device() == Some(holder)).unwrap();
     let uptime_in = |uptimes: &Uptimes| uptimes.get(&holder).copied().unwrap_or_default();
     let watched = truth.history.released.get(&pack).map(|then| uptime_in(&truth.uptimes) - uptime_in(then));
@@ -89,11 +89,14 @@ pub fn grace_is_kept(truth: &Truth, machines: &[Machine], vanished: &Vanished) -
 
     let is_recent = |moment: Instant| truth.look_before_last.is_none_or(|before| moment + RECENT >= before);
     let is_elsewhere = |found: &Fragment| found.holder != holder && found.loss.is_none_or(|loss| is_recent(loss.at));
-    let mut others = truth.stores.fragments[&pack].iter().filter(|found| is_elsewhere(found));
-    let was_handed_over = others.any(|found| found.core_since.is_some_and(is_recent));
     let code = truth.catalog.packs[&pack].reference.code();
+    let fragments = &truth.stores.fragments[&pack];
+    let cores = || fragments.iter().filter(|found| found.core_since.is_some());
+    let was_handed_over = cores().any(|core| is_elsewhere(core) && core.core_since.is_some_and(is_recent));
+    // Of two holders with the same fragment, one makes its own spare, and may be given another in its place.
+    let had_twin = code.needed > 1 && cores().any(|core| is_elsewhere(core) && core.index == index);
     let margin = truth.margins(is_elsewhere).of_pack(pack);
-    if was_handed_over || margin >= isize::from(code.total - code.needed) {
+    if was_handed_over || had_twin || margin >= isize::from(code.total - code.needed) {
         return Ok(());
     }
     let when = match watched {

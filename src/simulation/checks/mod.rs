@@ -3,4 +3,5 @@
 pub mod calm;
 pub mod copies;
 pub mod recovery;
+pub mod spinning;
 pub mod status;

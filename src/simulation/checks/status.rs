@@ -16,13 +16,16 @@ use crate::simulation::world::{Daemon, Machine};
 const SOURCE_LAG: Duration = Duration::from_secs(75 * 60);
 /// A machine that has just woken has yet to find out that its connections are dead.
 const WAKING_TAKES: Duration = Duration::from_secs(5 * 60);
+/// A snapshot that is taken in may have files that were lost before any index listed them. Only reading its trees tells.
+const ARRIVAL_CHECK_TAKES: Duration = Duration::from_secs(30);
 
 /// The versions that a safe backup must have: those in the folder, and those in the source that it has had time for.
 fn to_back_up(truth: &Truth, machine: &Machine, daemon: &Daemon) -> BTreeSet<Size> {
     let device = daemon.parts.base.keys.device;
     let folder = &truth.folders[&device];
     let versions = truth.versions.lock();
-    let mut sizes: BTreeSet<_> = folder.sizes().filter(|size| !versions.all[size].is_ignored).collect();
+    let checked = folder.files.values().filter(|file| !folder.has_just_arrived(file, ARRIVAL_CHECK_TAKES));
+    let mut sizes: BTreeSet<_> = checked.map(|file| file.size).filter(|size| !versions.all[size].is_ignored).collect();
     if folder.kept_import == KeptImport::Begun {
         for (size, _, since) in versions.in_source(device) {
             let is_overdue = since.elapsed() > SOURCE_LAG && !machine.clock.was_ever_wrong();

@@ -68,6 +68,13 @@ fn strays(stage: &Stage) -> Vec<usize> {
     while let Some(one) = reached.pop() {
         reached.extend(strays.extract_if(.., |&mut other| knows(one, other) || knows(other, one)));
     }
+    // One of those may not even start, since it must not show an empty folder.
+    let is_unknown = |number: &usize| {
+        let device = stage.machines[*number].device().filter(|_| stage.machines[*number].daemon.is_none());
+        let is_known = |device| members(stage).into_iter().any(|member| base_of(member).circle.is_member(device));
+        device.is_some_and(|device| !is_known(device))
+    };
+    strays.extend((0..stage.machines.len()).filter(is_unknown));
     strays
 }
 

@@ -11,6 +11,7 @@ use crate::net::memory::Switchboard;
 use crate::policy::verdict::State;
 use crate::simulation::checks::calm::heads_have_causes;
 use crate::simulation::checks::copies::{files_stay, grace_is_kept, last_copies_stay};
+use crate::simulation::checks::spinning::SpinWatch;
 use crate::simulation::checks::status::status_is_true;
 use crate::simulation::measures::Measures;
 use crate::simulation::story::{Checked, Story, broken};
@@ -29,6 +30,7 @@ pub struct Checker {
     pub orderly_departures: BTreeSet<DeviceId>,
     excused_until: Option<Instant>,
     states: BTreeMap<DeviceId, (State, usize)>,
+    spin_watch: SpinWatch,
     /// A study has these, with the time of the last look.
     durability: Option<(Durability, Instant)>,
 }
@@ -89,6 +91,7 @@ impl Checker {
                 story.tell(&format!("{}: {}", machine.specification.name, status.summary));
             }
             status_is_true(truth, machine, daemon, &status)?;
+            self.spin_watch.workers_rest(daemon)?;
         }
         Ok(())
     }

@@ -209,7 +209,9 @@ async fn inflict(stage: &mut Stage, copies: &DiskCopies, number: usize, fault: &
         Fault::RollBack => {
             let copy = &copies[&device];
             machine.disk.restore(&copy.image);
-            truth.folders.insert(device, FolderRecord { kept_import: KeptImport::None, ..copy.folder.clone() });
+            let mut folder = copy.folder.clone();
+            folder.kept_import = KeptImport::None;
+            truth.folders.insert(device, folder);
             truth.contacts.forget_since(device, copy.made_at);
         }
         Fault::Reinstall { replaces } | Fault::Die { replaces } => {

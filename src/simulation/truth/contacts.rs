@@ -23,6 +23,7 @@ const ABSENCE_TAKES: Duration = Duration::from_secs(40 * 60);
 struct Contact {
     unbroken_since: Option<Instant>,
     last: Option<Instant>,
+    was_connected: bool,
     /// The device must know of every loss before this.
     knows_losses_to: Option<Instant>,
     knows_rot_to: Option<Instant>,
@@ -33,6 +34,15 @@ struct Contact {
 pub struct Contacts(BTreeMap<(DeviceId, DeviceId), Contact>);
 
 impl Contacts {
+    /// A connection that is new was in use since the last look, even if it is dead by now.
+    pub fn observe_connection(&mut self, device: DeviceId, holder: DeviceId, is_connected: bool) {
+        let contact = self.0.entry((device, holder)).or_default();
+        if is_connected && !contact.was_connected {
+            contact.last = Some(Instant::now());
+        }
+        contact.was_connected = is_connected;
+    }
+
     pub fn observe(&mut self, device: DeviceId, holder: DeviceId, is_in_touch: bool) {
         let now = Instant::now();
         let contact = self.0.entry((device, holder)).or_default();

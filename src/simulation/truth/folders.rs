@@ -1,6 +1,7 @@
 //! What a device's folder shows. Looking fetches nothing, and changes nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -45,6 +46,10 @@ pub struct FolderRecord {
     pub unsynced: BTreeSet<Size>,
     /// The versions whose local content was destroyed, for as long as the volume does not know.
     pub destroyed: BTreeSet<Size>,
+    /// The volume has found out about these, and would forget that in a crash.
+    unsynced_losses: BTreeSet<Size>,
+    /// When it first showed each version.
+    shown_since: BTreeMap<Size, Instant>,
     pub kept_import: KeptImport,
     /// The last `sync` that succeeded began then.
     pub synced_at: Option<Instant>,
@@ -67,10 +72,12 @@ impl FolderRecord {
         for size in shown {
             if self.owed.insert(size, None).is_none() {
                 self.unsynced.insert(size);
+                self.shown_since.insert(size, Instant::now());
             }
         }
         if folder.volume.is_committed() {
             self.unsynced.clear();
+            self.unsynced_losses.clear();
         }
     }
 
@@ -103,8 +110,9 @@ impl FolderRecord {
                 continue;
             };
             let size = file.size as Size;
-            if file.is_unloaded || file.absent_bytes == file.size {
-                self.destroyed.remove(&size);
+            let is_absent = file.is_unloaded || file.absent_bytes == file.size;
+            if is_absent && self.destroyed.remove(&size) {
+                self.unsynced_losses.insert(size);
             }
             let lack = if file.is_unloaded || self.destroyed.contains(&size) {
                 Lack::Everything
@@ -122,8 +130,14 @@ impl FolderRecord {
         self.files.values().map(|file| file.size)
     }
 
+    /// Whether a file came from a snapshot, without its content, within so long.
+    pub fn has_just_arrived(&self, file: &ShownFile, within: Duration) -> bool {
+        file.lack != Lack::Nothing && self.shown_since.get(&file.size).is_some_and(|since| since.elapsed() < within)
+    }
+
     /// Returns the versions that a crash was free to take.
     pub fn crash(&mut self) -> BTreeSet<Size> {
+        self.destroyed.append(&mut self.unsynced_losses);
         let unsynced = std::mem::take(&mut self.unsynced);
         self.owed.retain(|size, _| !unsynced.contains(size));
         self.files.retain(|_, file| !unsynced.contains(&file.size));

@@ -18,7 +18,10 @@ pub struct History {
     pub forgotten: BTreeSet<SnapshotId>,
     /// Each pack that was ever released, with the uptimes at the last look before that.
     pub released: BTreeMap<PackId, Uptimes>,
+    /// Some device takes each of these for removed, or did so to its end.
     pub removed: BTreeSet<DeviceId>,
+    /// A device that crashes before it has saved or told of a removal forgets it.
+    removed_by: BTreeMap<DeviceId, BTreeSet<DeviceId>>,
     /// Each head, with its snapshot and its parents.
     pub heads: BTreeMap<HeadId, (SnapshotId, Vec<HeadId>)>,
     seen: BTreeSet<(DeviceId, HeadId)>,
@@ -64,6 +67,8 @@ impl History {
             next.extend(head.parents);
         }
         let roster = device.circle.roster();
-        self.removed.extend(roster.devices().map(|known| known.device).filter(|&known| roster.is_removed(known)));
+        let removed = roster.devices().map(|known| known.device).filter(|&known| roster.is_removed(known));
+        self.removed_by.insert(device.keys.device, removed.collect());
+        self.removed = self.removed_by.values().flatten().copied().collect();
     }
 }

@@ -89,11 +89,12 @@ impl Truth {
         for machine in machines {
             let Some(device) = machine.device() else { continue };
             for &holder in self.scanned.keys() {
-                let is_connected =
-                    machine.awake().is_some_and(|daemon| daemon.parts.base.network.connections.get(holder).is_some());
-                let can_talk = self.was_awake.contains(&holder) && switchboard.can_reach(device, holder);
-                let is_itself = device == holder && self.was_awake.contains(&device);
-                self.contacts.observe(device, holder, (is_connected && can_talk) || is_itself);
+                let mut daemon = machine.daemon.iter();
+                let is_connected = daemon.any(|daemon| daemon.parts.base.network.connections.get(holder).is_some());
+                self.contacts.observe_connection(device, holder, is_connected);
+                let are_awake = self.was_awake.contains(&device) && self.was_awake.contains(&holder);
+                let can_talk = device == holder || (is_connected && switchboard.can_reach(device, holder));
+                self.contacts.observe(device, holder, are_awake && can_talk);
             }
         }
     }

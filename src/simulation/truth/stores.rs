@@ -36,6 +36,7 @@ pub struct Loss {
 pub struct Vanished {
     pub holder: DeviceId,
     pub pack: PackId,
+    pub index: u8,
 }
 
 #[derive(Clone, Copy)]
@@ -122,7 +123,7 @@ impl Stores {
             let fragment = fragments.find(|other| (other.holder, other.index) == (holder, index)).unwrap();
             fragment.loss = Some(Loss { at: Instant::now(), is_silent: now.contains_key(&path) });
             if fragment.core_since.is_some() {
-                vanished.push(Vanished { holder, pack });
+                vanished.push(Vanished { holder, pack, index });
             }
         }
         self.files.insert(holder, now);

@@ -174,8 +174,9 @@ impl Copier<'_> {
         if self.is_uploading && volume.totals().pending_bytes >= DRAIN_AT_BYTES {
             schedule.drain();
         }
+        let mut draining = schedule.begin_draining();
         while self.is_uploading && volume.totals().pending_bytes >= WAIT_AT_BYTES && !self.job.meter.is_closed() {
-            self.is_uploading = schedule.drain_once().await;
+            self.is_uploading = draining.wait().await;
         }
     }
 
