@@ -27,7 +27,7 @@ pub enum Table {
     Recency = 9,
     Conflict = 10,
     Arrived = 11,
-    BaseCounters = 12,
+    BaseTrail = 12,
 
     Circle = 32,
     Roster = 33,

@@ -6,13 +6,11 @@ use std::time::Duration;
 
 use derive_new::new;
 
+use super::base_trail::BaseTrail;
 use super::error::Result;
 use super::turn::Turns;
 use crate::circle::Peers;
-use crate::format::head::Head;
-use crate::format::ids::HeadId;
 use crate::format::keys::Keys;
-use crate::heads::Heads;
 use crate::net::Dialer;
 use crate::repository::history::{Claims, HealthCheck, History, IndexReader, Orphans, Search, Snapshots, TipSelector};
 use crate::repository::holders::{HolderStatus, Surveyor};
@@ -87,7 +85,7 @@ pub struct Relearner {
     peers: Arc<Peers>,
     dialer: Arc<Dialer>,
     database: Database,
-    heads: Heads,
+    trail: Arc<BaseTrail>,
     records: Arc<Records>,
     holders: Arc<HolderStatus>,
     surveyor: Arc<Surveyor>,
@@ -116,10 +114,10 @@ impl Relearner {
         self.peers.own_holders().iter().any(|peer| peer.is_online)
     }
 
-    /// Finds the bases if they were lost. Otherwise leaves the volume what it would take to find them.
+    /// Finds the bases if they were lost.
     pub async fn relearn(self: &Arc<Self>) -> Result<()> {
         if self.records.require_bases().is_ok() {
-            return self.note_bases_in_volume();
+            return Ok(());
         }
         if !self.hear_circle().await {
             return Err(Wait::Relearning.into());
@@ -135,19 +133,11 @@ impl Relearner {
         self.tasks.job(async move || this.settle_bases().await).await
     }
 
-    fn note_bases_in_volume(&self) -> Result<()> {
-        let mut highest = 0;
-        for id in self.records.bases() {
-            highest = highest.max(self.heads.open(id)?.map_or(0, |head| head.counter));
-        }
-        Ok(self.volume.note_base_counter(highest)?)
-    }
-
     async fn settle_bases(&self) -> Result<()> {
         let _turn = self.turns.take().await;
         let is_blank = self.volume.is_blank()?;
         let seeks_base = self.records.relearning() == Some(Relearning::Base);
-        let base = if seeks_base { self.last_base()? } else { None };
+        let base = if seeks_base { self.trail.last_base()? } else { None };
         if seeks_base && base.is_none() && self.holders.outlook().witnesses.unsurveyed > 0 {
             return Err(Wait::Relearning.into());
         }
@@ -163,28 +153,5 @@ impl Relearner {
         self.database.commit().await?;
         self.events.emit(Event::Folder);
         Ok(())
-    }
-
-    /// The latest head that the folder is certain to descend from. One that is too old costs needless conflicts, but
-    /// one that is too new would pass for deletions.
-    fn last_base(&self) -> Result<Option<(HeadId, Head)>> {
-        // This device may have made other heads too: before the volume began anew, or after the copy of it that was put
-        // back.
-        let counters = self.volume.base_counters()?.unwrap_or(0..=u64::MAX);
-        let mut last = None;
-        // A claim with several heads may be from the middle of a merge.
-        if let Some(claim) = self.heads.claim(self.keys.device)?
-            && let Some(&id) = claim.heads.first().filter(|_| claim.heads.len() == 1)
-        {
-            last = self.heads.open(id)?.filter(|head| counters.contains(&head.counter)).map(|head| (id, head));
-        }
-        self.heads.each_head(self.keys.owner, |id, head| {
-            let is_later = last.as_ref().is_none_or(|(_, last)| last.counter < head.counter);
-            if head.device == self.keys.device && counters.contains(&head.counter) && is_later {
-                last = Some((id, head.clone()));
-            }
-            Ok(())
-        })?;
-        Ok(last)
     }
 }

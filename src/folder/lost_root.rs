@@ -52,6 +52,7 @@ impl LostRoot {
         });
         self.claims.renew()?;
         self.database.commit().await?;
+        self.volume.set_base_trail(&[]);
         self.volume.disown()?;
         self.volume.commit()?;
         self.records.losses.update(|losses| losses.missing_files = 0);

@@ -13,6 +13,7 @@
 
 #![expect(clippy::too_many_arguments, reason = "a part's derived constructor takes each of the parts that it uses")]
 
+mod base_trail;
 pub mod deleting;
 mod error;
 mod lineage;

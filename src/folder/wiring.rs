@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::base_trail::BaseTrail;
 use super::deleting::{Amender, Forgetting, Pruning};
 use super::lineage::{Checkout, Relearner};
 use super::lost_root::LostRoot;
@@ -48,6 +49,7 @@ pub struct Folder {
     snapshotter: Arc<Snapshotter>,
     merger: Arc<Merger>,
     lost_root: Arc<LostRoot>,
+    trail: Arc<BaseTrail>,
 }
 
 impl Folder {
@@ -98,7 +100,8 @@ impl Folder {
         let room = share!(RoomMaker: volume, evictor, schedule, tasks);
         let checkout = share!(Checkout: volume, database, records, holders, history, tips, snapshots, health, claims);
         let lost_root = share!(LostRoot: volume, database, records, claims, loader, notices, turns, tasks, events);
-        let relearner = share!(Relearner: keys, volume, peers, dialer, database, heads, records, holders, surveyor,
+        let trail = share!(BaseTrail: keys, volume, heads, records);
+        let relearner = share!(Relearner: keys, volume, peers, dialer, database, trail, records, holders, surveyor,
             claims, index_reader, orphans, turns, tasks, events);
         let syncer = share!(Syncer: owner, volume, peers, dialer, lanes, heads, holders, surveyor, history, tips,
             health, index_reader, top_up, evictor, schedule, losses, unsaved, merger, tasks, events);
@@ -114,7 +117,7 @@ impl Folder {
 
         Ok(Self {
             volume, notices, loader, supplier, fetcher, evictor, room, schedule, unsaved, pruning, forgetting, checkout,
-            relearner, syncer, sources, turns, arrival_check, losses, shelterer, snapshotter, merger, lost_root,
+            relearner, syncer, sources, turns, arrival_check, losses, shelterer, snapshotter, merger, lost_root, trail,
         })
     }
 
@@ -126,7 +129,7 @@ impl Folder {
             repository;
         let Self {
             volume, loader, fetcher, evictor, schedule, unsaved, pruning, relearner, sources, turns, arrival_check,
-            losses, shelterer, snapshotter, merger, lost_root, ..
+            losses, shelterer, snapshotter, merger, lost_root, trail, ..
         } = self;
         let listener = events.listen();
         let volume_changes = volume.changes();
@@ -142,7 +145,8 @@ impl Folder {
         workers.start(wire!(Evicting::new, volume, evictor, volume_changes, listener, clock, tasks));
         workers.start(wire!(CheckingContent::new, volume, shelterer, tasks));
         workers.start(wire!(ReadingIndex::new, health, index_reader, loader, listener, tasks));
-        workers.start(wire!(Merging::new, records, history, relearner, lost_root, merger, volume_changes, listener));
+        workers.start(wire!(Merging::new, records, history, relearner, trail, lost_root, merger, volume_changes,
+            listener));
         workers.start(wire!(DailyPrune::new, records, pruning, settings, clock));
         workers.start(wire!(SeekingLostSnapshots::new, keys, circle, lanes, records, holders, orphans, adopter,
             schedule, losses, listener, clock));

@@ -54,7 +54,7 @@ pub struct RoundFacts {
     pub is_blank: bool,
     pub has_lost_packs: bool,
     pub has_missing_files: bool,
-    /// Holders have come or gone since the missing files were counted.
+    /// Holders or packs have come or gone since the missing files were counted.
     pub is_count_outdated: bool,
     /// The database was rebuilt, and every holder has answered since.
     pub can_finish_relearning: bool,

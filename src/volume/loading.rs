@@ -1,7 +1,6 @@
 //! Takes in trees from snapshots, a directory or a file at a time, as they are needed.
 
 use std::collections::HashSet;
-use std::ops::RangeInclusive;
 
 use serde_bytes::ByteBuf;
 
@@ -11,6 +10,7 @@ use super::inode::{Body, Ino, Inode};
 use super::lifecycle::Volume;
 use super::state::State;
 use crate::disk::rows::Table;
+use crate::format::ids::HeadId;
 use crate::format::index::Snapshot;
 use crate::format::tree::{Attributes, Content, Entry, LinkId, Node, Slice, Target};
 
@@ -22,20 +22,13 @@ impl Volume {
         Ok(self.totals().changed == 0 && self.inode(Ino::ROOT)?.saved.is_none())
     }
 
-    /// The counters of the heads that the tree is known to descend from. An earlier release noted none.
-    pub fn base_counters(&self) -> Result<Option<RangeInclusive<u64>>> {
-        Ok(self.state().rows.get(&Table::BaseCounters.key(&[]))?)
+    /// The last heads that the tree has descended from, oldest first. An earlier release noted none.
+    pub fn base_trail(&self) -> Result<Option<Vec<HeadId>>> {
+        Ok(self.state().rows.get(&Table::BaseTrail.key(&[]))?)
     }
 
-    /// The tree now descends from a head with this counter. With zero it descends from none, and its line begins anew.
-    pub fn note_base_counter(&self, counter: u64) -> Result<()> {
-        let known = self.base_counters()?;
-        let first = known.as_ref().map(|known| *known.start()).filter(|&first| first > 0);
-        let counters = first.map_or(counter, |first| first.min(counter))..=counter;
-        if known.as_ref() != Some(&counters) {
-            self.state().rows.put(Table::BaseCounters.key(&[]), &counters);
-        }
-        Ok(())
+    pub fn set_base_trail(&self, trail: &[HeadId]) {
+        self.state().rows.put(Table::BaseTrail.key(&[]), &trail);
     }
 
     /// Makes a blank volume show a snapshot.

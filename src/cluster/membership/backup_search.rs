@@ -125,19 +125,17 @@ impl BackupSearch {
 
     /// Returns why part of the index is still unread.
     async fn seek_packs_without_index(&self, best: &Best) -> Result<Option<ReadError>, ReadError> {
-        let orphans = &self.orphans;
-        let mut gap = self.index_gap().await?;
-        let has_hole = gap.is_some() || self.rests_on_released_index(best)?;
-        if has_hole {
-            // The packs that a lost index file listed have their own tables. Their writer is not waited for even if it
-            // is online, since it may not know of the loss, or be unable to list them again.
-            orphans.search(Search::Everything, |writer| writer != self.circle.own_device()).await?;
-            gap = self.index_gap().await?;
+        let gap = self.index_gap().await?;
+        let has_hole = gap.is_some() || self.history.rest_on_released_index(&best.heads)?;
+        if !has_hole && !self.lacks_a_pack() {
+            return Ok(None);
         }
-        if has_hole || self.lacks_a_pack() {
-            orphans.search(Search::Released, |_| true).await?;
-        }
-        Ok(gap)
+        // The packs that a lost index file listed have their own tables, and an upload that was cut short may have left a
+        // copy of what is missing. Their writer is not waited for even if it is online, since it may not know of the
+        // loss, or be unable to list them again.
+        self.orphans.search(Search::Everything, |writer| writer != self.circle.own_device()).await?;
+        self.orphans.search(Search::Released, |_| true).await?;
+        self.index_gap().await
     }
 
     fn lacks_a_pack(&self) -> bool {
@@ -159,16 +157,6 @@ impl BackupSearch {
             tracing::debug!("part of the index cannot be read, released or not: {error}");
         }
         self.read_newest().await
-    }
-
-    /// Whether the index that a prune wrote is lost. The released files that stand in for it may not be all there were.
-    fn rests_on_released_index(&self, best: &Best) -> Result<bool, ReadError> {
-        for (_, head, _) in self.history.snapshots_of(&best.heads)?.unwrap_or_default() {
-            if !self.history.has_read_index_of(&head)? || self.history.is_released(head.index.pack.id)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 
     /// Reads the index, and pulls older heads for as long as it takes them to find readable ones and to relate those.

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::circle::Peers;
 use crate::folder::error::Result;
-use crate::format::ids::PackId;
+use crate::format::ids::{Digest, PackId};
 use crate::policy::copies::Condition;
 use crate::repository::holders::{HolderStatus, Outlook};
 use crate::repository::index::{Database, Index, Packs, Records};
@@ -17,7 +17,8 @@ use crate::repository::write::Shipper;
 /// When this changes, a missing file may have become readable again.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Circumstances {
-    written_off_packs: usize,
+    /// A digest of the packs that are known and not written off.
+    packs: Digest,
     online_members: usize,
 }
 
@@ -37,14 +38,14 @@ pub struct LossTracker {
 
 impl LossTracker {
     fn circumstances(&self) -> Circumstances {
-        let mut written_off_packs = 0;
-        self.packs.each_in_use(|_, state| {
-            if state.is_written_off {
-                written_off_packs += 1;
+        let mut packs = Digest::default();
+        self.packs.each_in_use(|pack, state| {
+            if !state.is_written_off {
+                packs.toggle(&pack.id.0);
             }
         });
         let online_members = self.peers.own_holders().iter().filter(|peer| peer.is_online).count();
-        Circumstances { written_off_packs, online_members }
+        Circumstances { packs, online_members }
     }
 
     pub fn is_count_current(&self) -> bool {

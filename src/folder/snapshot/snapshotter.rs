@@ -168,9 +168,14 @@ impl Snapshotter {
         }
         // This folder cannot replace what it has never read. If it published for that, the other device would merge
         // and publish in turn, out of this one's reach again, and so on without end.
-        let never_read = self.history.unread_index_packs_beyond(&self.records.bases())?;
+        let bases = self.records.bases();
+        let never_read = self.history.unread_index_packs_beyond(&bases)?;
         let has_lost_its_own = lost.iter().any(|id| !never_read.contains(id));
-        Ok(if has_lost_its_own { Indexing::Whole } else { Indexing::News })
+        Ok(if has_lost_its_own || self.history.rest_on_released_index(&bases)? {
+            Indexing::Whole
+        } else {
+            Indexing::News
+        })
     }
 
     async fn publish(

@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::circle::Circle;
+use crate::folder::base_trail::BaseTrail;
 use crate::folder::deleting::{Mode, Pruning};
 use crate::folder::error::FolderError;
 use crate::folder::lineage::Relearner;
@@ -66,6 +67,7 @@ pub struct Merging {
     records: Arc<Records>,
     history: Arc<History>,
     relearner: Arc<Relearner>,
+    trail: Arc<BaseTrail>,
     lost_root: Arc<LostRoot>,
     merger: Arc<Merger>,
     /// A write to a file that a merge has replaced brings that file back, which the kernel must be told.
@@ -83,6 +85,7 @@ impl Worker for Merging {
         self.events.clear();
         self.volume_changes.mark_unchanged();
         self.relearner.relearn().await?;
+        self.trail.extend()?;
         self.lost_root.begin_again_if_lost().await?;
         Ok(self.merger.merge().await?)
     }

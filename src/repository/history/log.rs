@@ -62,7 +62,7 @@ impl History {
         let mut packs = BTreeSet::new();
         for id in &self.tips()? - bases {
             if let Some(head) = self.heads.open(id)?
-                && !self.has_read_index_of(&head)?
+                && !self.index.has_read_file(head.index)?
             {
                 packs.insert(head.index.pack.id);
             }
@@ -70,8 +70,15 @@ impl History {
         Ok(packs)
     }
 
-    pub fn has_read_index_of(&self, head: &Head) -> io::Result<bool> {
-        self.index.has_read_file(head.index)
+    /// Whether some heads can be read only through index files that a prune has released, because the one that it wrote
+    /// is lost. Those files may not be all there were, and nobody repairs them.
+    pub fn rest_on_released_index(&self, heads: &BTreeSet<HeadId>) -> io::Result<bool> {
+        for (_, head, _) in self.snapshots_of(heads)?.unwrap_or_default() {
+            if !self.index.has_read_file(head.index)? || self.is_released(head.index.pack.id)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub fn next_counter(&self) -> io::Result<u64> {

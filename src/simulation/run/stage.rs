@@ -21,6 +21,7 @@ use crate::simulation::scenario::{Command, Scenario};
 use crate::simulation::story::{Checked, Story, broken};
 use crate::simulation::truth::folders::KeptImport;
 use crate::simulation::world::{Machine, Surroundings, panics};
+use crate::store::site::is_store;
 
 /// The checks run this soon after anything has happened, and then at ever longer intervals.
 const FIRST_PAUSE: Duration = Duration::from_secs(3);
@@ -233,7 +234,12 @@ impl Stage {
 
         if self.machines[number].keys.is_none() && self.is_admitted(owner) {
             let peers = member.and_then(|member| self.machines[member].awake()).map(addresses_of).unwrap_or_default();
-            self.keepers[number].recover(&mut self.machines[number], &peers).await?;
+            let recovered = self.keepers[number].recover(&mut self.machines[number], &peers).await;
+            // The store has proved its fragments meanwhile, and now it is nobody's again.
+            if recovered.is_err() && is_store(&self.machines[number].home.default_store) {
+                self.checker.excuse_losses();
+            }
+            recovered?;
             self.story.counts.recoveries += 1;
             let name = self.keepers[number].devices.last().unwrap().1.clone();
             self.tell(number, &format!("is recovered as {name}"));
