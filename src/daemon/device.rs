@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 
 use super::circle_workers::{Announcer, CircleSaver, CircleWatcher};
 use super::node::Node;
@@ -57,7 +57,7 @@ impl Device {
         let volume = Volume::open(&home.state, runtime).context("the folder's database cannot be opened")?;
         let folder = Folder::new(volume, &node.base, &node.repository).context("the folder cannot be opened")?;
         if folder.volume.is_blank()? {
-            learn_newest_snapshot(&node, &folder, &settings).await?;
+            learn_newest_snapshot(&node, &folder).await?;
         }
         folder.checkout.fill_if_blank().await.context("the folder cannot be opened")?;
 
@@ -124,13 +124,10 @@ impl Device {
 }
 
 /// A blank volume is filled from the newest snapshot, so that has to be known first.
-async fn learn_newest_snapshot(node: &Node, folder: &Folder, settings: &Settings) -> Result<()> {
+async fn learn_newest_snapshot(node: &Node, folder: &Folder) -> Result<()> {
     let is_relearning = folder.relearner.begin_with_blank_folder().await?;
-    if is_relearning && settings.mount_path.is_some() && !node.base.peers.own_holders().is_empty() {
-        ensure!(
-            folder.relearner.hear_circle().await,
-            "the databases are being rebuilt, and the folder would look empty; start again when a member is online"
-        );
+    if is_relearning && !folder.relearner.hear_circle().await {
+        tracing::warn!("the databases are being rebuilt, and no member has answered yet");
     }
     if let Err(error) = node.repository.index_reader.read().await {
         tracing::debug!("the folder starts without the whole index, which a worker reads later: {error}");

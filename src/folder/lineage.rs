@@ -8,11 +8,14 @@ use derive_new::new;
 
 use super::base_trail::BaseTrail;
 use super::error::Result;
+use super::snapshot::UnsavedPaths;
 use super::turn::Turns;
 use crate::circle::Peers;
 use crate::format::keys::Keys;
 use crate::net::Dialer;
-use crate::repository::history::{Claims, HealthCheck, History, IndexReader, Orphans, Search, Snapshots, TipSelector};
+use crate::repository::history::{
+    Adopter, Claims, HealthCheck, History, IndexReader, Orphans, Search, Snapshots, TipSelector,
+};
 use crate::repository::holders::{HolderStatus, Surveyor};
 use crate::repository::index::{Database, Records, Relearning};
 use crate::repository::{ReadError, Wait};
@@ -25,6 +28,7 @@ const REDIAL_REST: Duration = Duration::from_secs(5);
 #[derive(new)]
 pub struct Checkout {
     volume: Arc<Volume>,
+    peers: Arc<Peers>,
     database: Database,
     records: Arc<Records>,
     holders: Arc<HolderStatus>,
@@ -33,6 +37,7 @@ pub struct Checkout {
     snapshots: Arc<Snapshots>,
     health: Arc<HealthCheck>,
     claims: Arc<Claims>,
+    unsaved: Arc<UnsavedPaths>,
 }
 
 impl Checkout {
@@ -41,7 +46,8 @@ impl Checkout {
         if !self.volume.is_blank()? {
             return Ok(());
         }
-        // The bases may be those of a folder whose database was lost.
+        // These records may be those of a folder whose database was lost.
+        self.unsaved.replace(&Default::default());
         self.records.lineage.update(|lineage| {
             lineage.bases.clear();
             lineage.merging = None;
@@ -70,6 +76,9 @@ impl Checkout {
         if !self.volume.is_blank()? {
             return Ok(false);
         }
+        if self.records.relearning().is_some() && !self.peers.own_holders().is_empty() {
+            return Ok(true);
+        }
         if self.history.tips()?.is_empty() {
             return Ok(self.health.may_have_unseen_backup(&self.holders.outlook())?);
         }
@@ -92,6 +101,7 @@ pub struct Relearner {
     claims: Arc<Claims>,
     index_reader: Arc<IndexReader>,
     orphans: Arc<Orphans>,
+    adopter: Arc<Adopter>,
     turns: Arc<Turns>,
     tasks: Tasks,
     events: Events,
@@ -129,6 +139,7 @@ impl Relearner {
         }
         // Content that was uploaded and evicted before its snapshot was listed only in the lost database.
         self.orphans.search(Search::Everything, |writer| writer == self.keys.device).await?;
+        self.adopter.adopt().await?;
         let this = self.clone();
         self.tasks.job(async move || this.settle_bases().await).await
     }

@@ -60,8 +60,8 @@ impl Folder {
         let Network { dialer, lanes, .. } = network;
         let Repository {
             records, packs, index, holders, placement, surveyor, pack_cache, reader, history, tips, snapshots,
-            health, claims, index_reader, orphans, head_merger, uploader, head_sender, shipper, publisher, top_up,
-            preflight, pruner, prover, survivors, ..
+            health, claims, index_reader, orphans, adopter, head_merger, uploader, head_sender, shipper, publisher,
+            top_up, preflight, pruner, prover, survivors, ..
         } = repository;
         let owner = &keys.owner;
 
@@ -98,11 +98,12 @@ impl Folder {
         let forgetting = share!(Forgetting: owner, heads, history, survivors, publisher, turns, amender, tasks);
 
         let room = share!(RoomMaker: volume, evictor, schedule, tasks);
-        let checkout = share!(Checkout: volume, database, records, holders, history, tips, snapshots, health, claims);
+        let checkout = share!(Checkout: volume, peers, database, records, holders, history, tips, snapshots, health,
+            claims, unsaved);
         let lost_root = share!(LostRoot: volume, database, records, claims, loader, notices, turns, tasks, events);
         let trail = share!(BaseTrail: keys, volume, heads, records);
         let relearner = share!(Relearner: keys, volume, peers, dialer, database, trail, records, holders, surveyor,
-            claims, index_reader, orphans, turns, tasks, events);
+            claims, index_reader, orphans, adopter, turns, tasks, events);
         let syncer = share!(Syncer: owner, volume, peers, dialer, lanes, heads, holders, surveyor, history, tips,
             health, index_reader, top_up, evictor, schedule, losses, unsaved, merger, tasks, events);
 
@@ -111,7 +112,7 @@ impl Folder {
         let copying = share!(Copying: keys, volume, schedule, direct);
         let comparer = share!(Comparer: keys, volume, loader, index, holders, shipper);
         let probes = share!(Probes: tasks);
-        let importer = share!(Importer: access, copying, comparer, probes, records, unsaved, clock, random);
+        let importer = share!(Importer: access, copying, comparer, probes, health, unsaved, clock, random);
         let source_records = share!(SourceRecords: database);
         let sources = share!(Sources: database, source_records, importer, clock, tasks);
 

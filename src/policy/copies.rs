@@ -119,7 +119,8 @@ impl<Id: Copy + Ord> Pack<Id> {
         if cores >= self.target {
             return true;
         }
-        if cores < self.code.total.into() {
+        let has_no_margin = cores <= self.code.needed.into();
+        if has_no_margin || cores < self.code.total.into() {
             return false;
         }
         // Beyond what a pack was written with, the master may judge its target otherwise, and make a fragment spare.
@@ -253,6 +254,7 @@ pub(super) mod tests {
         assert!(!pack(2, 3, "abC").is_whole(|_| true));
         assert!(Pack { target: 4, ..pack(2, 3, "abcD") }.is_whole(|_| true));
         assert!(!Pack { target: 4, ..pack(2, 3, "abCD") }.is_whole(|_| true));
+        assert!(!Pack { target: 2, ..pack(1, 1, "aB") }.is_whole(|_| true));
     }
 
     #[test]

@@ -122,4 +122,12 @@ mod tests {
         assert!(listener.next().now_or_never().is_some());
         assert!(listener.next().now_or_never().is_none());
     }
+
+    #[test]
+    fn workers_do_not_wake_each_other_by_dialling() {
+        let events = Events::default();
+        let mut listener = events.listen();
+        events.emit(Event::Dial);
+        assert!(listener.next().now_or_never().is_none());
+    }
 }

@@ -95,12 +95,15 @@ macro_rules! findings {
 findings![
     a_blank_folder_says_that_no_snapshot_is_left,
     a_device_gives_up_its_own_lost_snapshot,
+    a_device_notices_what_its_own_store_has_lost,
     a_directory_whose_listing_is_lost_can_be_removed,
     a_folder_outlives_its_lost_root,
+    a_folder_that_began_anew_does_not_delete_older_files,
     a_founder_without_a_snapshot_gets_back_in,
     a_pack_on_a_holder_out_of_reach_is_not_lost,
     a_paused_sync_asks_the_holders,
     a_published_file_outlasts_a_power_cut_and_lost_content,
+    a_rebuilt_folder_names_no_paths_of_the_old_one,
     a_recovered_machine_keeps_its_circle_without_its_database,
     a_recovered_machine_notices_files_that_no_index_lists,
     a_recovery_falls_back_on_released_index_files,
@@ -110,6 +113,8 @@ findings![
     a_rolled_back_folder_does_not_delete_what_it_never_had,
     a_stopped_holder_does_not_count_its_grace,
     a_writer_on_a_full_disk_does_not_wait_for_ever,
+    an_upload_that_is_no_longer_needed_is_not_said_to_wait,
+    two_devices_that_have_lost_their_databases_find_each_other,
     two_siblings_do_not_keep_each_other_busy,
 ];
 

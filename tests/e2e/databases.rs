@@ -49,10 +49,14 @@ fn the_folders_database_is_rebuilt_and_never_looks_empty() {
         }
         if names.len() > 1 {
             holders[0].stop();
-            owner.run(&["daemon"]).expect(1).says("start again when a member is online");
+            owner.start();
+            owner.await_warning("would look empty");
+            assert_eq!(owner.status()["mounted"], false);
             holders[0].start();
+            wait_for("the folder to be mounted", || owner.status()["mounted"] == true);
+        } else {
+            owner.start();
         }
-        owner.start();
         let content = files_below(&owner.home.join(format!("state/damaged/{number}/content")));
         assert!(content.iter().any(|file| fs::read(file).unwrap() == b"only here"));
         assert!(owner.read("saved") == noise(1, MIB) && !owner.at("unsaved").exists());

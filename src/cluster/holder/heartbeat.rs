@@ -10,21 +10,23 @@ use crate::circle::Peers;
 use crate::cluster::election::Election;
 use crate::cluster::map::Collector;
 use crate::cluster::timing::HEARTBEAT_DELAY;
-use crate::format::ids::DeviceId;
+use crate::format::keys::Keys;
 use crate::format::wire::Request;
 use crate::fragments::PATIENCE;
 use crate::net::Connections;
+use crate::repository::holders::Surveyor;
 use crate::runtime::{Order, Setback, Tasks, Worker, pause_since};
 use crate::settings::Settings;
 use crate::store::fragments::Store;
 
 pub struct Heartbeats {
-    pub(super) this_device: DeviceId,
+    pub(super) keys: Arc<Keys>,
     pub(super) peers: Arc<Peers>,
     pub(super) connections: Arc<Connections>,
     pub(super) store: Arc<Store>,
     pub(super) election: Arc<Election>,
     pub(super) collector: Arc<Collector>,
+    pub(super) surveyor: Arc<Surveyor>,
     pub(super) settings: watch::Receiver<Settings>,
     pub(super) tasks: Tasks,
     /// When the store was last compared with its disk.
@@ -74,8 +76,11 @@ impl Worker for Heartbeats {
         if timeout(PATIENCE, join_all(beats)).await.is_err() {
             tracing::debug!("a member has not answered a heartbeat in time");
         }
-        if stewards.contains(&self.this_device) {
+        if stewards.contains(&self.keys.device) {
             self.collector.hear_self().await;
+        }
+        if owners.contains(&self.keys.owner) {
+            self.surveyor.survey_own_store().await;
         }
         Ok(())
     }

@@ -172,12 +172,13 @@ impl Holder {
             tasks: tasks.clone(),
         });
         workers.start(Heartbeats {
-            this_device: circle.own_device(),
+            keys: base.keys.clone(),
             peers: peers.clone(),
             connections: network.connections.clone(),
             store: store.clone(),
             election: election.clone(),
             collector: map.collector.clone(),
+            surveyor: repository.surveyor.clone(),
             settings: settings.clone(),
             tasks: tasks.clone(),
             listed_at: Instant::now(),

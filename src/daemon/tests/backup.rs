@@ -104,6 +104,29 @@ async fn a_kept_source_is_read_again() {
 }
 
 #[tokio::test(flavor = "local", start_paused = true)]
+async fn a_second_card_does_not_replace_a_photo_whose_snapshot_is_lost() {
+    let (laptop, mut friends) = Lan::new().circle(1, "").await;
+    let import_card = async |photo: &str| {
+        let card = tempfile::TempDir::new().unwrap();
+        fs::write(card.path().join("photo"), photo).unwrap();
+        let source = card.path().as_os_str().as_encoded_bytes().to_vec().into();
+        let import = Import { source, destination: path("cards"), deletes: false, excludes: Vec::new() };
+        laptop.ask(requests::Import { import, repeat: Repeat::Once }).await
+    };
+    import_card("first").await;
+    laptop.back_up().await;
+    laptop.ask(requests::Pause { length: Duration::from_secs(86_400) }).await;
+    friends[0].stop().await;
+    friends[0].files_kept_for(&laptop).into_iter().for_each(|file| fs::remove_file(file).unwrap());
+    friends[0].start().await;
+    until("the loss is known", async || laptop.status().await.state == State::AtRisk).await;
+
+    let problems = import_card("second").await.problems;
+    assert!(problems[0].contains("holders have lost part of the backup"), "{problems:?}");
+    assert_eq!(laptop.read("cards/photo").await.unwrap(), b"first");
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
 async fn the_workers_of_an_idle_folder_rest() {
     let (laptop, _friends) = Lan::new().circle(2, "").await;
     laptop.write("letter", b"dear").await;

@@ -264,6 +264,11 @@ impl Machine {
         self.parts().base.store.stored_bytes(Some(owner.keys.owner))
     }
 
+    /// Both machines must be off.
+    pub fn take_store_of(&self, other: &Machine) {
+        fs::rename(&other.home.default_store, &self.home.default_store).unwrap();
+    }
+
     /// Deletes a database, or any other file of the state, while the machine is off.
     pub fn lose(&self, file: &str) {
         fs::remove_file(self.home.state.join(file)).unwrap();

@@ -15,7 +15,7 @@ use crate::format::ids::{DeviceId, HeadId, SnapshotId};
 use crate::format::index::{IndexFile, Link, Snapshot};
 use crate::format::keys::Keys;
 use crate::heads::Heads;
-use crate::repository::index::{Database, Index, Records};
+use crate::repository::index::{Database, Index, Records, Relearning};
 use crate::runtime::{Event, Events, Tasks};
 
 /// A snapshot without a head, and the index file that lists it.
@@ -48,7 +48,8 @@ impl Adopter {
 
     /// It blocks.
     pub fn take_index(&self, link: Link, mut file: IndexFile, writer: DeviceId) -> io::Result<()> {
-        if writer == self.keys.device {
+        let has_lost_folder = self.records.relearning() == Some(Relearning::Heads);
+        if writer == self.keys.device && !has_lost_folder {
             // This device died between an index file and its head. Its folder has gone on, and used that counter again.
             let next_counter = self.history.next_counter()?;
             let used: HashSet<_> = self.index.snapshots()?.iter().map(|(_, snapshot)| snapshot.counter).collect();

@@ -58,17 +58,34 @@ impl Surveyor {
             standing.free_bytes = summary.room.core_bytes;
             standing.has_too_many_unnamed = is_cut_short;
         });
+        if !holds_nothing && !self.holder_records.get(device).is_surveyed {
+            self.count_moved_store_once(device);
+        }
         let is_surveyed = !is_cut_short;
         let was_surveyed = self.holder_records.update(device, |record| {
             record.confirmed_at = Some(self.runtime.clock.time());
             std::mem::replace(&mut record.is_surveyed, is_surveyed)
         });
         if is_news || was_surveyed != is_surveyed {
-            self.index.revise();
-            self.runtime.events.emit(Event::Holdings);
+            self.announce_news();
         }
         self.set_storeless(device, false);
         Ok(())
+    }
+
+    /// A new machine that has fragments already may have taken over the store of another of its owner's. If that one still
+    /// has them too, its next survey says so.
+    fn count_moved_store_once(&self, new: DeviceId) {
+        let holders = self.peers.own_holders();
+        let owner = holders.iter().find(|peer| peer.device == new).map(|peer| peer.owner);
+        for old in holders.iter().filter(|peer| Some(peer.owner) == owner && peer.device != new) {
+            self.packs.note_move(old.device, new);
+        }
+    }
+
+    fn announce_news(&self) {
+        self.index.revise();
+        self.runtime.events.emit(Event::Holdings);
     }
 
     /// This is remembered, because the holder may be off when this device next starts.
@@ -103,13 +120,15 @@ impl Surveyor {
         self.survey_all().await;
     }
 
-    async fn survey_own_store(&self) {
+    pub async fn survey_own_store(&self) {
         let store = self.store.clone();
         let owner = self.keys.owner;
         let asked = self.packs.tick();
         if let Ok((_, items)) = self.runtime.tasks.blocking(move || store.known_inventory(Some(owner))).await {
             let buckets: Vec<_> = (0..=u8::MAX).collect();
-            self.packs.reconcile(self.keys.device, by_bucket(&buckets, &items), asked);
+            if self.packs.reconcile(self.keys.device, by_bucket(&buckets, &items), asked).is_news {
+                self.announce_news();
+            }
         }
     }
 

@@ -227,6 +227,20 @@ impl Packs {
         });
     }
 
+    /// Takes the fragments that both holders are known to have off the list of `old`.
+    pub fn note_move(&self, old: DeviceId, new: DeviceId) {
+        let has_moved = |state: &PackState| {
+            let index_on = |device| state.holdings.iter().find(|holding| holding.device == device).map(|it| it.index);
+            index_on(old).is_some_and(|index| index_on(new) == Some(index))
+        };
+        let all = self.state.lock();
+        let moved: Vec<_> = all.packs.iter().filter(|(_, state)| has_moved(state)).map(|(&id, _)| id).collect();
+        drop(all);
+        for id in moved {
+            self.change(id, |state| state.holdings.retain(|holding| holding.device != old));
+        }
+    }
+
     /// Returns whether that is news.
     pub fn mark_damaged(&self, pack: PackId, holding: Holding) -> bool {
         let is_news = self.change_holding(pack, holding, |known| known.is_damaged = true);

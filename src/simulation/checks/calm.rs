@@ -79,7 +79,7 @@ pub fn siblings_agree(truth: &Truth, owner: u8, siblings: &[(DeviceId, String)])
     let margins = truth.real_margins();
     for (&size, version) in versions.all.iter().filter(|(_, version)| version.owner == owner) {
         let is_wanted = !version.is_superseded && !version.is_ignored && version.origin != Origin::Card;
-        if is_wanted && !listing.values().any(|&shown| shown == size) && margins.allow_merging(size) {
+        if is_wanted && !listing.values().any(|&shown| shown == size) && margins.allow_merging(size, &truth.cut_off) {
             broken!(SiblingsAgree, "the holders have {}, and {first_name} does not show it", versions.describe(size));
         }
     }

@@ -15,7 +15,7 @@ use crate::repository::ReadError;
 use crate::repository::tree::Kind;
 use crate::simulation::story::{Checked, broken};
 use crate::simulation::truth::Truth;
-use crate::simulation::truth::catalog::{Catalog, KnownSnapshot, phrase_of};
+use crate::simulation::truth::catalog::{Catalog, phrase_of};
 use crate::simulation::truth::margins::Margins;
 
 #[derive(Default)]
@@ -46,18 +46,6 @@ pub async fn rehearse(node: Arc<Node>, owner: u8, peers: &[PeerAddress], catalog
     Ok(recovered)
 }
 
-/// A folder whose heads were all lost publishes without parents. Its snapshot is then known to be the better one only by
-/// being later, and having all that is still wanted.
-fn is_outdone(truth: &Truth, snapshot: &KnownSnapshot, recovered: &Recovered) -> bool {
-    let later = || truth.catalog.snapshots.iter().skip_while(|known| known.id != snapshot.id).skip(1);
-    let were_heads_lost = later().any(|known| known.owner == snapshot.owner && known.record.parents.is_empty());
-    let got: Vec<_> = later().filter(|known| recovered.snapshots.contains(&known.id)).collect();
-    let sizes_got: BTreeSet<_> = got.iter().flat_map(|known| known.sizes()).collect();
-    let versions = truth.versions.lock();
-    let mut wanted = snapshot.sizes().filter(|size| versions.all.get(size).is_some_and(|it| !it.is_superseded));
-    were_heads_lost && !got.is_empty() && wanted.all(|size| sizes_got.contains(&size))
-}
-
 /// `margins` count the fragments that could be reached from the start of the recovery to its end.
 pub fn found_the_best(
     truth: &Truth,
@@ -71,7 +59,7 @@ pub fn found_the_best(
     let covered = truth.catalog.with_ancestors(recovered.snapshots.iter().copied(), &truth.history);
     for snapshot in truth.catalog.snapshots.iter().rev().filter(|snapshot| snapshot.owner == owner) {
         let is_kept = published_before.contains(&snapshot.id) && !truth.history.forgotten.contains(&snapshot.id);
-        let is_missed = is_kept && !covered.contains(&snapshot.id) && !is_outdone(truth, snapshot, recovered);
+        let is_missed = is_kept && !covered.contains(&snapshot.id) && !truth.cut_off.contains(&snapshot.id);
         if is_missed && margins.of_snapshot(snapshot) >= 0 {
             let got = match outcome {
                 Ok(recovered) => {

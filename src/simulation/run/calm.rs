@@ -30,6 +30,7 @@ pub async fn settle(stage: &mut Stage) -> Checked {
     for hour in 0..HOURS_TO_SETTLE {
         follow_advice(stage, hour).await?;
         stage.wait_until(Instant::now() + HOUR).await?;
+        stage.checker.truth.find_cut_off_snapshots(&stage.machines);
         let before = activity.replace(Activity::now(stage));
         problem = is_settled(stage).and_then(|()| activity.as_ref().unwrap().is_quiet_since(before.as_ref()));
         quiet_hours = if problem.is_ok() { quiet_hours + 1 } else { 0 };
@@ -68,13 +69,6 @@ fn strays(stage: &Stage) -> Vec<usize> {
     while let Some(one) = reached.pop() {
         reached.extend(strays.extract_if(.., |&mut other| knows(one, other) || knows(other, one)));
     }
-    // One of those may not even start, since it must not show an empty folder.
-    let is_unknown = |number: &usize| {
-        let device = stage.machines[*number].device().filter(|_| stage.machines[*number].daemon.is_none());
-        let is_known = |device| members(stage).into_iter().any(|member| base_of(member).circle.is_member(device));
-        device.is_some_and(|device| !is_known(device))
-    };
-    strays.extend((0..stage.machines.len()).filter(is_unknown));
     strays
 }
 

@@ -46,6 +46,7 @@ pub async fn drill(stage: &mut Stage, entry: usize, owner: u8) -> Checked {
     machine.erase(|_| false);
 
     stage.check().await?;
+    stage.checker.truth.find_cut_off_snapshots(&stage.machines);
     let serving = &serving_before & &serving(stage, entry, &keys)?;
     let truth = &stage.checker.truth;
     let margins =

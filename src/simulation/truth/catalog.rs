@@ -48,12 +48,6 @@ pub struct KnownSnapshot {
     pub contents: Option<Contents>,
 }
 
-impl KnownSnapshot {
-    pub fn sizes(&self) -> impl Iterator<Item = Size> {
-        self.contents.iter().flat_map(|contents| contents.versions.keys().copied())
-    }
-}
-
 #[derive(Default)]
 pub struct Contents {
     pub trees: BTreeSet<ChunkId>,

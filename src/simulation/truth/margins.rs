@@ -7,7 +7,7 @@ use super::catalog::{Catalog, KnownSnapshot};
 use super::history::History;
 use super::stores::{Fragment, Stores};
 use super::versions::Size;
-use crate::format::ids::{ChunkId, PackId};
+use crate::format::ids::{ChunkId, PackId, SnapshotId};
 
 pub const UNREADABLE: isize = -1;
 
@@ -66,10 +66,11 @@ impl<'a> Margins<'a> {
     }
 
     /// Whether a snapshot with that version can be merged, which takes all of its trees.
-    pub fn allow_merging(&self, size: Size) -> bool {
+    pub fn allow_merging(&self, size: Size, cut_off: &BTreeSet<SnapshotId>) -> bool {
         let has_its_trees =
             |snapshot: &KnownSnapshot| snapshot.contents.iter().all(|it| self.of_chunks(&it.trees) >= 0);
-        self.catalog.snapshots.iter().any(|snapshot| self.protect_in(snapshot, size, 0) && has_its_trees(snapshot))
+        let mut snapshots = self.catalog.snapshots.iter().filter(|snapshot| !cut_off.contains(&snapshot.id));
+        snapshots.any(|snapshot| self.protect_in(snapshot, size, 0) && has_its_trees(snapshot))
     }
 
     fn protect_in(&self, snapshot: &KnownSnapshot, size: Size, losses: isize) -> bool {

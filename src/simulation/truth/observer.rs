@@ -13,7 +13,7 @@ use super::history::{History, Uptimes};
 use super::margins::Margins;
 use super::stores::{Fragment, Stores, Vanished};
 use super::versions::{Origin, Versions};
-use crate::format::ids::DeviceId;
+use crate::format::ids::{DeviceId, SnapshotId};
 use crate::net::memory::Switchboard;
 use crate::simulation::scenario::SCRATCH;
 use crate::simulation::story::Checked;
@@ -29,6 +29,8 @@ pub struct Truth {
     pub history: History,
     pub contacts: Contacts,
     pub folders: BTreeMap<DeviceId, FolderRecord>,
+    /// No head of these is left, and their owner has since begun another history. They are listed, but not merged into it.
+    pub cut_off: BTreeSet<SnapshotId>,
     pub uptimes: Uptimes,
     pub look_before_last: Option<Instant>,
     last_look: Option<Instant>,
@@ -95,6 +97,24 @@ impl Truth {
                 let are_awake = self.was_awake.contains(&device) && self.was_awake.contains(&holder);
                 let can_talk = device == holder || (is_connected && switchboard.can_reach(device, holder));
                 self.contacts.observe(device, holder, are_awake && can_talk);
+            }
+        }
+    }
+
+    /// This is too slow for every look.
+    pub fn find_cut_off_snapshots(&mut self, machines: &[Machine]) {
+        let is_left =
+            |id| machines.iter().filter_map(Machine::awake).any(|it| it.parts.base.heads.get(id).unwrap().is_some());
+        let left = self.history.heads.iter().filter(|(id, _)| is_left(**id));
+        let with_heads: BTreeSet<_> = left.map(|(_, (snapshot, _))| *snapshot).collect();
+        let mut have_begun_again = BTreeSet::new();
+        self.cut_off.clear();
+        for snapshot in self.catalog.snapshots.iter().rev() {
+            if have_begun_again.contains(&snapshot.owner) && !with_heads.contains(&snapshot.id) {
+                self.cut_off.insert(snapshot.id);
+            }
+            if snapshot.record.parents.is_empty() && self.history.published.contains(&snapshot.id) {
+                have_begun_again.insert(snapshot.owner);
             }
         }
     }

@@ -59,12 +59,21 @@ pub struct VolumeAccess {
     room: Arc<RoomMaker>,
 }
 
+/// Whether a file that is in a snapshot can be had from there.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Snapshots {
+    Sound,
+    /// Holders have lost packs that are not uploaded again yet.
+    Damaged,
+}
+
 #[derive(new)]
 pub struct Destination<'a> {
     access: &'a VolumeAccess,
     job: Job<'a>,
     tag: SourceTag,
     has_untagged_copies: bool,
+    snapshots: Snapshots,
     /// It starts at random, so that two imports use different names in the staging directory.
     last_alias: u64,
     /// The copies of files with hard links, by their device and inode in the source.
@@ -138,11 +147,19 @@ impl Destination<'_> {
 
     /// An import never destroys the only copy of something that came from elsewhere.
     fn check_saved(&self, inode: &Inode) -> Result<()> {
+        if !self.is_foreign(inode) {
+            return Ok(());
+        }
         let is_published = inode.changed <= self.access.volume.totals().published;
-        if !self.is_foreign(inode) || (is_published && !inode.is_dirty() && !inode.is_local_only()) {
+        let is_in_snapshot = is_published && !inode.is_dirty() && !inode.is_local_only();
+        if is_in_snapshot && self.snapshots == Snapshots::Sound {
             return Ok(());
         }
         Err(ImportError::refusal(match inode.file().and_then(|file| file.origin) {
+            _ if is_in_snapshot => {
+                "a file in its place may be in no snapshot, since holders have lost part of the backup, so it stays. Give \
+                 another DEST, or run `kithfs sync` first"
+            }
             None => {
                 "a file in its place was written in the folder and is in no snapshot, so it stays. Run `kithfs sync` \
                  first, or delete it"

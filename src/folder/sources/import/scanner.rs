@@ -14,7 +14,7 @@ use ignore::gitignore::Gitignore;
 
 use super::compare::Comparer;
 use super::copier::{Copier, Copying, Locality, Step};
-use super::destination::{Destination, Incoming, VolumeAccess};
+use super::destination::{Destination, Incoming, Snapshots, VolumeAccess};
 use super::disk;
 use super::hangs::Probes;
 use super::job::{ImportError, Imported, Job, Memory, Result, unmounted};
@@ -24,7 +24,7 @@ use crate::disk::mounts::mounts;
 use crate::folder::snapshot::UnsavedPaths;
 use crate::folder::snapshot::ignore_rules::{self, matcher};
 use crate::format::tree::Content;
-use crate::repository::index::Records;
+use crate::repository::history::HealthCheck;
 use crate::runtime::{Clock, Random};
 use crate::volume::inode::{Body, Ino, Inode};
 use crate::volume::names::HISTORY_NAME;
@@ -35,7 +35,7 @@ pub struct Importer {
     copying: Arc<Copying>,
     comparer: Arc<Comparer>,
     probes: Arc<Probes>,
-    records: Arc<Records>,
+    health: Arc<HealthCheck>,
     unsaved: Arc<UnsavedPaths>,
     clock: Clock,
     random: Random,
@@ -45,10 +45,12 @@ impl Importer {
     pub async fn run(&self, job: Job<'_>, memory: &mut Memory) -> Result<Imported> {
         let (root, found, tag) = job.watch.at(path_in(&job.import.source), || self.resolve(job, memory))?;
         let first_alias = self.random.value::<u64>() >> 1;
+        let health = self.health.now()?;
+        let snapshots = if health.lost_packs > 0 { Snapshots::Damaged } else { Snapshots::Sound };
         let mut scanner = Scanner {
             importer: self,
             job,
-            to: Destination::new(&self.access, job, tag, memory.has_untagged_copies, first_alias),
+            to: Destination::new(&self.access, job, tag, memory.has_untagged_copies, snapshots, first_alias),
             copier: Copier::new(&self.copying, job),
             tag,
             mount_points: mounts()?
@@ -58,7 +60,7 @@ impl Importer {
                 .collect(),
             excludes: matcher(job.import.excludes.iter().map(String::as_str)),
             damaged: self.unsaved.get().listed.iter().map(|unsaved| unsaved.ino).collect(),
-            has_losses: self.records.losses.get().missing_files > 0 && self.records.relearning().is_none(),
+            has_losses: health.missing_files > 0 && !health.is_relearning,
             root: &root,
             memory,
         };
