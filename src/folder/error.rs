@@ -27,6 +27,11 @@ impl FolderError {
     pub fn is_deleted(&self) -> bool {
         matches!(self, Self::Volume(VolumeError::Refused(libc::ENOENT)))
     }
+
+    /// Whether waiting for holders is of no use.
+    pub fn is_loss(&self) -> bool {
+        matches!(self, Self::Read(ReadError::Gone))
+    }
 }
 
 impl From<io::Error> for FolderError {

@@ -5,11 +5,10 @@ use std::sync::Arc;
 
 use derive_new::new;
 
-use super::error::{FolderError, Result};
+use super::error::Result;
 use super::notices::Notices;
 use super::on_demand::Loader;
 use super::turn::Turns;
-use crate::repository::ReadError;
 use crate::repository::history::Claims;
 use crate::repository::index::{Database, Records};
 use crate::runtime::{Event, Events, Tasks};
@@ -41,7 +40,7 @@ impl LostRoot {
 
     async fn load_or_begin_again(&self) -> Result<()> {
         let turn = self.turns.take().await;
-        if !matches!(self.loader.load_if_needed(Ino::ROOT).await, Err(FolderError::Read(ReadError::Gone))) {
+        if !self.loader.load_if_needed(Ino::ROOT).await.is_err_and(|error| error.is_loss()) {
             return Ok(());
         }
         tracing::warn!("no holder has the folder's snapshot any more, so the folder begins again from what is left");

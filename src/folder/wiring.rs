@@ -7,7 +7,7 @@ use super::base_trail::BaseTrail;
 use super::deleting::{Amender, Forgetting, Pruning};
 use super::lineage::{Checkout, Relearner};
 use super::lost_root::LostRoot;
-use super::merge::{Editor, Merger};
+use super::merge::{Editor, LostListings, Merger};
 use super::notices::Notices;
 use super::on_demand::{ArrivalCheck, Evictor, Fetcher, Filler, Loader, ReadAhead, ReadCache, Supplier};
 use super::room::RoomMaker;
@@ -69,7 +69,7 @@ impl Folder {
         let turns = Arc::new(Turns::default());
         let notices = share!(Notices: volume);
 
-        let loader = share!(Loader: volume, notices, reader, head_merger, history, snapshots);
+        let loader = share!(Loader: volume, notices, head_merger, history, snapshots);
         let filler = share!(Filler: volume, reader, tasks);
         let read_ahead = share!(ReadAhead: volume, index, reader, tasks);
         let read_cache = share!(ReadCache: volume, lanes, reader, filler, read_ahead, tasks);
@@ -88,8 +88,10 @@ impl Folder {
             schedule, readiness, walker, losses, shelterer, unsaved, settings, events);
 
         let editor = share!(Editor: keys, volume, loader, notices, clock);
-        let merger = share!(Merger: volume, database, heads, records, holders, history, tips, claims, index_reader,
-            head_merger, head_sender, turns, notices, loader, schedule, snapshotter, editor, tasks, events);
+        let lost_listings = share!(LostListings: index, holders, reader);
+        let merger = share!(Merger: volume, database, heads, records, holders, surveyor, history, tips, claims,
+            index_reader, head_merger, head_sender, turns, notices, loader, schedule, snapshotter, editor,
+            lost_listings, tasks, events);
 
         let amender = share!(Amender: records, placement, history, claims, head_sender, loader, shelterer, snapshotter,
             merger, events);
@@ -114,7 +116,7 @@ impl Folder {
         let probes = share!(Probes: tasks);
         let importer = share!(Importer: access, copying, comparer, probes, health, unsaved, clock, random);
         let source_records = share!(SourceRecords: database);
-        let sources = share!(Sources: database, source_records, importer, clock, tasks);
+        let sources = share!(Sources: database, source_records, importer, checkout, clock, tasks);
 
         Ok(Self {
             volume, notices, loader, supplier, fetcher, evictor, room, schedule, unsaved, pruning, forgetting, checkout,

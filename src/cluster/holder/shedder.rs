@@ -44,7 +44,7 @@ impl Shedder {
             let left = self.with_store(Store::excess_bytes).await;
             report(meter, doing, total.saturating_sub(left), total);
         };
-        while self.with_store(is_overfull).await && self.evictor.evict_one().await.is_ok() {
+        while self.evict_if_overfull().await {
             show("dropping spare fragments").await;
         }
         for Item { name, rank, .. } in self.with_store(in_order_of_leaving).await {
@@ -56,6 +56,19 @@ impl Shedder {
             }
         }
         self.with_store(Store::excess_bytes).await
+    }
+
+    /// Returns whether a spare fragment has gone.
+    async fn evict_if_overfull(&self) -> bool {
+        self.with_store(is_overfull).await && self.evictor.evict_one().await.is_ok()
+    }
+
+    /// A disk that has become tight cannot wait for the next try to hand fragments over.
+    async fn relieve_disk_every(&self, interval: Duration) {
+        loop {
+            sleep(interval).await;
+            while self.with_store(|store, _| store.is_disk_tight()).await && self.evict_if_overfull().await {}
+        }
     }
 
     async fn give_up(&self, mover: &FragmentMover, name: FragmentName, rank: Rank) -> Result<(), Refusal> {
@@ -118,6 +131,7 @@ impl Worker for OfferKeeper {
         let pause = self.while_stuck.next_pause(heartbeat, LONGEST_PAUSE_WHILE_STUCK);
         tokio::select! {
             () = sleep(pause) => {}
+            () = self.shedder.relieve_disk_every(heartbeat), if pause > heartbeat => {}
             () = changed(&mut self.settings) => self.while_stuck.reset(),
             Some(()) = OptionFuture::from(self.stuck_until.as_mut().map(Changes::next)) => {}
         }

@@ -116,9 +116,8 @@ async fn a_second_card_does_not_replace_a_photo_whose_snapshot_is_lost() {
     import_card("first").await;
     laptop.back_up().await;
     laptop.ask(requests::Pause { length: Duration::from_secs(86_400) }).await;
-    friends[0].stop().await;
-    friends[0].files_kept_for(&laptop).into_iter().for_each(|file| fs::remove_file(file).unwrap());
-    friends[0].start().await;
+    let everything = friends[0].files_kept_for(&laptop);
+    friends[0].lose_fragments(&everything).await;
     until("the loss is known", async || laptop.status().await.state == State::AtRisk).await;
 
     let problems = import_card("second").await.problems;

@@ -20,8 +20,8 @@ use crate::control::answers::Synced;
 use crate::control::status::Status;
 use crate::control::{Handle, Parts, requests};
 use crate::daemon::device::{Device, Frontends};
-use crate::daemon::node::Node;
-use crate::disk::files::create_private_directory;
+use crate::daemon::node::{Node, STATE_FILE};
+use crate::disk::files::{create_private_directory, if_found};
 use crate::disk::home::Home;
 use crate::format::ids::ChunkId;
 use crate::format::index::Snapshot;
@@ -37,6 +37,7 @@ use crate::restore::{ChunkStream, Listener, Overwrite, Restore, Setback, restore
 use crate::runtime::{Clock, Progress, Runtime};
 use crate::settings::Settings;
 use crate::settings::file::ConfigFile;
+use crate::simulation::world::damage;
 pub use crate::simulation::world::files::volume_path as path;
 use crate::simulation::world::files::{file_at, place_of, read, save};
 use crate::volume::attributes::{Change, SetIdBits};
@@ -229,6 +230,10 @@ impl Machine {
         loader.with(|volume| volume.unlink(Ino::ROOT, name.as_bytes())).await.unwrap();
     }
 
+    pub async fn remove_directory(&self, name: &str) -> crate::folder::Result<()> {
+        self.device().folder.loader.with(|volume| volume.remove_directory(Ino::ROOT, name.as_bytes())).await
+    }
+
     /// Reads a file as the mount does, fetching what the volume lacks.
     pub async fn read(&self, name: &str) -> crate::folder::Result<Vec<u8>> {
         let folder = &self.device().folder;
@@ -258,6 +263,24 @@ impl Machine {
     pub fn files_kept_for(&self, owner: &Machine) -> Vec<PathBuf> {
         let directory = self.home.default_store.join(format!("{:#}", owner.keys.owner));
         if directory.exists() { files_below(&directory) } else { Vec::new() }
+    }
+
+    pub fn fragment_files(&self) -> Vec<PathBuf> {
+        damage::fragment_files(&self.home)
+    }
+
+    /// Deletes files of the store, and restarts so that their loss is known.
+    pub async fn lose_fragments(&mut self, files: &[PathBuf]) {
+        self.stop().await;
+        files.iter().for_each(|file| fs::remove_file(file).unwrap());
+        self.start().await;
+    }
+
+    /// Deletes the device's database, its cache and its store, while the machine is off.
+    pub fn lose_all_but_the_folder(&self) {
+        self.lose(STATE_FILE);
+        if_found(fs::remove_dir_all(&self.home.cache)).unwrap();
+        damage::wipe_store(&self.home);
     }
 
     pub fn bytes_held_for(&self, owner: &Machine) -> u64 {

@@ -3,6 +3,7 @@
 mod alerts;
 mod backup;
 mod deleting;
+mod losses;
 mod machine;
 mod merging;
 mod recovery;

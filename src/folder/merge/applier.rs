@@ -5,6 +5,7 @@
 use derive_new::new;
 
 use super::editor::{Editor, Live, Place, content_of};
+use super::lost_listings::LostListings;
 use super::moves::Moves;
 use crate::folder::error::{FolderError, Result};
 use crate::folder::on_demand::Loader;
@@ -59,6 +60,7 @@ pub struct Applier<'a> {
     volume: &'a Volume,
     loader: &'a Loader,
     editor: &'a Editor,
+    lost_listings: &'a LostListings,
     overlay: &'a Overlay<'a>,
     base: Option<&'a Snapshot>,
     theirs: &'a Snapshot,
@@ -67,6 +69,8 @@ pub struct Applier<'a> {
     #[new(default)]
     is_contested: bool,
     #[new(default)]
+    removes_directory: bool,
+    #[new(default)]
     moves: Moves,
 }
 
@@ -74,6 +78,11 @@ impl Applier<'_> {
     /// Whether the survey found that they changed a file whose bytes here are in no snapshot, and may be the very same.
     pub fn is_contested(&self) -> bool {
         self.is_contested
+    }
+
+    /// Whether the survey found that they removed a directory which is here.
+    pub fn removes_directory(&self) -> bool {
+        self.removes_directory
     }
 
     pub async fn run(&mut self, pass: Pass) -> Result<()> {
@@ -169,7 +178,12 @@ impl Applier<'_> {
         }
         let removed = change.base_directory.filter(|_| change.their_directory.is_none());
         if let Some(base) = removed.filter(|_| self.pass == Pass::Survey) {
+            self.removes_directory = true;
             self.moves.note_removed(place, *ino, inode, base);
+        }
+        if self.pass == Pass::Remove && removed.is_some() && self.lost_listings.include(inode).await {
+            self.volume.request_snapshot()?;
+            return Ok(Some(live));
         }
         self.directory(*ino, change.base_directory, change.their_directory, depth).await?;
         if self.pass == Pass::Remove && removed.is_some() && self.editor.try_replace(place, Some(&live), None).await? {

@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use super::applier::{Applier, Pass};
 use super::editor::Editor;
 use super::lost_base::BaseRebuilder;
+use super::lost_listings::LostListings;
 use crate::folder::error::{FolderError, Result};
 use crate::folder::notices::Notices;
 use crate::folder::on_demand::Loader;
@@ -19,7 +20,7 @@ use crate::format::ids::HeadId;
 use crate::heads::Heads;
 use crate::policy::rounds::Round;
 use crate::repository::history::{Claims, HeadMerger, History, IndexReader, TipSelector};
-use crate::repository::holders::HolderStatus;
+use crate::repository::holders::{HolderStatus, Surveyor};
 use crate::repository::index::{Database, Records};
 use crate::repository::tree::Marks;
 use crate::repository::write::HeadSender;
@@ -51,6 +52,7 @@ pub struct Merger {
     heads: Heads,
     records: Arc<Records>,
     holders: Arc<HolderStatus>,
+    surveyor: Arc<Surveyor>,
     history: Arc<History>,
     tips: Arc<TipSelector>,
     claims: Arc<Claims>,
@@ -63,6 +65,7 @@ pub struct Merger {
     schedule: Arc<Schedule>,
     snapshotter: Arc<Snapshotter>,
     editor: Arc<Editor>,
+    lost_listings: Arc<LostListings>,
     tasks: Tasks,
     events: Events,
 }
@@ -138,7 +141,8 @@ impl Merger {
         let was_clean = self.is_clean();
 
         let rebuilt;
-        let applier_from = |base| Applier::new(&self.volume, &self.loader, &self.editor, &overlay, base, &theirs);
+        let applier_from =
+            |base| Applier::new(&self.volume, &self.loader, &self.editor, &self.lost_listings, &overlay, base, &theirs);
         let mut applier = applier_from(base.as_ref());
         match (applier.run(Pass::Survey).await, &base) {
             (Ok(()), _) if applier.is_contested() && if_contested == IfContested::Stop => {
@@ -153,6 +157,10 @@ impl Merger {
             (surveyed, _) => surveyed?,
         }
 
+        // Whether a directory goes depends on what the holders have of it now.
+        if applier.removes_directory() {
+            self.surveyor.survey_all().await;
+        }
         self.record_beginning(&bases, tips).await?;
         applier.run(Pass::Add).await?;
         applier.run(Pass::Remove).await?;

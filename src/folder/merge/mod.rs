@@ -3,8 +3,10 @@
 mod applier;
 mod editor;
 mod lost_base;
+mod lost_listings;
 mod merger;
 mod moves;
 
 pub use self::editor::Editor;
+pub use self::lost_listings::LostListings;
 pub use self::merger::Merger;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use derive_new::new;
 
 use super::loader::Loader;
-use crate::folder::error::Result;
+use crate::folder::error::{FolderError, Result};
 use crate::repository::holders::{HolderStatus, Outlook};
 use crate::repository::index::Index;
 use crate::volume::Volume;
@@ -24,22 +24,22 @@ pub struct ArrivalCheck {
 }
 
 impl ArrivalCheck {
-    /// It covers all that is still to be fetched, and passes over the directories that cannot be read now.
-    pub async fn finds_lost_content(&self) -> Result<bool> {
-        let tops = if self.volume.totals().lacks_content { vec![Ino::ROOT] } else { self.volume.arrivals()? };
+    /// It fails if it has found none, and could not read everything below `tops`.
+    pub async fn finds_lost_content(&self, tops: &[Ino]) -> Result<bool> {
         let outlook = self.holders.outlook();
         let mut has_found = false;
-        for top in tops {
+        let mut unread = None;
+        for &top in tops {
             let until_lost = async |ino, inode: &Inode, ()| {
                 has_found = inode.may_lack_content() && self.has_lost_chunk(&outlook, ino)?;
                 Ok((!has_found).then_some(()))
             };
-            self.loader.visit(top, (), until_lost).await?;
-            if has_found {
-                break;
+            unread = self.loader.visit(top, (), until_lost).await?.or(unread);
+            if has_found || unread.as_ref().is_some_and(FolderError::is_loss) {
+                return Ok(true);
             }
         }
-        Ok(has_found)
+        unread.map_or(Ok(false), Err)
     }
 
     fn has_lost_chunk(&self, outlook: &Outlook, file: Ino) -> Result<bool> {

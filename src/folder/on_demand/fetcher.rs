@@ -25,6 +25,20 @@ enum Wanted {
     Welcome,
 }
 
+/// What the folder has taken in from snapshots, and has still to check and fetch.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Arrivals {
+    /// The folder was filled from a snapshot.
+    is_whole_tree: bool,
+    merged: Vec<Ino>,
+}
+
+impl Arrivals {
+    pub fn tops(&self) -> Vec<Ino> {
+        if self.is_whole_tree { vec![Ino::ROOT] } else { self.merged.clone() }
+    }
+}
+
 /// Its async methods belong in a job.
 #[derive(new)]
 pub struct Fetcher {
@@ -41,28 +55,35 @@ impl Fetcher {
         Ok(totals.pin_requests > 0 || totals.lacks_content || !self.volume.arrivals()?.is_empty())
     }
 
-    /// Fetches what must stay local, then as much as fits of a recovered volume and of other devices' changes.
-    pub async fn catch_up(&self) -> Result<()> {
-        let totals = self.volume.totals();
-        let meter = Meter::default();
-        let mut outcome = Ok(());
-        if totals.pin_requests > 0 {
-            match self.fetch_below(&[Ino::ROOT], Wanted::Staying, &meter).await {
-                Ok(_) => self.volume.fetched_pinned(totals.pin_requests),
-                Err(error) => outcome = Err(error),
-            }
+    pub fn arrivals(&self) -> Result<Arrivals> {
+        Ok(Arrivals { is_whole_tree: self.volume.totals().lacks_content, merged: self.volume.arrivals()? })
+    }
+
+    /// Fetches what must stay local, if any of that may be new.
+    pub async fn fetch_pinned(&self) -> Result<()> {
+        let requests = self.volume.totals().pin_requests;
+        if requests > 0 {
+            self.fetch_below(&[Ino::ROOT], Wanted::Staying, &Meter::default()).await?;
+            self.volume.fetched_pinned(requests);
         }
-        if totals.lacks_content {
-            self.fetch_below(&[Ino::ROOT], Wanted::Welcome, &meter).await?;
+        Ok(())
+    }
+
+    /// Fetches what must stay local of the arrivals, and as much of the rest as fits.
+    pub async fn fetch_arrivals(&self, arrivals: &Arrivals) -> Result<()> {
+        let meter = Meter::default();
+        let staying = self.fetch_below(&arrivals.merged, Wanted::Staying, &meter).await;
+        self.fetch_below(&arrivals.tops(), Wanted::Welcome, &meter).await?;
+        staying.map(drop)
+    }
+
+    pub fn strike_off(&self, arrivals: &Arrivals) {
+        if arrivals.is_whole_tree {
             self.volume.fetched_content();
         }
-        let arrivals = self.volume.arrivals()?;
-        self.fetch_below(&arrivals, Wanted::Staying, &meter).await?;
-        self.fetch_below(&arrivals, Wanted::Welcome, &meter).await?;
-        for ino in arrivals {
+        for &ino in &arrivals.merged {
             self.volume.fetched_arrival(ino);
         }
-        outcome
     }
 
     /// Returns the bytes fetched.

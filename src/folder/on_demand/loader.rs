@@ -13,7 +13,6 @@ use crate::format::tree::{Content, Directory, Span};
 use crate::repository::ReadError;
 use crate::repository::history::naming::directory_name;
 use crate::repository::history::{HeadMerger, History, Snapshots};
-use crate::repository::read::ChunkReader;
 use crate::repository::tree::{Pages, Slices, VolumePath};
 use crate::volume::inode::{Ino, Inode};
 use crate::volume::{self, Volume, VolumeError};
@@ -39,8 +38,7 @@ enum Step {
 pub struct Loader {
     volume: Arc<Volume>,
     notices: Arc<Notices>,
-    reader: Arc<ChunkReader>,
-    /// Directories are read through this, which tells what is lost from what is out of reach.
+    /// Everything is read through this, which tells what is lost from what is out of reach.
     head_merger: Arc<HeadMerger>,
     history: Arc<History>,
     snapshots: Arc<Snapshots>,
@@ -106,7 +104,7 @@ impl Loader {
     }
 
     async fn load_file(&self, ino: Ino, spans: &[Span]) -> Result<()> {
-        let mut slices = Slices::new(&self.reader, spans);
+        let mut slices = Slices::new(&*self.head_merger, spans);
         loop {
             let batch = slices.take(SLICES_AT_ONCE).await?;
             if batch.is_empty() {
@@ -154,7 +152,8 @@ impl Loader {
     }
 
     /// Visits `top` and everything below it, loading as it goes. `visit` gets what it returned for the directory
-    /// above, and returns `None` to stop. What cannot be read is passed over, and the last such failure is returned.
+    /// above, and returns `None` to stop. What cannot be read is passed over, and one such failure is returned: a loss,
+    /// if there was any.
     pub async fn visit<T: Copy>(
         &self,
         top: Ino,
@@ -172,7 +171,7 @@ impl Loader {
                 Ok(true) => {}
                 Ok(false) => break,
                 Err(error) if error.is_deleted() => {}
-                Err(error @ FolderError::Read(_)) => failure = Some(error),
+                Err(error @ FolderError::Read(_)) => failure = failure.filter(FolderError::is_loss).or(Some(error)),
                 Err(error) => return Err(error),
             }
         }

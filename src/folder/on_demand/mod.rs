@@ -11,7 +11,7 @@ mod supplier;
 
 pub use self::arrival_check::ArrivalCheck;
 pub use self::evictor::{Eviction, Evictor, HEADROOM_BYTES};
-pub use self::fetcher::Fetcher;
+pub use self::fetcher::{Arrivals, Fetcher};
 pub use self::filler::Filler;
 pub use self::loader::Loader;
 pub use self::read_ahead::ReadAhead;

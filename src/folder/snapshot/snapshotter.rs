@@ -52,15 +52,38 @@ pub struct Snapshotter {
 
 impl Snapshotter {
     pub async fn take_round(&self, turn: &mut Turn, round: Round) -> Result<()> {
+        self.take_round_if(self.readiness.prepare(round), turn, round).await
+    }
+
+    /// Asks the holders as a round would. If they cannot take one, the round ends there.
+    pub async fn require_ready(&self, turn: &mut Turn, round: Round) -> Result<()> {
+        match self.readiness.prepare(round).await {
+            Ok(()) => Ok(()),
+            Err(error) => self.take_round_if(async { Err(error) }, turn, round).await,
+        }
+    }
+
+    async fn take_round_if(
+        &self,
+        ready: impl Future<Output = Result<()>>,
+        turn: &mut Turn,
+        round: Round,
+    ) -> Result<()> {
         self.schedule.begin_round();
-        let outcome = self.run_or_shrink(turn, round).instrument(tracing::debug_span!("round", kind = ?round)).await;
+        let span = tracing::debug_span!("round", kind = ?round);
+        let outcome = self.run_or_shrink(ready, turn, round).instrument(span).await;
         self.schedule.end_round(&outcome);
         outcome.map(drop)
     }
 
-    async fn run_or_shrink(&self, turn: &mut Turn, round: Round) -> Result<u64> {
+    async fn run_or_shrink(
+        &self,
+        ready: impl Future<Output = Result<()>>,
+        turn: &mut Turn,
+        round: Round,
+    ) -> Result<u64> {
         tracing::debug!(pending_bytes = self.volume.totals().pending_bytes, "beginning");
-        let outcome = match self.readiness.prepare(round).await {
+        let outcome = match ready.await {
             Ok(()) => self.run(turn, round).await,
             Err(error) => Err(error),
         };

@@ -14,6 +14,7 @@ use super::import::{Import, ImportError, Imported, Importer, Job, NO_ANSWER};
 use super::record::{Source, SourceRecords};
 use super::runs::{Run, Runs};
 use crate::disk::files::{path_in, shown};
+use crate::folder::lineage::Checkout;
 use crate::policy::verdict::SourceFacts;
 use crate::repository::index::Database;
 use crate::runtime::{Clock, Meter, Tasks, report};
@@ -46,6 +47,7 @@ pub struct Sources {
     database: Database,
     records: Arc<SourceRecords>,
     importer: Arc<Importer>,
+    checkout: Arc<Checkout>,
     clock: Clock,
     tasks: Tasks,
     /// These are kithfs's own directories, which it must not copy into itself.
@@ -168,6 +170,10 @@ impl Sources {
 
     /// Starts a repeat, unless the destination is busy.
     fn start_repeat(self: &Arc<Self>, listed: Source) {
+        // The folder would be mounted with nothing but this source in it, and what has changed there would conflict.
+        if matches!(self.checkout.would_look_empty(), Ok(true)) {
+            return;
+        }
         let run = Arc::new(Run::for_repeat(listed.import.clone()));
         if self.runs.begin(&run).is_err() {
             return;

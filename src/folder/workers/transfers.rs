@@ -10,11 +10,12 @@ use tokio::time::sleep;
 use super::disk::volume_until;
 use crate::folder::error::{FolderError, Result};
 use crate::folder::merge::Merger;
-use crate::folder::on_demand::{ArrivalCheck, Fetcher};
+use crate::folder::on_demand::{ArrivalCheck, Arrivals, Fetcher};
 use crate::folder::snapshot::{LossTracker, Schedule, Snapshotter, UnsavedPaths};
 use crate::folder::sources::Sources;
 use crate::folder::turn::Turns;
 use crate::policy::rounds::{self, Changes, Due, Round, RoundFacts};
+use crate::repository::Wait;
 use crate::repository::history::HealthCheck;
 use crate::repository::holders::Placement;
 use crate::repository::index::{Records, Relearning};
@@ -69,8 +70,15 @@ impl Uploading {
         let snapshotter = self.snapshotter.clone();
         self.tasks.job(async move || {
             let mut turn = turns.take().await;
-            // One line of history is simpler than two. A merge that fails holds no backup up, and has its own worker.
-            if let Err(error) = merger.merge_in_turn(&mut turn).await {
+            // One line of history is simpler than two.
+            let mut merged = merger.merge_in_turn(&mut turn).await;
+            if matches!(merged, Err(FolderError::Read(_))) {
+                // The holders that the round is about to dial may have what the merge lacked.
+                snapshotter.require_ready(&mut turn, round).await?;
+                merged = merger.merge_in_turn(&mut turn).await;
+            }
+            // A merge that fails holds no backup up, and has its own worker.
+            if let Err(error) = merged {
                 tracing::debug!("the round goes on without a merge: {error}");
             }
             snapshotter.take_round(&mut turn, round).await
@@ -147,23 +155,47 @@ pub struct Fetching {
     schedule: Arc<Schedule>,
     clock: Clock,
     tasks: Tasks,
-    /// One recheck is asked for, however often the fetching fails.
+    /// One recheck is asked for on their account, however often their fetching fails.
     #[new(default)]
-    has_asked_for_recheck: bool,
+    suspected: Option<Arrivals>,
 }
 
 impl Fetching {
-    async fn check_arrivals(&mut self) -> Result<()> {
-        if self.has_asked_for_recheck || self.health.now()?.is_at_risk() {
+    /// It fails if it cannot tell yet.
+    async fn check(&mut self, arrivals: &Arrivals) -> Result<()> {
+        let tops = arrivals.tops();
+        let health = self.health.now()?;
+        // While a file is missing, every round looks at all of them.
+        if tops.is_empty() || self.suspected.as_ref() == Some(arrivals) || health.missing_files > 0 {
             return Ok(());
         }
+        if health.has_unread_index || health.is_relearning {
+            return Err(Wait::History.into());
+        }
         let check = self.arrival_check.clone();
-        if self.tasks.job(async move || check.finds_lost_content().await).await? {
-            self.has_asked_for_recheck = true;
+        if self.tasks.job(async move || check.finds_lost_content(&tops).await).await? {
+            self.suspected = Some(arrivals.clone());
             self.losses.suspect_missing(1);
             self.schedule.urge();
         }
         Ok(())
+    }
+
+    async fn check_and_fetch(&mut self) -> Result<()> {
+        self.placement.require_unheld()?;
+        let arrivals = self.fetcher.arrivals()?;
+        let checked = self.check(&arrivals).await;
+        let fetcher = self.fetcher.clone();
+        let pinned = self.tasks.job(async move || fetcher.fetch_pinned().await).await;
+        let fetcher = self.fetcher.clone();
+        let wanted = arrivals.clone();
+        self.tasks.job(async move || fetcher.fetch_arrivals(&wanted).await).await?;
+        // They stay on the list until they have been checked, even if nothing more of them fits.
+        if checked.is_err() {
+            self.check(&arrivals).await?;
+        }
+        self.fetcher.strike_off(&arrivals);
+        pinned
     }
 }
 
@@ -173,12 +205,9 @@ impl Worker for Fetching {
 
     async fn work(&mut self) -> std::result::Result<(), Setback> {
         while self.fetcher.has_work()? {
-            self.placement.require_unheld().map_err(FolderError::from)?;
-            self.check_arrivals().await?;
-            let fetcher = self.fetcher.clone();
-            self.tasks.job(async move || fetcher.catch_up().await).await?;
+            self.check_and_fetch().await?;
         }
-        self.has_asked_for_recheck = false;
+        self.suspected = None;
         Ok(())
     }
 

@@ -101,7 +101,8 @@ impl Verifier {
         verified.damaged = damage.into_iter().map(|(device, count)| (self.circle.name_of(device), count)).collect();
         self.records.losses.update(|losses| losses.has_lost_history &= !unreadable.is_empty());
         self.database.commit().await?;
-        if unreadable.is_empty() {
+        // Content that was lost before any index listed it has no pack to challenge.
+        if unreadable.is_empty() && self.records.losses.get().missing_files == 0 {
             return Ok(verified);
         }
         report(meter, "finding the files that are affected", 0, 0);

@@ -1,0 +1,131 @@
+//! The holders have lost more than the redundancy covers. What is left must stay, and the loss must be told.
+
+use std::fs;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::machine::{Lan, Machine, path, until};
+use crate::cluster::membership::IfNeeded;
+use crate::control::requests;
+use crate::folder::sources::Repeat;
+use crate::folder::sources::import::Import;
+use crate::format::chunker::noise;
+use crate::policy::verdict::State;
+use crate::repository::check::Depth;
+
+/// Returns a laptop that is off, and a desktop that has never seen what the laptop has in `photos`.
+async fn lose_the_list_of_photos(lan: &Lan) -> (Machine, Machine, Vec<Machine>) {
+    let (mut laptop, mut friends) = lan.circle(1, "").await;
+    laptop.write("photos/first", b"1").await;
+    laptop.back_up().await;
+    let with_the_list = friends[0].fragment_files();
+    laptop.write("letter", b"dear").await;
+    laptop.back_up().await;
+    laptop.stop().await;
+
+    let mut desktop = lan.machine(0, "desktop", "");
+    desktop.recover(&friends[0], None).await;
+    friends[0].lose_fragments(&with_the_list).await;
+    desktop.start().await;
+    until_a_file_is_said_to_be_missing(&desktop).await;
+    (laptop, desktop, friends)
+}
+
+/// Afterwards the owner is off, and no index lists what it had only on holders.
+async fn begin_the_backup_anew(owner: &mut Machine, friends: &mut [Machine]) {
+    owner.stop().await;
+    owner.lose_all_but_the_folder();
+    for friend in &mut *friends {
+        friend.stop().await;
+        friend.lose_all_but_the_folder();
+    }
+    for friend in friends {
+        friend.start().await;
+    }
+    owner.start().await;
+    owner.write("scan", &noise(2, 100_000)).await;
+    until("the scan is backed up", async || owner.status().await.pending_bytes == 0).await;
+    owner.sync().await;
+    owner.stop().await;
+}
+
+async fn until_a_file_is_said_to_be_missing(machine: &Machine) {
+    let is_told = async || machine.status().await.summary.contains("neither here nor on holders");
+    until("the loss is told", is_told).await;
+    assert_eq!(machine.status().await.state, State::AtRisk);
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn giving_up_a_lost_directory_deletes_no_last_copy_elsewhere() {
+    let (mut laptop, mut desktop, _friends) = lose_the_list_of_photos(&Lan::new()).await;
+    desktop.remove_directory("photos").await.unwrap();
+    desktop.write("of the desktop", b"2").await;
+    desktop.back_up().await;
+    desktop.stop().await;
+
+    laptop.start().await;
+    until("the laptop has merged", async || laptop.read("of the desktop").await.is_ok()).await;
+    laptop.back_up().await;
+    assert_eq!(laptop.restore_newest().await["photos/first"], b"1");
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_recovered_machine_notices_a_directory_that_no_index_lists() {
+    let lan = Lan::new();
+    let (_laptop, mut desktop, mut friends) = lose_the_list_of_photos(&lan).await;
+    desktop.ask(requests::Remove { name: "laptop".into(), if_needed: IfNeeded::Force }).await;
+    begin_the_backup_anew(&mut desktop, &mut friends).await;
+
+    let mut new = lan.machine(0, "new", "");
+    new.recover(&friends[0], Some("desktop")).await;
+    new.start().await;
+    until_a_file_is_said_to_be_missing(&new).await;
+    assert_eq!(new.ask(requests::Verify { depth: Depth::Sample }).await.lost_paths, ["photos"]);
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_file_that_no_index_lists_is_noticed_although_a_friend_was_off_at_first() {
+    let lan = Lan::new();
+    let (mut laptop, mut friends) = lan.circle(2, "").await;
+    laptop.write("photo", &noise(1, 500_000)).await;
+    laptop.back_up().await;
+    laptop.ask(requests::Evict { path: path("") }).await;
+    begin_the_backup_anew(&mut laptop, &mut friends).await;
+    friends[1].stop().await;
+    let mut with_the_scan = friends[0].fragment_files();
+    with_the_scan.retain(|file| fs::metadata(file).unwrap().len() > 100_000);
+    friends[0].lose_fragments(&with_the_scan).await;
+
+    let mut new = lan.machine(0, "new", "cache.limit = \"1kB\"");
+    new.recover(&friends[0], Some("laptop")).await;
+    new.start().await;
+    sleep(Duration::from_secs(10)).await;
+    friends[1].start().await;
+    until_a_file_is_said_to_be_missing(&new).await;
+    assert_eq!(new.ask(requests::Verify { depth: Depth::Sample }).await.lost_paths, ["photo"]);
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_kept_import_waits_for_a_folder_that_is_being_rebuilt() {
+    let (mut laptop, mut friends) = Lan::new().circle(1, "").await;
+    let source = tempfile::TempDir::new().unwrap();
+    fs::write(source.path().join("letter"), "old").unwrap();
+    let source_path = source.path().as_os_str().as_encoded_bytes().to_vec().into();
+    let import = Import { source: source_path, destination: path("in"), deletes: false, excludes: Vec::new() };
+    laptop.ask(requests::Import { import, repeat: Repeat::Kept }).await;
+    laptop.back_up().await;
+    laptop.stop().await;
+    friends[0].stop().await;
+    laptop.lose_all_but_the_folder();
+    laptop.lose(crate::volume::DATABASE);
+    fs::write(source.path().join("letter"), "newer").unwrap();
+
+    laptop.start().await;
+    sleep(Duration::from_secs(600)).await;
+    assert!(laptop.device().folder.checkout.would_look_empty().unwrap());
+    friends[0].start().await;
+    until("it is imported", async || laptop.read("in/letter").await.is_ok_and(|bytes| bytes == b"newer")).await;
+    laptop.back_up().await;
+    assert_eq!(laptop.restore_newest().await.len(), 1);
+}
