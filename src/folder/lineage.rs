@@ -46,6 +46,8 @@ impl Checkout {
         if !self.volume.is_blank()? {
             return Ok(());
         }
+        // Without a trail, it would pass for a folder of format version 1, which descends from this device's last head.
+        self.volume.set_base_trail(&[]);
         // These records may be those of a folder whose database was lost.
         self.unsaved.replace(&Default::default());
         self.records.lineage.update(|lineage| {
@@ -68,6 +70,7 @@ impl Checkout {
         self.claims.renew()?;
         self.database.commit().await?;
         self.volume.adopt(&snapshot)?;
+        self.volume.set_base_trail(&[id]);
         Ok(self.volume.commit()?)
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::machine::{Lan, Machine, path, until};
+use super::machine::{Lan, Machine, files, path, until};
 use crate::cluster::membership::IfNeeded;
 use crate::control::requests;
 use crate::folder::sources::Repeat;
@@ -13,6 +13,7 @@ use crate::folder::sources::import::Import;
 use crate::format::chunker::noise;
 use crate::policy::verdict::State;
 use crate::repository::check::Depth;
+use crate::volume::attributes::Change;
 
 /// Returns a laptop that is off, and a desktop that has never seen what the laptop has in `photos`.
 async fn lose_the_list_of_photos(lan: &Lan) -> (Machine, Machine, Vec<Machine>) {
@@ -68,6 +69,43 @@ async fn giving_up_a_lost_directory_deletes_no_last_copy_elsewhere() {
     until("the laptop has merged", async || laptop.read("of the desktop").await.is_ok()).await;
     laptop.back_up().await;
     assert_eq!(laptop.restore_newest().await["photos/first"], b"1");
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn two_machines_agree_on_the_attributes_of_a_lost_directory() {
+    let lan = Lan::new();
+    let (_laptop, desktop, friends) = lose_the_list_of_photos(&lan).await;
+    desktop.sync().await;
+    let mut new = lan.machine(0, "new", "");
+    new.recover(&friends[0], None).await;
+    new.start().await;
+    until_a_file_is_said_to_be_missing(&new).await;
+
+    let photos = async |machine: &Machine| machine.device().folder.loader.find(&path("photos")).await.unwrap();
+    let private = Change { permissions: Some(0o710), ..Change::default() };
+    desktop.device().folder.volume.change(photos(&desktop).await, private).unwrap();
+    let permissions = async || new.device().folder.volume.inode(photos(&new).await).unwrap().attributes.permissions;
+    until("it has arrived", async || permissions().await == 0o710).await;
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_folder_that_was_written_to_while_it_was_rebuilt_deletes_nothing() {
+    let (mut laptop, mut friends) = Lan::new().circle(1, "").await;
+    laptop.write("photo", b"1").await;
+    laptop.back_up().await;
+    laptop.stop().await;
+    friends[0].stop().await;
+    laptop.lose_all_but_the_folder();
+    laptop.lose(crate::volume::DATABASE);
+    laptop.start().await;
+    laptop.write("letter", b"dear").await;
+    laptop.stop().await;
+    laptop.lose_all_but_the_folder();
+
+    friends[0].start().await;
+    laptop.start().await;
+    laptop.back_up().await;
+    assert_eq!(laptop.restore_newest().await, files([("letter", b"dear"), ("photo", b"1")]));
 }
 
 #[tokio::test(flavor = "local", start_paused = true)]

@@ -24,6 +24,19 @@ async fn a_change_on_one_device_appears_on_the_other() {
 }
 
 #[tokio::test(flavor = "local", start_paused = true)]
+async fn an_index_file_that_is_written_again_into_another_pack_is_read_again() {
+    let (laptop, _friends) = Lan::new().circle(1, "").await;
+    laptop.write("photo", b"1").await;
+    laptop.back_up().await;
+    let repository = &laptop.parts().repository;
+    let first = repository.history.tip_indexes().unwrap()[0];
+    let mut again = first;
+    again.pack.id.0[0] ^= 1;
+    assert!(!repository.index.queue_file(first).unwrap());
+    assert!(repository.index.queue_file(again).unwrap());
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
 async fn changes_that_were_made_apart_are_both_kept() {
     let (mut laptop, mut desktop, mut friends) = two_devices(&Lan::new()).await;
     // The laptop's change is on its own disk alone while the desktop publishes.

@@ -164,6 +164,9 @@ impl Applier<'_> {
             // No holder has it, but another device's folder may. That would take its removal for a deletion.
             let is_theirs = change.their_directory.is_some_and(|theirs| listing(Some(theirs)) == *saved);
             let is_superseded = change.their_directory.is_some() || listing(change.base_directory) == *saved;
+            if let Some(theirs) = change.their_directory.filter(|_| is_theirs && self.pass == Pass::Add) {
+                self.editor.follow_attributes(*ino, change.base_directory, theirs)?;
+            }
             if is_theirs || !is_superseded {
                 return Ok(Some(live));
             }

@@ -124,11 +124,12 @@ impl Surveyor {
         let store = self.store.clone();
         let owner = self.keys.owner;
         let asked = self.packs.tick();
-        if let Ok((_, items)) = self.runtime.tasks.blocking(move || store.known_inventory(Some(owner))).await {
-            let buckets: Vec<_> = (0..=u8::MAX).collect();
-            if self.packs.reconcile(self.keys.device, by_bucket(&buckets, &items), asked).is_news {
-                self.announce_news();
-            }
+        let inventory = self.runtime.tasks.blocking(move || store.rescanned_inventory(Some(owner))).await;
+        // A store that is missing, or cannot be listed, gives nothing back.
+        let (_, items) = inventory.unwrap_or_default();
+        let buckets: Vec<_> = (0..=u8::MAX).collect();
+        if self.packs.reconcile(self.keys.device, by_bucket(&buckets, &items), asked).is_news {
+            self.announce_news();
         }
     }
 

@@ -141,10 +141,9 @@ impl Index {
     /// Notes an index file that is to be read. Returns whether it is new.
     pub fn queue_file(&self, link: Link) -> io::Result<bool> {
         let mut rows = self.database.rows();
-        let key = Table::UnreadIndex.key(&[&link.chunk.0]);
-        let is_new = !rows.has(&Table::ReadIndex.key(&[&link.chunk.0]))? && !rows.has(&key)?;
+        let is_new = !has_file(&rows, Table::ReadIndex, link)? && !has_file(&rows, Table::UnreadIndex, link)?;
         if is_new {
-            rows.put(key, &link);
+            rows.put(Table::UnreadIndex.key(&[&link.pack.id.0]), &link);
         }
         Ok(is_new)
     }
@@ -155,17 +154,30 @@ impl Index {
     }
 
     pub fn unqueue_file(&self, link: Link) {
-        self.database.rows().delete(Table::UnreadIndex.key(&[&link.chunk.0]));
+        let mut rows = self.database.rows();
+        for id in ids_of(link) {
+            rows.delete(Table::UnreadIndex.key(&[&id]));
+        }
     }
 
     pub fn mark_file_read(&self, link: Link) {
         self.packs.change(link.pack.id, |state| state.pack = Some(link.pack));
-        let mut rows = self.database.rows();
-        rows.put(Table::ReadIndex.key(&[&link.chunk.0]), &());
-        rows.delete(Table::UnreadIndex.key(&[&link.chunk.0]));
+        self.database.rows().put(Table::ReadIndex.key(&[&link.pack.id.0]), &());
+        self.unqueue_file(link);
     }
 
     pub fn has_read_file(&self, link: Link) -> io::Result<bool> {
-        self.database.rows().has(&Table::ReadIndex.key(&[&link.chunk.0]))
+        has_file(&self.database.rows(), Table::ReadIndex, link)
     }
+}
+
+/// An index file's row goes by its pack, since two prunes can write the same file into different packs, and each has to
+/// be looked after. Rows of format version 1 go by the chunk.
+fn ids_of(link: Link) -> [[u8; 32]; 2] {
+    [link.pack.id.0, link.chunk.0]
+}
+
+fn has_file(rows: &Rows, table: Table, link: Link) -> io::Result<bool> {
+    let [present, earlier] = ids_of(link);
+    Ok(rows.has(&table.key(&[&present]))? || rows.has(&table.key(&[&earlier]))?)
 }

@@ -140,11 +140,15 @@ fn lost_files(stage: &Stage, number: usize) -> Vec<String> {
     let truth = &stage.checker.truth;
     let margins = truth.real_margins();
     let members: Vec<_> = members(stage).into_iter().filter_map(|member| stage.machines[member].device()).collect();
-    let all_files = members.iter().flat_map(|device| truth.folders[device].files.values());
-    let readable: BTreeSet<_> =
-        all_files.filter(|file| can_be_read(truth, &margins, file)).map(|file| file.size).collect();
+    let all_files = members.iter().flat_map(|device| truth.folders[device].files.iter());
+    // A conflict copy has the same bytes as its original, but may be made of other chunks.
+    let readable: BTreeSet<_> = all_files
+        .filter(|(_, file)| can_be_read(truth, &margins, file))
+        .map(|(path, file)| (path, file.size))
+        .collect();
     let folder = &truth.folders[&stage.machines[number].device().unwrap()];
-    let lost_files = folder.files.iter().filter(|(_, file)| !readable.contains(&file.size)).map(|(path, _)| path);
+    let lost_files =
+        folder.files.iter().filter(|&(path, file)| !readable.contains(&(path, file.size))).map(|(path, _)| path);
     lost_files.chain(folder.unlisted_directories.iter().filter(|path| !path.is_empty())).cloned().collect()
 }
 

@@ -37,7 +37,7 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    fn next_keys(&self, machine: &Machine) -> std::sync::Arc<Keys> {
+    pub fn next_keys(&self, machine: &Machine) -> std::sync::Arc<Keys> {
         let specification = &machine.specification;
         let name = match self.devices.len() {
             0 => specification.name.clone(),

@@ -223,6 +223,12 @@ impl Stage {
         if let Err(error) = self.try_to_bring_up(number).await {
             self.tell(number, &format!("does not get going: {error:#}"));
         }
+        // A recovery that failed has proved the store's fragments meanwhile, and now the store is nobody's again.
+        let machine = &self.machines[number];
+        if machine.keys.is_none() && is_store(&machine.home.default_store) {
+            self.checker.truth.note_brief_holder(self.keepers[number].next_keys(machine).device, machine)?;
+            self.checker.excuse_losses();
+        }
         self.check().await
     }
 
@@ -234,12 +240,7 @@ impl Stage {
 
         if self.machines[number].keys.is_none() && self.is_admitted(owner) {
             let peers = member.and_then(|member| self.machines[member].awake()).map(addresses_of).unwrap_or_default();
-            let recovered = self.keepers[number].recover(&mut self.machines[number], &peers).await;
-            // The store has proved its fragments meanwhile, and now it is nobody's again.
-            if recovered.is_err() && is_store(&self.machines[number].home.default_store) {
-                self.checker.excuse_losses();
-            }
-            recovered?;
+            self.keepers[number].recover(&mut self.machines[number], &peers).await?;
             self.story.counts.recoveries += 1;
             let name = self.keepers[number].devices.last().unwrap().1.clone();
             self.tell(number, &format!("is recovered as {name}"));

@@ -29,14 +29,17 @@ struct Contact {
     knows_rot_to: Option<Instant>,
 }
 
-/// The keys are a device and a holder.
 #[derive(Default)]
-pub struct Contacts(BTreeMap<(DeviceId, DeviceId), Contact>);
+pub struct Contacts {
+    /// The keys are a device and a holder.
+    pairs: BTreeMap<(DeviceId, DeviceId), Contact>,
+    full_since: BTreeMap<DeviceId, Instant>,
+}
 
 impl Contacts {
     /// A connection that is new was in use since the last look, even if it is dead by now.
     pub fn observe_connection(&mut self, device: DeviceId, holder: DeviceId, is_connected: bool) {
-        let contact = self.0.entry((device, holder)).or_default();
+        let contact = self.pairs.entry((device, holder)).or_default();
         if is_connected && !contact.was_connected {
             contact.last = Some(Instant::now());
         }
@@ -45,7 +48,7 @@ impl Contacts {
 
     pub fn observe(&mut self, device: DeviceId, holder: DeviceId, is_in_touch: bool) {
         let now = Instant::now();
-        let contact = self.0.entry((device, holder)).or_default();
+        let contact = self.pairs.entry((device, holder)).or_default();
         if is_in_touch || contact.unbroken_since.is_some() {
             contact.last = Some(now);
         }
@@ -64,7 +67,7 @@ impl Contacts {
 
     /// A `sync` asks every holder that it is in touch with.
     pub fn note_sync(&mut self, device: DeviceId, began: Instant) {
-        for (_, contact) in self.0.iter_mut().filter(|((of, _), _)| *of == device) {
+        for (_, contact) in self.pairs.iter_mut().filter(|((of, _), _)| *of == device) {
             if contact.unbroken_since.is_some_and(|since| since <= began) {
                 contact.knows_losses_to = contact.knows_losses_to.max(Some(began));
             }
@@ -73,14 +76,26 @@ impl Contacts {
 
     /// A device that has crashed or was rolled back may have lost some of what it knew.
     pub fn forget_since(&mut self, device: DeviceId, moment: Instant) {
-        for (_, contact) in self.0.iter_mut().filter(|((of, _), _)| *of == device) {
+        for (_, contact) in self.pairs.iter_mut().filter(|((of, _), _)| *of == device) {
             contact.knows_losses_to = contact.knows_losses_to.filter(|&known| known + NEWS_TAKES <= moment);
             contact.knows_rot_to = contact.knows_rot_to.filter(|&known| known + ROT_TAKES <= moment);
         }
     }
 
+    /// What a device hears while its disk has no room at all lasts only as long as its daemon runs.
+    pub fn observe_disk(&mut self, device: DeviceId, is_full: bool, is_running: bool) {
+        if is_full {
+            self.full_since.entry(device).or_insert_with(Instant::now);
+        } else if is_running {
+            self.full_since.remove(&device);
+        }
+        if let Some(&since) = self.full_since.get(&device).filter(|_| !is_running) {
+            self.forget_since(device, since);
+        }
+    }
+
     fn get(&self, device: DeviceId, holder: DeviceId) -> Contact {
-        self.0.get(&(device, holder)).copied().unwrap_or_default()
+        self.pairs.get(&(device, holder)).copied().unwrap_or_default()
     }
 
     pub fn may_believe(&self, device: DeviceId, fragment: &Fragment) -> bool {

@@ -90,6 +90,7 @@ impl Truth {
     fn observe_contacts(&mut self, machines: &[Machine], switchboard: &Switchboard) {
         for machine in machines {
             let Some(device) = machine.device() else { continue };
+            self.contacts.observe_disk(device, machine.disk.free_bytes.get() == Some(0), machine.daemon.is_some());
             for &holder in self.scanned.keys() {
                 let mut daemon = machine.daemon.iter();
                 let is_connected = daemon.any(|daemon| daemon.parts.base.network.connections.get(holder).is_some());
@@ -152,6 +153,12 @@ impl Truth {
             }
         }
         self.stores.scan(device, Vec::new(), &mut self.catalog).map(drop)
+    }
+
+    /// The members have seen the machine's store under the name of a device that never came to run.
+    pub fn note_brief_holder(&mut self, device: DeviceId, machine: &Machine) -> Checked {
+        self.stores.scan(device, fragment_files(&machine.home), &mut self.catalog)?;
+        self.note_end_of(device)
     }
 
     pub fn margins<'a>(&'a self, counts: impl Fn(&Fragment) -> bool + 'a) -> Margins<'a> {
