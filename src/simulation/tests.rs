@@ -115,6 +115,7 @@ findings![
     a_sync_looks_at_its_own_store,
     a_writer_on_a_full_disk_does_not_wait_for_ever,
     an_upload_that_is_no_longer_needed_is_not_said_to_wait,
+    snapshots_whose_heads_were_only_in_a_lost_database_are_kept,
     two_devices_that_have_lost_their_databases_find_each_other,
     two_siblings_do_not_keep_each_other_busy,
 ];

@@ -48,16 +48,23 @@ impl Adopter {
 
     /// It blocks.
     pub fn take_index(&self, link: Link, mut file: IndexFile, writer: DeviceId) -> io::Result<()> {
-        let has_lost_folder = self.records.relearning() == Some(Relearning::Heads);
-        if writer == self.keys.device && !has_lost_folder {
-            // This device died between an index file and its head. Its folder has gone on, and used that counter again.
-            let next_counter = self.history.next_counter()?;
+        let relearning = self.records.relearning();
+        let next_counter = self.history.next_counter()?;
+        let may_get_head = |snapshot: &Snapshot| match relearning {
+            _ if writer != self.keys.device => true,
+            Some(Relearning::Heads) => true,
+            // The last heads may have been nowhere but in the database that is lost.
+            Some(Relearning::Base) => snapshot.counter >= next_counter,
+            // This device died between an index file and its head. Its folder has gone on, and uses that counter again.
+            Some(Relearning::Files) | None => false,
+        };
+        if !file.snapshots.iter().all(may_get_head) {
             let used: HashSet<_> = self.index.snapshots()?.iter().map(|(_, snapshot)| snapshot.counter).collect();
-            file.snapshots.retain(|snapshot| snapshot.counter < next_counter && !used.contains(&snapshot.counter));
-        } else {
-            for snapshot in &file.snapshots {
-                self.database.rows().put(Table::FoundSnapshot.key(&[&snapshot.id(&self.keys).0]), &link);
-            }
+            let fills_gap = |snapshot: &Snapshot| snapshot.counter < next_counter && !used.contains(&snapshot.counter);
+            file.snapshots.retain(|snapshot| may_get_head(snapshot) || fills_gap(snapshot));
+        }
+        for snapshot in file.snapshots.iter().filter(|snapshot| may_get_head(snapshot)) {
+            self.database.rows().put(Table::FoundSnapshot.key(&[&snapshot.id(&self.keys).0]), &link);
         }
         // The next index file names it, so that other devices find it too.
         self.records.lineage.update(|lineage| {
