@@ -26,10 +26,15 @@ pub struct Recovered {
 
 /// Does what `recover` and `restore` do, and tells the circle nothing.
 pub async fn rehearse(node: Arc<Node>, owner: u8, peers: &[PeerAddress], catalog: &Catalog) -> Result<Recovered> {
-    let membership = &node.cluster.membership;
     let approach = Approach { peers, replaces: None, has_store: false, is_forced: false };
-    membership.recoverer.rehearse(&OwnerKeys::new(&phrase_of(owner)), &approach).await?;
-    let best = membership.search.search().await?;
+    node.cluster.membership.recoverer.rehearse(&OwnerKeys::new(&phrase_of(owner)), &approach).await?;
+    let first = restore(&node, catalog).await?;
+    // Reading can bring rot to light, after which other copies are looked for. `restore` says to run it again.
+    if first.unread.is_empty() { Ok(first) } else { restore(&node, catalog).await }
+}
+
+async fn restore(node: &Node, catalog: &Catalog) -> Result<Recovered> {
+    let best = node.cluster.membership.search.search().await?;
     let mut recovered = Recovered::default();
     for (_, head, _) in node.repository.history.snapshots_of(&best.heads)?.unwrap_or_default() {
         recovered.snapshots.push(head.snapshot);

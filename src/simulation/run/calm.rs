@@ -115,10 +115,10 @@ async fn follow_advice(stage: &mut Stage, hour: u32) -> Checked {
         if hour >= HOURS_BEFORE_GIVING_UP {
             commands.extend(lost_files(stage, number).into_iter().map(|path| Command::Delete { path }));
         }
-        let shown = stage.checker.truth.folders[&base.keys.device].files.keys();
         let told = status.warnings.join("\n") + &status.summary;
-        let spoiled = shown.filter(|path| told.contains(&format!("/Kith/{path} is not backed up")));
-        commands.extend(spoiled.map(|path| Command::Delete { path: path.clone() }));
+        let spoiled = told.split("/Kith/").skip(1).filter_map(|rest| Some(rest.split_once(" is not backed up")?.0));
+        let spoiled: BTreeSet<_> = spoiled.collect();
+        commands.extend(spoiled.into_iter().map(|path| Command::Delete { path: path.into() }));
         // The truth has no record of the rules of what to ignore, which may be lost like any file.
         let may_lack_rules =
             ["neither here nor on holders", ".kithignore"].iter().any(|it| status.summary.contains(it));
