@@ -100,6 +100,7 @@ findings![
     a_folder_outlives_its_lost_root,
     a_folder_that_began_anew_does_not_delete_older_files,
     a_founder_without_a_snapshot_gets_back_in,
+    a_holder_that_is_stopped_often_counts_none_of_it,
     a_pack_on_a_holder_out_of_reach_is_not_lost,
     a_paused_sync_asks_the_holders,
     a_published_file_outlasts_a_power_cut_and_lost_content,

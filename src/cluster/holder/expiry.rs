@@ -88,7 +88,8 @@ impl Expirer {
     /// Credits releases and expulsions with the time that has passed. Returns whether any has ended.
     async fn advance(&self, watch: Watch) -> io::Result<bool> {
         // A step that took far too long means that the process was stopped, and then it listened to nobody.
-        let passed = watch.since.elapsed().min(2 * IDLE_TICK);
+        let elapsed = watch.since.elapsed();
+        let passed = if elapsed > 2 * IDLE_TICK { Duration::ZERO } else { elapsed };
         let grace = self.settings.borrow().grace;
         let due = self.heads.watch_releases(&watch.releases, passed, grace);
         let expelled = self.expulsions();
