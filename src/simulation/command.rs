@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc;
 use std::{fs, io, thread};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, Signal, set_parent_process_death_signal, setrlimit};
 
@@ -16,8 +16,9 @@ use super::measures::Measures;
 use super::run::play;
 use super::scenario::{DAY_MS, Scenario, Study, draw};
 use super::shrink::shrink;
-use super::story::{Counts, Finding, Promise, Report};
-use super::world::directory_for_disks;
+use super::story::{Counts, Finding, Promise, Report, log};
+use super::world::{directory_for_disks, remove_abandoned_disks};
+use crate::format::text::count;
 use crate::runtime::Baseline;
 
 const FINDINGS_DIRECTORY: &str = "target/findings";
@@ -51,10 +52,11 @@ struct Options {
     #[arg(long, conflicts_with = "devices")]
     study: Option<Study>,
     /// In a study, count a holder as gone after this many hours of silence
-    #[arg(long, value_name = "HOURS", requires = "study", value_parser = clap::value_parser!(u64).range(13..=720))]
+    #[arg(long, value_name = "HOURS", value_parser = clap::value_parser!(u64).range(13..=720))]
+    #[arg(requires = "study", conflicts_with_all = ["devices", "scenario"])]
     timeout: Option<u64>,
     /// In a study, let no device become a master
-    #[arg(long, requires = "study", conflicts_with = "timeout")]
+    #[arg(long, requires = "study", conflicts_with_all = ["timeout", "devices", "scenario"])]
     no_master: bool,
     /// Give every machine this setting
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_setting)]
@@ -104,7 +106,10 @@ pub fn main() -> ExitCode {
     let options = Options::parse();
     let outcome = options.child.as_deref().map_or_else(|| simulate(&options), play_as_child);
     outcome.unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
+        let has_no_reader = error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe);
+        if !has_no_reader {
+            log(&format!("error: {error:#}"));
+        }
         ExitCode::from(2)
     })
 }
@@ -146,8 +151,11 @@ fn play_in_child(scenario: &Scenario) -> Result<Report> {
 fn run_one(options: &Options, scenario: &Scenario) -> Result<(Report, String)> {
     let report = play_in_child(scenario)?;
     let Counts { faults, hours, .. } = report.counts;
-    let mut text =
-        format!("seed {}: {} machines, {hours} hours, {faults} faults", scenario.seed, scenario.machines.len());
+    let machines = count(scenario.machines.len(), "machine");
+    let mut text = format!("seed {}: {machines}, {}, {}", scenario.seed, count(hours, "hour"), count(faults, "fault"));
+    if options.scenario.is_some() {
+        report.skipped.iter().for_each(|step| log(&format!("skipped: {step}")));
+    }
     let Some(finding) = &report.finding else {
         if options.story {
             text = format!("{}\n{text}", report.story.join("\n"));
@@ -173,6 +181,10 @@ fn run_one(options: &Options, scenario: &Scenario) -> Result<(Report, String)> {
 }
 
 fn simulate(options: &Options) -> Result<ExitCode> {
+    if let Ok(filter) = std::env::var("KITHFS_LOG") {
+        tracing_subscriber::EnvFilter::try_new(filter).map_err(|error| anyhow!("KITHFS_LOG: {error}"))?;
+    }
+    remove_abandoned_disks();
     let next_run = AtomicU64::new(0);
     let (sender, results) = mpsc::channel();
     let work = |sender: mpsc::Sender<_>| {

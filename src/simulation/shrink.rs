@@ -14,7 +14,7 @@ pub fn shrink(scenario: &Scenario, mut attempts: usize, mut fails: impl FnMut(&S
         is_better
     };
 
-    let mut length = best.steps.len().div_ceil(2);
+    let mut length = best.steps.len().div_ceil(2).max(1);
     loop {
         let steps_before = best.steps.len();
         for machine in best.machines.clone().iter().rev().filter(|_| length <= 4 || length * 4 > steps_before) {

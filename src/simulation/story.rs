@@ -1,5 +1,6 @@
 //! What a run tells afterwards.
 
+use std::io::Write;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -63,6 +64,8 @@ impl Counts {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
     pub story: Vec<String>,
+    /// The commands and faults that could not be played.
+    pub skipped: Vec<String>,
     pub counts: Counts,
     /// Only a study has these.
     pub measures: Option<Measures>,
@@ -78,10 +81,16 @@ pub fn moment(time: Duration) -> String {
     format!("{days}d {hours:02}:{minutes:02}:{:02}.{:03}", seconds % 60, time.subsec_millis())
 }
 
+/// A reader that has gone, such as `head`, is no reason to end a run with a panic.
+pub fn log(line: &str) {
+    drop(writeln!(std::io::stderr(), "{line}"));
+}
+
 pub struct Story {
     pub counts: Counts,
     started: Instant,
     lines: Vec<String>,
+    skipped: Vec<String>,
     hasher: blake3::Hasher,
     /// Its name differs from run to run, so it is taken out of every message.
     directory: String,
@@ -94,6 +103,7 @@ impl Story {
             counts: Counts::default(),
             started: Instant::now(),
             lines: Vec::new(),
+            skipped: Vec::new(),
             hasher: blake3::Hasher::new(),
             directory: directory.display().to_string(),
             is_logged: std::env::var_os("KITHFS_LOG").is_some(),
@@ -103,10 +113,14 @@ impl Story {
     pub fn tell(&mut self, text: &str) {
         let line = format!("{}  {}", moment(self.started.elapsed()), text.replace(&self.directory, ""));
         if self.is_logged {
-            eprintln!("{line}");
+            log(&line);
         }
         self.hasher.update(line.as_bytes());
         self.lines.push(line);
+    }
+
+    pub fn skip(&mut self, machine: &str, step: &dyn std::fmt::Display) {
+        self.skipped.push(format!("{}  {machine} {step}", moment(self.started.elapsed())));
     }
 
     pub fn hours(&self) -> u64 {
@@ -125,6 +139,6 @@ impl Story {
         }
         self.counts.hours = self.hours();
         let hash = self.hasher.finalize().to_hex()[..16].into();
-        Report { story: self.lines, counts: self.counts, measures: None, hash, finding }
+        Report { story: self.lines, skipped: self.skipped, counts: self.counts, measures: None, hash, finding }
     }
 }

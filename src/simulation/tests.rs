@@ -133,9 +133,14 @@ fn a_saved_scenario_reads_back_as_it_was() {
 fn a_bad_scenario_is_refused_with_its_line() {
     let machine = r#"{"name":"nas","owner":1,"uplink_mbit":5,"delay_ms":2,"slowest_disk_ms":9,"settings":[]}"#;
     let cases = [
-        ("nonsense", "line 2 is not"),
-        (machine, "line 2 describes a machine for the second time"),
-        (r#"{"at_ms":0,"machine":"other","fault":"kill"}"#, "line 2 names a machine"),
+        ("nonsense", "line 2: it is not a JSON object"),
+        (machine, "line 2: nas is described for the second time"),
+        (r#"{"seed":1}"#, "line 2: the seed must come first"),
+        (r#"{"at_ms":0,"machine":"nas","fault":"wipe_store"}"#, "`wipe-store`"),
+        (r#"{"at_ms":0,"machine":"nas","fault":"kill","user":"sync"}"#, "line 2: a step has"),
+        (r#"{"at_ms":0,"machine":"nas","user":{"save":{"path":"a","bytes":1}}}"#, "missing field `fsync`"),
+        (r#"{"at_ms":0,"machine":"nas","fault":{"rot":{"percent":1,"of":2}}}"#, "unknown field `of`"),
+        (r#"{"at_ms":0,"machine":"other","fault":"kill"}"#, "line 2: no line above describes"),
         (r#"{"at_ms":0,"machine":"nas","fault":{"rot":{"percent":101}}}"#, "line 2: 101 is no percentage"),
     ];
     for (line, expected) in cases {
@@ -152,4 +157,7 @@ fn shrinking_leaves_only_the_steps_that_matter() {
     let fails = |shorter: &Scenario| culprits.iter().all(|culprit| shorter.steps.contains(culprit));
     assert_eq!(shrink(&scenario, 1000, fails).steps, culprits);
     assert_eq!(shrink(&scenario, 0, fails), scenario);
+    let without_steps = shrink(&scenario, 1000, |_| true);
+    assert_eq!(without_steps.steps, []);
+    assert_eq!(shrink(&without_steps, 1000, |_| true), without_steps);
 }

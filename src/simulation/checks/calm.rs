@@ -51,7 +51,8 @@ pub fn is_safe(truth: &Truth, owner: u8, status: &Status, holders: usize) -> Che
     let stuck: Vec<_> = stuck.collect();
     if !is_best_possible || (holders > 0 && (!stuck.is_empty() || has_tip_set_aside(status))) {
         let Status { name, summary, next_step, warnings, repair, .. } = status;
-        broken!(BecomesSafe, "{name} still says {summary:?} {next_step:?} {warnings:?}; {repair}; stuck: {stuck:?}");
+        let details: Vec<_> = next_step.iter().chain(warnings).chain([repair]).chain(&stuck).cloned().collect();
+        broken!(BecomesSafe, "{name} still says {summary:?} ({})", details.join("; "));
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use futures::FutureExt;
 use super::stage::Stage;
 use super::{calm, steps};
 use crate::simulation::scenario::Scenario;
-use crate::simulation::story::{Checked, Finding, Promise, Report};
+use crate::simulation::story::{Checked, Finding, Promise, Report, log};
 use crate::simulation::truth::listing::listing;
 use crate::simulation::world::{entropy, panics};
 
@@ -57,10 +57,10 @@ async fn play_on_stage(scenario: &Scenario, directory: &Path) -> Report {
 
 fn log_the_truth(stage: &Stage) {
     for (device, name) in stage.keepers.iter().flat_map(|keeper| &keeper.devices) {
-        eprintln!("device {device} is {name}");
+        log(&format!("device {device} is {name}"));
     }
     for line in listing(&stage.checker.truth) {
-        eprintln!("{line}");
+        log(&line);
     }
 }
 

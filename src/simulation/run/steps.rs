@@ -26,7 +26,11 @@ pub async fn play(stage: &mut Stage, copies: &mut DiskCopies, step: &Step) -> Ch
     let number = stage.number_of(&step.machine).unwrap();
     match &step.action {
         Action::User(command) => {
+            let commands_before = stage.story.counts.commands;
             begin_command(stage, number, command);
+            if stage.story.counts.commands == commands_before {
+                stage.story.skip(&step.machine, command);
+            }
             return Ok(());
         }
         Action::Routine(routine) => play_routine(stage, copies, number, routine).await?,
@@ -39,7 +43,7 @@ pub async fn play(stage: &mut Stage, copies: &mut DiskCopies, step: &Step) -> Ch
             stage.tell(number, &fault.to_string());
             inflict(stage, copies, number, fault, step.at_ms).await?;
         }
-        Action::Fault(_) => {}
+        Action::Fault(fault) => stage.story.skip(&step.machine, fault),
     }
     stage.check().await
 }

@@ -2,25 +2,22 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, from_value, json};
 
 use super::steps::{Action, Command, DAY_MS, Fault, Scenario, Specification, Step};
 use crate::disk::files::read_at_most;
 use crate::format::text::decode;
 use crate::runtime::Baseline;
-use crate::settings::file::ConfigFile;
+use crate::settings::file::{ConfigError, ConfigFile};
 
 #[derive(Serialize, Deserialize)]
-#[serde(untagged)]
-enum Line {
-    Seed {
-        seed: u64,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        study: Option<Baseline>,
-    },
-    Machine(Specification),
-    Step(Step),
+#[serde(deny_unknown_fields)]
+struct Heading {
+    seed: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    study: Option<Baseline>,
 }
 
 const MAX_BYTES: u64 = 64 << 20;
@@ -32,8 +29,11 @@ impl Specification {
         let is_plain = !self.name.is_empty() && self.name.chars().all(|letter| letter.is_ascii_alphanumeric());
         ensure!(is_plain, "the name {:?} is not made of letters and digits", self.name);
         ensure!(self.uplink_mbit > 0, "{} has no uplink", self.name);
-        ConfigFile::parse_bytes(Path::new(&self.name), self.config().as_bytes())?.settings()?;
-        Ok(())
+        match ConfigFile::parse_bytes(Path::new(&self.name), self.config().as_bytes())?.settings() {
+            // The user has never seen that file, so its line numbers would mislead.
+            Err(ConfigError::Line { problem, .. }) => bail!("a setting of {}: {problem}", self.name),
+            settings => Ok(settings.map(drop)?),
+        }
     }
 
     pub fn config(&self) -> String {
@@ -69,35 +69,56 @@ impl Scenario {
     }
 
     pub fn to_text(&self) -> String {
-        let mut lines = vec![Line::Seed { seed: self.seed, study: self.study }];
-        lines.extend(self.machines.iter().cloned().map(Line::Machine));
-        lines.extend(self.steps.iter().cloned().map(Line::Step));
-        lines.iter().map(|line| serde_json::json!(line).to_string() + "\n").collect()
+        let mut lines = vec![json!(Heading { seed: self.seed, study: self.study })];
+        lines.extend(self.machines.iter().map(|machine| json!(machine)));
+        lines.extend(self.steps.iter().map(|step| json!(step)));
+        lines.iter().map(|line| format!("{line}\n")).collect()
     }
 
     pub fn parse(text: &str) -> Result<Self> {
         let mut scenario = Self { seed: 0, study: None, machines: Vec::new(), steps: Vec::new() };
-        for (number, line) in (1..).zip(text.lines().map(str::trim)) {
-            if line.is_empty() || line.starts_with('#') {
-                continue;
-            }
-            let parsed = serde_json::from_str(line);
-            match parsed.ok().with_context(|| format!("line {number} is not a seed, a machine or a step"))? {
-                Line::Seed { seed, study } => scenario = Self { seed, study, ..scenario },
-                Line::Machine(machine) => {
-                    let is_new = scenario.machines.iter().all(|other| other.name != machine.name);
-                    ensure!(is_new, "line {number} describes a machine for the second time");
-                    scenario.machines.push(machine);
-                }
-                Line::Step(step) => {
-                    let is_known = scenario.machines.iter().any(|machine| machine.name == step.machine);
-                    ensure!(is_known, "line {number} names a machine that no line above describes");
-                    step.check().with_context(|| format!("line {number}"))?;
-                    scenario.steps.push(step);
-                }
-            }
+        let lines = (1..).zip(text.lines().map(str::trim));
+        let lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+        for (position, (number, line)) in lines.enumerate() {
+            scenario.add_line(line, position == 0).with_context(|| format!("line {number}"))?;
         }
         ensure!(!scenario.machines.is_empty(), "it describes no machine");
         Ok(scenario)
+    }
+
+    fn add_line(&mut self, line: &str, is_first: bool) -> Result<()> {
+        let not_an_object =
+            |error: serde_json::Error| anyhow!("it is not a JSON object; see column {}", error.column());
+        let fields: Map<String, Value> = serde_json::from_str(line).map_err(not_an_object)?;
+        if fields.contains_key("seed") {
+            ensure!(is_first, "the seed must come first, and only once");
+            let Heading { seed, study } = from_value(fields.into())?;
+            self.seed = seed;
+            self.study = study;
+            Ok(())
+        } else if fields.contains_key("name") {
+            self.add_machine(from_value(fields.into())?)
+        } else {
+            ensure!(fields.len() == 3, "a step has `at_ms`, `machine`, and one of `routine`, `user` and `fault`");
+            self.add_step(from_value(fields.into())?)
+        }
+    }
+
+    fn add_machine(&mut self, machine: Specification) -> Result<()> {
+        machine.check()?;
+        let is_new = self.machines.iter().all(|other| other.name != machine.name);
+        ensure!(is_new, "{} is described for the second time", machine.name);
+        self.machines.push(machine);
+        Ok(())
+    }
+
+    fn add_step(&mut self, step: Step) -> Result<()> {
+        let is_known = self.machines.iter().any(|machine| machine.name == step.machine);
+        ensure!(is_known, "no line above describes the machine {:?}", step.machine);
+        let is_in_order = self.steps.last().is_none_or(|last| last.at_ms <= step.at_ms);
+        ensure!(is_in_order, "its `at_ms` is earlier than that of the step above");
+        step.check()?;
+        self.steps.push(step);
+        Ok(())
     }
 }

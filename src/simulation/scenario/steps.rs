@@ -24,6 +24,7 @@ pub struct Scenario {
 
 /// A machine outlasts its disk: after a loss it is set up again, as a new device.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Specification {
     pub name: String,
     pub owner: u8,
@@ -52,7 +53,7 @@ pub enum Action {
 
 /// The course of an ordinary day, and the end of a fault.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Routine {
     /// It wakes or starts. One that is blank, or out of the circle, is set up first.
     SwitchOn,
@@ -70,7 +71,7 @@ pub enum Routine {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Command {
     Save {
         path: String,
@@ -133,7 +134,7 @@ pub enum Command {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Fault {
     Kill,
     /// The power goes just before a sync, so in the middle of some work.

@@ -3,7 +3,7 @@
 use std::fmt::{Display, Formatter, Result};
 
 use super::steps::{Command, Fault, Part, Routine, SCRATCH, Specification};
-use crate::format::text::{duration, names, size};
+use crate::format::text::{count, duration, names, size};
 
 impl Display for Specification {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
@@ -60,7 +60,9 @@ impl Display for Fault {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         match self {
             Self::Kill => write!(f, "is killed"),
-            Self::PowerCut { after_syncs } => write!(f, "will lose its power after {after_syncs} more syncs"),
+            Self::PowerCut { after_syncs } => {
+                write!(f, "will lose its power after {}", count(*after_syncs, "more sync"))
+            }
             Self::Freeze => write!(f, "freezes"),
             Self::Unplug => write!(f, "loses its network"),
             Self::Separate { from } => write!(f, "is cut off from {from}"),

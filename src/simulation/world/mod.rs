@@ -11,4 +11,4 @@ pub mod panics;
 mod surroundings;
 
 pub use self::machine::{Daemon, Machine};
-pub use self::surroundings::{Surroundings, directory_for_disks};
+pub use self::surroundings::{Surroundings, directory_for_disks, remove_abandoned_disks};
