@@ -13,11 +13,12 @@ use super::turn::Turns;
 use crate::circle::Peers;
 use crate::format::keys::Keys;
 use crate::net::Dialer;
+use crate::policy::relearning::Relearning;
 use crate::repository::history::{
     Adopter, Claims, HealthCheck, History, IndexReader, Orphans, Search, Snapshots, TipSelector,
 };
 use crate::repository::holders::{HolderStatus, Surveyor};
-use crate::repository::index::{Database, Records, Relearning};
+use crate::repository::index::{Database, Records};
 use crate::repository::{ReadError, Wait};
 use crate::runtime::{Event, Events, Tasks};
 use crate::volume::Volume;

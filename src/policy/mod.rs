@@ -4,6 +4,7 @@
 //! |---|---|
 //! | Is the backup safe, and who is told if not? | `copies`, `health`, `verdict`, `alarm`, `durability` |
 //! | When is a snapshot taken? | `rounds`, `cadence` |
+//! | What is taken in again after a database was lost? | `relearning` |
 //! | How many fragments, and on whom? | `redundancy`, `placement` |
 //! | Who is gone, and whom does an owner rely on? | `presence`, `failure`, `probability`, `reliance` |
 //! | Who leads? | `clusters`, `election` |
@@ -37,6 +38,7 @@ mod probability;
 mod properties;
 pub mod prune;
 pub mod redundancy;
+pub mod relearning;
 pub mod reliance;
 pub mod repack;
 pub mod repair;

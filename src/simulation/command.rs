@@ -17,7 +17,7 @@ use super::run::play;
 use super::scenario::{DAY_MS, Scenario, Study, draw};
 use super::shrink::shrink;
 use super::story::{Counts, Finding, Promise, Report, log};
-use super::world::{directory_for_disks, remove_abandoned_disks};
+use super::world::{directory_for_disks, remove_abandoned_disks, wanted_logs};
 use crate::format::text::count;
 use crate::runtime::Baseline;
 
@@ -138,7 +138,9 @@ fn play_in_child(scenario: &Scenario) -> Result<Report> {
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()?;
-    child.stdin.take().unwrap().write_all(scenario.to_text().as_bytes())?;
+    let handed_over = child.stdin.take().unwrap().write_all(scenario.to_text().as_bytes());
+    // As an `io::Error`, a broken pipe would be taken for a reader of the output that has left.
+    handed_over.map_err(|error| anyhow!("a run ended before it had read its scenario: {error}"))?;
     let output = child.wait_with_output()?;
     if output.status.code().is_none() {
         let detail = format!("the run was ended by {}; it may spin, or grow without end", output.status);
@@ -181,9 +183,8 @@ fn run_one(options: &Options, scenario: &Scenario) -> Result<(Report, String)> {
 }
 
 fn simulate(options: &Options) -> Result<ExitCode> {
-    if let Ok(filter) = std::env::var("KITHFS_LOG") {
-        tracing_subscriber::EnvFilter::try_new(filter).map_err(|error| anyhow!("KITHFS_LOG: {error}"))?;
-    }
+    // A run would pass over a bad filter in silence.
+    wanted_logs()?;
     remove_abandoned_disks();
     let next_run = AtomicU64::new(0);
     let (sender, results) = mpsc::channel();

@@ -80,7 +80,7 @@ impl Worker for Heartbeats {
             self.collector.hear_self().await;
         }
         if owners.contains(&self.keys.owner) {
-            self.surveyor.survey_own_store().await;
+            self.surveyor.hear_own_store().await;
         }
         Ok(())
     }

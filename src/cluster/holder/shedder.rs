@@ -67,7 +67,7 @@ impl Shedder {
     async fn relieve_disk_every(&self, interval: Duration) {
         loop {
             sleep(interval).await;
-            while self.with_store(|store, _| store.is_disk_tight()).await && self.evict_if_overfull().await {}
+            while self.with_store(|store, _| store.is_disk_tight()).await && self.evictor.evict_one().await.is_ok() {}
         }
     }
 

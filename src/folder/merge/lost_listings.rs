@@ -34,6 +34,7 @@ impl LostListings {
         }
     }
 
+    /// It reads on past a page that is only out of reach, since overlooking a lost one could cost the last copy.
     async fn has_lost_page(&self, directory: &Directory) -> bool {
         let mut pages = Pages::new(self, directory);
         while let Some(page) = pages.next().await {
@@ -46,10 +47,9 @@ impl LostListings {
 
     /// What a prune has released was given up on purpose, and is not lost.
     fn is_lost(&self, page: ChunkId) -> Result<bool, ReadError> {
-        let outlook = self.holders.outlook();
         let places = self.index.locate(page)?;
         let is_in_use = places.iter().any(|(_, state)| !state.is_released);
-        Ok(is_in_use && places.iter().all(|(link, state)| outlook.is_lost(link.pack, state)))
+        Ok(is_in_use && self.holders.outlook().are_all_lost(&places))
     }
 }
 

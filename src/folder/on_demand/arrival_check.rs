@@ -50,8 +50,7 @@ impl ArrivalCheck {
                 return Ok(false);
             }
             for (offset, slice) in absent {
-                let places = self.index.locate(slice.chunk)?;
-                if places.iter().all(|(link, state)| outlook.is_lost(link.pack, state)) {
+                if outlook.are_all_lost(&self.index.locate(slice.chunk)?) {
                     return Ok(true);
                 }
                 from = offset + u64::from(slice.length);

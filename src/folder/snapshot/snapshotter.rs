@@ -50,55 +50,45 @@ pub struct Snapshotter {
     events: Events,
 }
 
+fn span_of(round: Round) -> tracing::Span {
+    tracing::debug_span!("round", kind = ?round)
+}
+
 impl Snapshotter {
     pub async fn take_round(&self, turn: &mut Turn, round: Round) -> Result<()> {
-        self.take_round_if(self.readiness.prepare(round), turn, round).await
+        self.schedule.begin_round();
+        let outcome = self.prepare_and_run(turn, round).instrument(span_of(round)).await;
+        self.end_round(turn, round, outcome).instrument(span_of(round)).await
     }
 
     /// Asks the holders as a round would. If they cannot take one, the round ends there.
     pub async fn require_ready(&self, turn: &mut Turn, round: Round) -> Result<()> {
-        match self.readiness.prepare(round).await {
-            Ok(()) => Ok(()),
-            Err(error) => self.take_round_if(async { Err(error) }, turn, round).await,
-        }
-    }
-
-    async fn take_round_if(
-        &self,
-        ready: impl Future<Output = Result<()>>,
-        turn: &mut Turn,
-        round: Round,
-    ) -> Result<()> {
+        let Err(error) = self.readiness.prepare(round).await else { return Ok(()) };
         self.schedule.begin_round();
-        let span = tracing::debug_span!("round", kind = ?round);
-        let outcome = self.run_or_shrink(ready, turn, round).instrument(span).await;
-        self.schedule.end_round(&outcome);
-        outcome.map(drop)
+        self.end_round(turn, round, Err(error)).instrument(span_of(round)).await
     }
 
-    async fn run_or_shrink(
-        &self,
-        ready: impl Future<Output = Result<()>>,
-        turn: &mut Turn,
-        round: Round,
-    ) -> Result<u64> {
+    async fn prepare_and_run(&self, turn: &mut Turn, round: Round) -> Result<u64> {
         tracing::debug!(pending_bytes = self.volume.totals().pending_bytes, "beginning");
-        let outcome = match ready.await {
-            Ok(()) => self.run(turn, round).await,
-            Err(error) => Err(error),
-        };
+        self.readiness.prepare(round).await?;
+        self.run(turn, round).await
+    }
+
+    /// A round that has to wait may still record deletions, and those may be all that it had to do.
+    async fn end_round(&self, turn: &mut Turn, round: Round, mut outcome: Result<u64>) -> Result<()> {
         match &outcome {
             Ok(sealed_bytes) => tracing::debug!(sealed_bytes, "ended"),
             Err(FolderError::Waiting(wait)) if round != Round::Drain => {
                 tracing::debug!("waiting: {wait}");
                 self.record_deletions(turn).await;
                 if round == Round::Snapshot && !self.volume.totals().is_pending() {
-                    return Ok(0);
+                    outcome = Ok(0);
                 }
             }
             Err(error) => tracing::debug!("stopped: {error}"),
         }
-        outcome
+        self.schedule.end_round(&outcome);
+        outcome.map(drop)
     }
 
     /// If the circle is too full for an ordinary round and the folder has shrunk, publishes what is left of it without

@@ -14,11 +14,12 @@ use crate::folder::on_demand::{ArrivalCheck, Arrivals, Fetcher};
 use crate::folder::snapshot::{LossTracker, Schedule, Snapshotter, UnsavedPaths};
 use crate::folder::sources::Sources;
 use crate::folder::turn::Turns;
+use crate::policy::relearning::Relearning;
 use crate::policy::rounds::{self, Changes, Due, Round, RoundFacts};
 use crate::repository::Wait;
 use crate::repository::history::HealthCheck;
 use crate::repository::holders::Placement;
-use crate::repository::index::{Records, Relearning};
+use crate::repository::index::Records;
 use crate::runtime::{Clock, LONGEST_BACKOFF_FOR_HOLDERS, Listener, Order, Setback, Task, Tasks, Worker, changed};
 use crate::settings::Settings;
 use crate::volume::Volume;
@@ -190,7 +191,8 @@ impl Fetching {
         let fetcher = self.fetcher.clone();
         let wanted = arrivals.clone();
         self.tasks.job(async move || fetcher.fetch_arrivals(&wanted).await).await?;
-        // They stay on the list until they have been checked, even if nothing more of them fits.
+        // Fetching dials holders and reads index files, so a check that could not tell may be able to now. The arrivals
+        // stay on the list until it has, even if nothing more of them fits.
         if checked.is_err() {
             self.check(&arrivals).await?;
         }

@@ -15,7 +15,8 @@ use crate::format::ids::{DeviceId, HeadId, SnapshotId};
 use crate::format::index::{IndexFile, Link, Snapshot};
 use crate::format::keys::Keys;
 use crate::heads::Heads;
-use crate::repository::index::{Database, Index, Records, Relearning};
+use crate::policy::relearning::may_readopt;
+use crate::repository::index::{Database, Index, Records};
 use crate::runtime::{Event, Events, Tasks};
 
 /// A snapshot without a head, and the index file that lists it.
@@ -50,14 +51,8 @@ impl Adopter {
     pub fn take_index(&self, link: Link, mut file: IndexFile, writer: DeviceId) -> io::Result<()> {
         let relearning = self.records.relearning();
         let next_counter = self.history.next_counter()?;
-        let may_get_head = |snapshot: &Snapshot| match relearning {
-            _ if writer != self.keys.device => true,
-            Some(Relearning::Heads) => true,
-            // The last heads may have been nowhere but in the database that is lost.
-            Some(Relearning::Base) => snapshot.counter >= next_counter,
-            // This device died between an index file and its head. Its folder has gone on, and uses that counter again.
-            Some(Relearning::Files) | None => false,
-        };
+        let is_own = writer == self.keys.device;
+        let may_get_head = |snapshot: &Snapshot| !is_own || may_readopt(relearning, snapshot.counter, next_counter);
         if !file.snapshots.iter().all(may_get_head) {
             let used: HashSet<_> = self.index.snapshots()?.iter().map(|(_, snapshot)| snapshot.counter).collect();
             let fills_gap = |snapshot: &Snapshot| snapshot.counter < next_counter && !used.contains(&snapshot.counter);

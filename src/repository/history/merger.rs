@@ -100,8 +100,7 @@ impl HeadMerger {
             Err(error) => error,
         };
         self.surveyor.survey_all().await;
-        let outlook = self.holders.outlook();
-        let is_gone = self.index.locate(id)?.iter().all(|(link, state)| outlook.is_lost(link.pack, state));
+        let is_gone = self.holders.outlook().are_all_lost(&self.index.locate(id)?);
         if is_gone && self.history.has_read_indexes()? { Err(ReadError::Gone) } else { Err(error) }
     }
 }

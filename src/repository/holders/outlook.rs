@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::circle::Peer;
 use crate::format::ids::DeviceId;
+use crate::format::index::Link;
 use crate::format::inventory::Rank;
 use crate::format::manifest::PackRef;
 use crate::policy::copies::{Condition, Fragment, Holders, Pack};
@@ -72,8 +73,13 @@ impl Outlook {
         matches!(self.condition(pack, state), Condition::Whole | Condition::Short)
     }
 
+    /// Whether a chunk is lost in every one of its places. So is one that has none.
+    pub fn are_all_lost(&self, places: &[(Link, PackState)]) -> bool {
+        places.iter().all(|(link, state)| self.is_lost(link.pack, state))
+    }
+
     /// Whether waiting for holders is of no use. Nobody keeps a released pack for long.
-    pub fn is_lost(&self, pack: PackRef, state: &PackState) -> bool {
+    fn is_lost(&self, pack: PackRef, state: &PackState) -> bool {
         match self.condition(pack, state) {
             Condition::Whole | Condition::Short => false,
             Condition::Unconfirmed => state.is_released,

@@ -13,5 +13,5 @@ pub use self::chunks::Sorting;
 pub use self::contents::{Index, Listed, Writer};
 pub use self::database::Database;
 pub use self::packs::{Holding, PackState, Packs, Reconciled};
-pub use self::records::{HolderRecords, Records, Relearning, Shelter};
+pub use self::records::{HolderRecords, Records, Shelter};
 pub use self::unplaced::{PreparedPack, UnplacedPacks};

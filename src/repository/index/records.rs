@@ -12,6 +12,7 @@ use crate::disk::rows::{Rows, Table};
 use crate::format::ids::{DeviceId, Digest, HeadId, PackId};
 use crate::format::index::Link;
 use crate::format::tree::Time;
+use crate::policy::relearning::Relearning;
 use crate::repository::error::Wait;
 
 pub struct Records {
@@ -69,17 +70,6 @@ pub struct Lineage {
     /// The last index files, oldest first.
     pub recent_indexes: Vec<Link>,
     pub relearning: Option<Relearning>,
-}
-
-/// What is still to be found out after the device's database was rebuilt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Relearning {
-    /// The folder has outlived the database, and so descends from what this device last wrote or claimed.
-    Base,
-    /// The folder has begun again too.
-    Heads,
-    /// Every file is still to be checked against the index.
-    Files,
 }
 
 /// What is known to be lost.

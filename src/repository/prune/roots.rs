@@ -118,8 +118,7 @@ impl RootFinder {
 
     /// A listing that cannot be read stops the prune, unless it is lost and no folder can know what it listed.
     fn hope_for(&self, outlook: &Outlook, listing: ChunkId, claimant: Option<DeviceId>) -> Result<Option<Hope>> {
-        let is_lost = self.index.locate(listing)?.iter().all(|(link, state)| outlook.is_lost(link.pack, state));
-        if !is_lost {
+        if !outlook.are_all_lost(&self.index.locate(listing)?) {
             let offline = outlook.holders.iter().filter(|peer| !peer.is_online);
             return Ok(Some(Hope::Holders(offline.map(|peer| peer.name.clone()).collect())));
         }

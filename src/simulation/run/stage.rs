@@ -255,6 +255,12 @@ impl Stage {
         if self.machines[number].daemon.is_none() {
             self.machines[number].start().await?;
         }
+        // A `join` may have succeeded although its answer never came.
+        let has_company = self.machines[number].awake().is_some_and(|it| it.parts.base.circle.member_count() > 1);
+        if has_company && !self.keepers[number].has_joined {
+            self.keepers[number].has_joined = true;
+            self.admitted.insert(owner);
+        }
         if !self.keepers[number].has_joined {
             let inviter = member.and_then(|member| self.machines[member].awake());
             let (Some(newcomer), Some(inviter)) = (self.machines[number].awake(), inviter) else {

@@ -10,14 +10,14 @@ use crate::runtime::Baseline;
 /// Lives are a third as long as `status` assumes, so that a year has something to repair.
 const MEAN_LIFE_MS: u64 = 365 * DAY_MS;
 const MEAN_REPLACEMENT_MS: u64 = 30 * DAY_MS;
-const MEAN_SAVE_INTERVAL_MS: u64 = 14 * DAY_MS;
+const MEAN_SAVE_INTERVAL_MS: u64 = 30 * DAY_MS;
 const PHOTO_BYTES: usize = 200_000;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Study {
     /// A NAS, a desktop and four laptops
     Family,
-    /// Six machines that are always on, and three desktops
+    /// Five machines that are always on, and two desktops
     Lab,
 }
 
@@ -25,7 +25,7 @@ impl Study {
     fn kinds(self) -> Vec<Kind> {
         match self {
             Self::Family => [&[Kind::Nas, Kind::Desktop][..], &[Kind::Laptop; 4]].concat(),
-            Self::Lab => [&[Kind::Nas; 6][..], &[Kind::Desktop; 3]].concat(),
+            Self::Lab => [&[Kind::Nas; 5][..], &[Kind::Desktop; 2]].concat(),
         }
     }
 

@@ -68,7 +68,9 @@ impl Truth {
             for (path, file) in &folder.files {
                 let Some(version) = all.get_mut(&file.size) else { continue };
                 version.is_ignored |= path.starts_with(SCRATCH) && ignoring.contains(&version.owner);
-                let is_from_source = matches!(version.origin, Origin::Source(of, _) if of == device);
+                // A user may have saved the same bytes under another name.
+                let is_from_source =
+                    *path == version.path && matches!(version.origin, Origin::Source(of, _) if of == device);
                 let is_new_import = folder.kept_import == KeptImport::Requested && folder.unsynced.is_empty();
                 if is_from_source && is_new_import {
                     folder.kept_import = KeptImport::Begun;

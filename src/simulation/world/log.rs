@@ -1,7 +1,8 @@
 //! The daemons' logs, with the virtual time and the machine's name in each line.
 
-use std::fmt;
+use std::{env, fmt};
 
+use anyhow::{Result, anyhow};
 use tokio::time::Instant;
 use tracing::Dispatch;
 use tracing_subscriber::EnvFilter;
@@ -22,13 +23,18 @@ impl FormatTime for Prefix {
 }
 
 /// Nothing is logged unless `KITHFS_LOG` asks for it.
+pub fn wanted_logs() -> Result<Option<EnvFilter>> {
+    let Ok(wanted) = env::var("KITHFS_LOG") else { return Ok(None) };
+    EnvFilter::try_new(wanted).map(Some).map_err(|error| anyhow!("KITHFS_LOG: {error}"))
+}
+
 pub fn log_of(machine: &str, started: Instant) -> Dispatch {
     // Each new hash map changes the order of all later ones on its thread, so a logged run would be another run.
     std::thread::scope(|scope| scope.spawn(|| build(machine, started)).join().unwrap())
 }
 
 fn build(machine: &str, started: Instant) -> Dispatch {
-    let Ok(filter) = EnvFilter::try_from_env("KITHFS_LOG") else { return Dispatch::none() };
+    let Ok(Some(filter)) = wanted_logs() else { return Dispatch::none() };
     let prefix = Prefix { machine: machine.into(), started };
     let builder = tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false);
     builder.with_timer(prefix).with_writer(std::io::stderr).into()
