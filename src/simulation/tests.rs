@@ -112,6 +112,7 @@ findings![
     a_recovery_reads_packs_whose_released_index_is_lost_too,
     a_recovery_reads_unlisted_packs_of_a_live_writer,
     a_rolled_back_folder_does_not_delete_what_it_never_had,
+    a_second_card_replaces_nothing_while_the_backup_is_at_risk,
     a_stopped_holder_does_not_count_its_grace,
     a_sync_looks_at_its_own_store,
     a_writer_on_a_full_disk_does_not_wait_for_ever,

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::machine::{Lan, files, path, until};
+use super::machine::{Lan, Machine, files, path, until};
 use crate::control::answers::Synced;
 use crate::control::requests;
 use crate::control::status::WorkerCondition;
+use crate::daemon::node::STATE_FILE;
 use crate::folder::sources::Repeat;
 use crate::folder::sources::import::Import;
 use crate::format::chunker::noise;
@@ -103,25 +104,42 @@ async fn a_kept_source_is_read_again() {
     assert_eq!(laptop.restore_newest().await, files([("in/large", &large), ("in/new", b"new")]));
 }
 
+/// Every card has one photo, under the same name. Returns the problems.
+async fn import_card(machine: &Machine, photo: &str) -> Vec<String> {
+    let card = tempfile::TempDir::new().unwrap();
+    fs::write(card.path().join("photo"), photo).unwrap();
+    let source = card.path().as_os_str().as_encoded_bytes().to_vec().into();
+    let import = Import { source, destination: path("cards"), deletes: false, excludes: Vec::new() };
+    machine.ask(requests::Import { import, repeat: Repeat::Once }).await.problems
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_second_card_does_not_replace_a_photo_that_no_holder_has_confirmed() {
+    let (mut laptop, mut friends) = Lan::new().circle(1, "").await;
+    import_card(&laptop, "first").await;
+    laptop.back_up().await;
+    friends[0].stop().await;
+    laptop.stop().await;
+    laptop.lose(STATE_FILE);
+    laptop.start().await;
+
+    let problems = import_card(&laptop, "second").await;
+    assert!(problems[0].contains("part of the backup is lost or unconfirmed"), "{problems:?}");
+    assert_eq!(laptop.read("cards/photo").await.unwrap(), b"first");
+}
+
 #[tokio::test(flavor = "local", start_paused = true)]
 async fn a_second_card_does_not_replace_a_photo_whose_snapshot_is_lost() {
     let (laptop, mut friends) = Lan::new().circle(1, "").await;
-    let import_card = async |photo: &str| {
-        let card = tempfile::TempDir::new().unwrap();
-        fs::write(card.path().join("photo"), photo).unwrap();
-        let source = card.path().as_os_str().as_encoded_bytes().to_vec().into();
-        let import = Import { source, destination: path("cards"), deletes: false, excludes: Vec::new() };
-        laptop.ask(requests::Import { import, repeat: Repeat::Once }).await
-    };
-    import_card("first").await;
+    import_card(&laptop, "first").await;
     laptop.back_up().await;
     laptop.ask(requests::Pause { length: Duration::from_secs(86_400) }).await;
     let everything = friends[0].files_kept_for(&laptop);
     friends[0].lose_fragments(&everything).await;
     until("the loss is known", async || laptop.status().await.state == State::AtRisk).await;
 
-    let problems = import_card("second").await.problems;
-    assert!(problems[0].contains("holders have lost part of the backup"), "{problems:?}");
+    let problems = import_card(&laptop, "second").await;
+    assert!(problems[0].contains("part of the backup is lost or unconfirmed"), "{problems:?}");
     assert_eq!(laptop.read("cards/photo").await.unwrap(), b"first");
 }
 

@@ -63,8 +63,8 @@ pub struct VolumeAccess {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Snapshots {
     Sound,
-    /// Holders have lost packs that are not uploaded again yet.
-    Damaged,
+    /// The backup is at risk, so part of it is lost or unconfirmed.
+    InDoubt,
 }
 
 #[derive(new)]
@@ -157,8 +157,8 @@ impl Destination<'_> {
         }
         Err(ImportError::refusal(match inode.file().and_then(|file| file.origin) {
             _ if is_in_snapshot => {
-                "a file in its place may be in no snapshot, since holders have lost part of the backup, so it stays. Give \
-                 another DEST, or run `kithfs sync` first"
+                "a file in its place may be in no snapshot, since part of the backup is lost or unconfirmed, so it stays. \
+                 Give another DEST, or run `kithfs sync` first"
             }
             None => {
                 "a file in its place was written in the folder and is in no snapshot, so it stays. Run `kithfs sync` \

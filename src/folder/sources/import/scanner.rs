@@ -46,7 +46,7 @@ impl Importer {
         let (root, found, tag) = job.watch.at(path_in(&job.import.source), || self.resolve(job, memory))?;
         let first_alias = self.random.value::<u64>() >> 1;
         let health = self.health.now()?;
-        let snapshots = if health.lost_packs > 0 { Snapshots::Damaged } else { Snapshots::Sound };
+        let snapshots = if health.is_at_risk() { Snapshots::InDoubt } else { Snapshots::Sound };
         let mut scanner = Scanner {
             importer: self,
             job,
