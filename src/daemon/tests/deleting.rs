@@ -1,9 +1,13 @@
 //! Forgetting, pruning, and the grace.
 
-use super::machine::{Lan, Machine, files, until};
+use std::fs;
+use std::path::PathBuf;
+
+use super::machine::{Lan, Machine, files, path, until};
 use crate::control::requests;
 use crate::folder::deleting::Mode;
 use crate::format::chunker::noise;
+use crate::policy::verdict::State;
 use crate::repository::check::Depth;
 use crate::repository::index::Listed;
 
@@ -64,4 +68,31 @@ async fn nothing_is_pruned_while_most_holders_are_away() {
     friends[0].start().await;
     friends[1].start().await;
     assert!(laptop.ask(requests::Prune { mode: Mode::Apply }).await.released_packs > 0);
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_file_is_rescued_from_a_released_pack_that_no_index_names() {
+    let (mut laptop, mut friends) = Lan::new().circle(1, "").await;
+    let by_size = |mut paths: Vec<PathBuf>| {
+        paths.sort_by_key(|path| fs::metadata(path).unwrap().len());
+        paths
+    };
+    forget_a_large_file(&laptop).await;
+    let before = friends[0].fragment_files();
+    assert_eq!(laptop.ask(requests::Prune { mode: Mode::Apply }).await.repacked_packs, 1);
+    assert!(laptop.ask(requests::Evict { path: path("kept") }).await.evicted_bytes > 0);
+    laptop.stop().await;
+    laptop.lose_all_but_the_folder();
+
+    // Of the old packs, only the one with the files is left. Of the new ones, only its copy is lost.
+    let (mut old, mut new): (Vec<_>, Vec<_>) =
+        by_size(friends[0].fragment_files()).into_iter().partition(|path| before.contains(path));
+    old.pop();
+    let copy = new.pop().unwrap();
+    friends[0].lose_fragments(&[old, vec![copy]].concat()).await;
+    laptop.start().await;
+
+    tokio::time::sleep(laptop.parts().base.current_settings().grace * 3).await;
+    assert_eq!(laptop.status().await.state, State::Safe);
+    assert_eq!(laptop.restore_newest().await, files([("kept", &noise(1, 100_000))]));
 }

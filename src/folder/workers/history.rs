@@ -136,7 +136,8 @@ impl Worker for DailyPrune {
     }
 }
 
-/// A holder that returns may have snapshots whose heads were lost with a machine that is gone.
+/// A holder that returns may have snapshots whose heads were lost with a machine that is gone, or missing files in packs
+/// that no index names.
 #[derive(new)]
 pub struct SeekingLostSnapshots {
     keys: Arc<Keys>,
@@ -160,18 +161,25 @@ impl Worker for SeekingLostSnapshots {
         self.events.clear();
         let outlook = self.holders.outlook();
         let has_had_sibling = self.circle.roster().devices_of(self.keys.owner).len() > 1;
+        let has_missing_files = self.records.losses.get().missing_files > 0;
         let is_informed = !outlook.witnesses.awaits_history && self.records.relearning().is_none();
-        if !has_had_sibling || !is_informed || self.lanes.hold().is_some() || self.schedule.rounds().is_running {
+        let is_free = self.lanes.hold().is_none() && !self.schedule.rounds().is_running;
+        if !(has_had_sibling || has_missing_files) || !is_informed || !is_free {
             return Ok(());
         }
-        let has_missing_files = self.records.losses.get().missing_files > 0;
-        let search = if has_missing_files { Search::Everything } else { Search::Snapshots };
-        let before = self.orphans.listed().len();
-        let is_gone = |writer| writer != self.keys.device && !outlook.counts(writer);
-        self.orphans.search(search, is_gone).await.map_err(FolderError::from)?;
-        if has_missing_files && self.orphans.listed().len() < before {
-            self.losses.outdate_count();
-            self.schedule.urge();
+        let before = self.orphans.count();
+        if has_had_sibling {
+            let search = if has_missing_files { Search::Everything } else { Search::Snapshots };
+            let is_gone = |writer| writer != self.keys.device && !outlook.counts(writer);
+            self.orphans.search(search, is_gone).await.map_err(FolderError::from)?;
+        }
+        if has_missing_files {
+            // A prune's copy may be what is lost, and holders keep the original only until their grace ends.
+            self.orphans.search(Search::Released, |_| true).await.map_err(FolderError::from)?;
+            if self.orphans.count() < before {
+                self.losses.outdate_count();
+                self.schedule.urge();
+            }
         }
         Ok(self.adopter.adopt().await?)
     }

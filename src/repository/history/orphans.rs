@@ -106,6 +106,11 @@ impl Orphans {
         orphans
     }
 
+    /// How many there are, with those that are released.
+    pub fn count(&self) -> usize {
+        self.listed().len() + self.packs.unnamed_released().len()
+    }
+
     /// Reads the label of any of a pack's fragments, and believes it if a device of this owner signed it.
     pub async fn describe(&self, id: PackId) -> Option<Orphan> {
         if let Some(known) = self.memory.lock().manifests.get(&id) {
