@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::measures::Measures;
+use super::world::is_logging;
 
 /// The promises that the checks tell apart. A shorter story counts as the same finding if it breaks the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,7 +107,7 @@ impl Story {
             skipped: Vec::new(),
             hasher: blake3::Hasher::new(),
             directory: directory.display().to_string(),
-            is_logged: std::env::var_os("KITHFS_LOG").is_some(),
+            is_logged: is_logging(),
         }
     }
 

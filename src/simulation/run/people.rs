@@ -86,16 +86,6 @@ impl Keeper {
         Ok(())
     }
 
-    pub async fn join(&mut self, newcomer: &Daemon, inviter: &Daemon) -> Result<()> {
-        let invite_and_join = async {
-            let token = ask(&inviter.parts, requests::Invite { lifetime: INVITATION_LIFETIME }).await?;
-            ask(&newcomer.parts, requests::Join { token }).await
-        };
-        timeout(PATIENCE, invite_and_join).await.context("there was no answer")??;
-        self.has_joined = true;
-        Ok(())
-    }
-
     /// The devices of this machine that are lost, and that nobody has removed yet.
     pub fn lost_devices(&self, machine: &Machine, removed: &BTreeSet<DeviceId>) -> Vec<String> {
         let is_lost = |device: DeviceId| Some(device) != machine.device() && !removed.contains(&device);
@@ -106,4 +96,13 @@ impl Keeper {
 pub fn addresses_of(daemon: &Daemon) -> Vec<PeerAddress> {
     let addresses = status(&daemon.parts).map(|status| status.addresses).unwrap_or_default();
     addresses.iter().map(|address| PeerAddress::parse(address).unwrap()).collect()
+}
+
+pub async fn invite_and_join(newcomer: &Daemon, inviter: &Daemon) -> Result<()> {
+    let both = async {
+        let token = ask(&inviter.parts, requests::Invite { lifetime: INVITATION_LIFETIME }).await?;
+        ask(&newcomer.parts, requests::Join { token }).await
+    };
+    timeout(PATIENCE, both).await.context("there was no answer")??;
+    Ok(())
 }

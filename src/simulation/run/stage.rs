@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 use super::checker::Checker;
-use super::people::{Keeper, addresses_of};
+use super::people::{Keeper, addresses_of, invite_and_join};
 use super::user::{Outcome, User};
 use crate::format::ids::DeviceId;
 use crate::simulation::scenario::{Command, Scenario};
@@ -248,28 +248,35 @@ impl Stage {
             anyhow::ensure!(!has_sibling, "its owner's first machine has not joined yet");
             self.keepers[number].init(&mut self.machines[number]);
             if self.admitted.is_empty() {
-                self.keepers[number].has_joined = true;
-                self.admitted.insert(owner);
+                self.admit(number);
             }
         }
         if self.machines[number].daemon.is_none() {
             self.machines[number].start().await?;
         }
-        // A `join` may have succeeded although its answer never came.
-        let has_company = self.machines[number].awake().is_some_and(|it| it.parts.base.circle.member_count() > 1);
-        if has_company && !self.keepers[number].has_joined {
-            self.keepers[number].has_joined = true;
-            self.admitted.insert(owner);
-        }
         if !self.keepers[number].has_joined {
-            let inviter = member.and_then(|member| self.machines[member].awake());
-            let (Some(newcomer), Some(inviter)) = (self.machines[number].awake(), inviter) else {
-                anyhow::bail!("no member is there to invite it");
-            };
-            self.keepers[number].join(newcomer, inviter).await?;
-            self.admitted.insert(owner);
-            self.tell(number, "joins");
+            self.join(number, member).await?;
+            self.admit(number);
         }
         Ok(())
+    }
+
+    async fn join(&mut self, number: usize, inviter: Option<usize>) -> Result<()> {
+        let newcomer = self.machines[number].awake();
+        // An earlier `join` may have succeeded although its answer never came.
+        if newcomer.is_some_and(|it| it.parts.base.circle.member_count() > 1) {
+            return Ok(());
+        }
+        let (Some(newcomer), Some(inviter)) = (newcomer, inviter.and_then(|it| self.machines[it].awake())) else {
+            anyhow::bail!("no member is there to invite it");
+        };
+        invite_and_join(newcomer, inviter).await?;
+        self.tell(number, "joins");
+        Ok(())
+    }
+
+    fn admit(&mut self, number: usize) {
+        self.keepers[number].has_joined = true;
+        self.admitted.insert(self.machines[number].specification.owner);
     }
 }

@@ -26,10 +26,9 @@ pub async fn play(stage: &mut Stage, copies: &mut DiskCopies, step: &Step) -> Ch
     let number = stage.number_of(&step.machine).unwrap();
     match &step.action {
         Action::User(command) => {
-            let commands_before = stage.story.counts.commands;
-            begin_command(stage, number, command);
-            if stage.story.counts.commands == commands_before {
-                stage.story.skip(&step.machine, command);
+            match prepare_command(stage, number, command) {
+                Some(prepared) => stage.begin(number, prepared),
+                None => stage.story.skip(&step.machine, command),
             }
             return Ok(());
         }
@@ -48,24 +47,23 @@ pub async fn play(stage: &mut Stage, copies: &mut DiskCopies, step: &Step) -> Ch
     stage.check().await
 }
 
-fn begin_command(stage: &mut Stage, number: usize, command: &Command) {
-    let Some(device) = stage.machines[number].device().filter(|_| stage.machines[number].awake().is_some()) else {
-        return;
-    };
+/// Tells the checker what a command is about to do, and names devices in place of machines. None if it cannot be run now.
+fn prepare_command(stage: &mut Stage, number: usize, command: &Command) -> Option<Command> {
+    let device = stage.machines[number].awake()?.parts.base.keys.device;
     match command {
         Command::Remove { target } | Command::Revoke { target } => {
-            let Some(target) = stage.number_of(target).filter(|&target| target != number) else { return };
+            let target = stage.number_of(target).filter(|&target| target != number)?;
             let keeper = &stage.keepers[target];
             let lost = keeper.lost_devices(&stage.machines[target], &stage.checker.truth.history.removed);
-            let Some(name) = lost.first().or(keeper.devices.last().map(|(_, name)| name)).cloned() else { return };
+            let name = lost.first().or(keeper.devices.last().map(|(_, name)| name))?.clone();
             if matches!(command, Command::Revoke { .. }) {
                 stage.checker.orderly_departures.clear();
-                return stage.begin(number, Command::Revoke { target: name });
+                return Some(Command::Revoke { target: name });
             }
             if lost.is_empty() && is_in_touch(stage, number, target) {
                 stage.checker.orderly_departures.extend(stage.machines[target].device());
             }
-            return stage.begin(number, Command::Remove { target: name });
+            return Some(Command::Remove { target: name });
         }
         Command::Leave => drop(stage.checker.orderly_departures.insert(device)),
         Command::KeepImport => {
@@ -77,7 +75,7 @@ fn begin_command(stage: &mut Stage, number: usize, command: &Command) {
         }
         _ => {}
     }
-    stage.begin(number, command.clone());
+    Some(command.clone())
 }
 
 fn is_in_touch(stage: &Stage, number: usize, other: usize) -> bool {

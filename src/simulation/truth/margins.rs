@@ -73,6 +73,26 @@ impl<'a> Margins<'a> {
         snapshots.any(|snapshot| self.protect_in(snapshot, size, 0) && has_its_trees(snapshot))
     }
 
+    /// The snapshots that no head leads to, whose every way back to the history leads through a lost record, and that a
+    /// snapshot with a head has overtaken.
+    pub fn severed(&self, with_heads: &BTreeSet<SnapshotId>) -> BTreeSet<SnapshotId> {
+        let history = self.catalog.with_ancestors(with_heads.iter().copied(), self.history);
+        let mut linked = history.clone();
+        let mut severed = BTreeSet::new();
+        for snapshot in self.catalog.snapshots.iter().filter(|snapshot| !history.contains(&snapshot.id)) {
+            let overtakes = |other: &KnownSnapshot| {
+                let is_as_new = other.owner == snapshot.owner && other.record.counter >= snapshot.record.counter;
+                is_as_new && with_heads.contains(&other.id)
+            };
+            if snapshot.record.parents.iter().any(|id| linked.contains(id)) && self.of_record(snapshot) >= 0 {
+                linked.insert(snapshot.id);
+            } else if self.catalog.snapshots.iter().any(overtakes) {
+                severed.insert(snapshot.id);
+            }
+        }
+        severed
+    }
+
     fn protect_in(&self, snapshot: &KnownSnapshot, size: Size, losses: isize) -> bool {
         let Some(contents) = &snapshot.contents else { return false };
         contents.versions.get(&size).is_some_and(|chunks| self.of_chunks(chunks) >= losses)

@@ -29,7 +29,7 @@ pub struct Truth {
     pub history: History,
     pub contacts: Contacts,
     pub folders: BTreeMap<DeviceId, FolderRecord>,
-    /// No head of these is left, and their owner has since begun another history. They are listed, but not merged into it.
+    /// No head of these is left, and nothing links them to their owner's present history. They are listed, but not merged.
     pub cut_off: BTreeSet<SnapshotId>,
     pub uptimes: Uptimes,
     pub look_before_last: Option<Instant>,
@@ -111,15 +111,16 @@ impl Truth {
         let left = self.history.heads.iter().filter(|(id, _)| is_left(**id));
         let with_heads: BTreeSet<_> = left.map(|(_, (snapshot, _))| *snapshot).collect();
         let mut have_begun_again = BTreeSet::new();
-        self.cut_off.clear();
+        let mut cut_off = self.real_margins().severed(&with_heads);
         for snapshot in self.catalog.snapshots.iter().rev() {
             if have_begun_again.contains(&snapshot.owner) && !with_heads.contains(&snapshot.id) {
-                self.cut_off.insert(snapshot.id);
+                cut_off.insert(snapshot.id);
             }
             if snapshot.record.parents.is_empty() && self.history.published.contains(&snapshot.id) {
                 have_begun_again.insert(snapshot.owner);
             }
         }
+        self.cut_off = cut_off;
     }
 
     /// Takes note of what a fault has done to a store.

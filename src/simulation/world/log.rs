@@ -22,10 +22,16 @@ impl FormatTime for Prefix {
     }
 }
 
-/// Nothing is logged unless `KITHFS_LOG` asks for it.
+/// Nothing is logged unless this asks for it.
+const FILTER_VARIABLE: &str = "KITHFS_LOG";
+
+pub fn is_logging() -> bool {
+    env::var_os(FILTER_VARIABLE).is_some()
+}
+
 pub fn wanted_logs() -> Result<Option<EnvFilter>> {
-    let Ok(wanted) = env::var("KITHFS_LOG") else { return Ok(None) };
-    EnvFilter::try_new(wanted).map(Some).map_err(|error| anyhow!("KITHFS_LOG: {error}"))
+    let Ok(wanted) = env::var(FILTER_VARIABLE) else { return Ok(None) };
+    EnvFilter::try_new(wanted).map(Some).map_err(|error| anyhow!("{FILTER_VARIABLE}: {error}"))
 }
 
 pub fn log_of(machine: &str, started: Instant) -> Dispatch {
