@@ -7,7 +7,7 @@ use derive_new::new;
 
 use super::status::HolderStatus;
 use crate::circle::Peers;
-use crate::format::ids::{DeviceId, OwnerId};
+use crate::format::ids::DeviceId;
 use crate::format::index::Link;
 use crate::format::inventory::Item;
 use crate::format::keys::Keys;
@@ -20,8 +20,6 @@ use crate::net::{Connections, Dialer};
 use crate::repository::index::{HolderRecords, Holding, Index, Packs, Reconciled};
 use crate::runtime::{Event, Runtime};
 use crate::store::fragments::Store;
-
-type ListInventory = fn(&Store, Option<OwnerId>) -> Result<(u64, Vec<Item>), Refusal>;
 
 #[derive(new)]
 pub struct Surveyor {
@@ -109,7 +107,7 @@ impl Surveyor {
 
     /// Surveys every holder that is online, and this device's own store, which other devices may have written to.
     pub async fn survey_all(self: &Arc<Self>) {
-        self.survey_own_store(Store::rescanned_inventory).await;
+        self.rescan_own_store().await;
         let survey = |connection: Arc<Connection>| {
             let surveyor = self.clone();
             async move { surveyor.try_survey(&connection).await }
@@ -125,14 +123,20 @@ impl Surveyor {
 
     /// Takes in a change that this device's own store has announced.
     pub async fn hear_own_store(&self) {
-        self.survey_own_store(Store::known_inventory).await;
+        let (store, owner) = (self.store.clone(), self.keys.owner);
+        let asked = self.packs.tick();
+        let inventory = self.runtime.tasks.blocking(move || store.known_inventory(Some(owner))).await;
+        self.enter_own_inventory(inventory, asked);
     }
 
-    async fn survey_own_store(&self, list: ListInventory) {
-        let store = self.store.clone();
-        let owner = self.keys.owner;
+    async fn rescan_own_store(&self) {
+        let (store, owner) = (self.store.clone(), self.keys.owner);
         let asked = self.packs.tick();
-        let inventory = self.runtime.tasks.blocking(move || list(&store, Some(owner))).await;
+        let inventory = self.runtime.tasks.blocking(move || store.rescanned_inventory(Some(owner))).await;
+        self.enter_own_inventory(inventory, asked);
+    }
+
+    fn enter_own_inventory(&self, inventory: Result<(u64, Vec<Item>), Refusal>, asked: u64) {
         // A store that is missing, or cannot be listed, gives nothing back.
         let (_, items) = inventory.unwrap_or_default();
         let buckets: Vec<_> = (0..=u8::MAX).collect();

@@ -17,6 +17,7 @@ use crate::folder::notices::Notices;
 use crate::folder::on_demand::Loader;
 use crate::folder::room::RoomMaker;
 use crate::format::tree::{Attributes, Slice};
+use crate::repository::history::Health;
 use crate::volume::attributes::Maker;
 use crate::volume::content::Allocation;
 use crate::volume::inode::{Body, Ino, Inode};
@@ -59,21 +60,14 @@ pub struct VolumeAccess {
     room: Arc<RoomMaker>,
 }
 
-/// Whether a file that is in a snapshot can be had from there.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Snapshots {
-    Sound,
-    /// The backup is at risk, so part of it is lost or unconfirmed.
-    InDoubt,
-}
-
 #[derive(new)]
 pub struct Destination<'a> {
     access: &'a VolumeAccess,
     job: Job<'a>,
     tag: SourceTag,
     has_untagged_copies: bool,
-    snapshots: Snapshots,
+    /// How the backup stood when the import began.
+    health: &'a Health,
     /// It starts at random, so that two imports use different names in the staging directory.
     last_alias: u64,
     /// The copies of files with hard links, by their device and inode in the source.
@@ -152,13 +146,13 @@ impl Destination<'_> {
         }
         let is_published = inode.changed <= self.access.volume.totals().published;
         let is_in_snapshot = is_published && !inode.is_dirty() && !inode.is_local_only();
-        if is_in_snapshot && self.snapshots == Snapshots::Sound {
+        if is_in_snapshot && !self.health.is_at_risk() {
             return Ok(());
         }
         Err(ImportError::refusal(match inode.file().and_then(|file| file.origin) {
             _ if is_in_snapshot => {
                 "a file in its place may be in no snapshot, since part of the backup is lost or unconfirmed, so it stays. \
-                 Give another DEST, or run `kithfs sync` first"
+                 Give another DEST, or do what `kithfs status` advises first"
             }
             None => {
                 "a file in its place was written in the folder and is in no snapshot, so it stays. Run `kithfs sync` \

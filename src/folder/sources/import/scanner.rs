@@ -14,7 +14,7 @@ use ignore::gitignore::Gitignore;
 
 use super::compare::Comparer;
 use super::copier::{Copier, Copying, Locality, Step};
-use super::destination::{Destination, Incoming, Snapshots, VolumeAccess};
+use super::destination::{Destination, Incoming, VolumeAccess};
 use super::disk;
 use super::hangs::Probes;
 use super::job::{ImportError, Imported, Job, Memory, Result, unmounted};
@@ -46,11 +46,10 @@ impl Importer {
         let (root, found, tag) = job.watch.at(path_in(&job.import.source), || self.resolve(job, memory))?;
         let first_alias = self.random.value::<u64>() >> 1;
         let health = self.health.now()?;
-        let snapshots = if health.is_at_risk() { Snapshots::InDoubt } else { Snapshots::Sound };
         let mut scanner = Scanner {
             importer: self,
             job,
-            to: Destination::new(&self.access, job, tag, memory.has_untagged_copies, snapshots, first_alias),
+            to: Destination::new(&self.access, job, tag, memory.has_untagged_copies, &health, first_alias),
             copier: Copier::new(&self.copying, job),
             tag,
             mount_points: mounts()?
