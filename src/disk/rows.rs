@@ -78,6 +78,7 @@ pub enum Table {
     TrackRecord = 81,
     Unsaved = 82,
     Unasked = 83,
+    Attempts = 84,
 }
 
 impl Table {

@@ -43,6 +43,8 @@ pub struct Repository {
     pub uploader: Arc<PackUploader>,
     pub head_sender: Arc<HeadSender>,
     pub shipper: Arc<Shipper>,
+    #[cfg(test)]
+    pub index_writer: Arc<IndexWriter>,
     pub publisher: Arc<Publisher>,
     pub top_up: Arc<TopUp>,
     pub preflight: Arc<Preflight>,
@@ -105,8 +107,8 @@ impl Repository {
         let head_writer = share!(HeadWriter: keys, database, packs, index, records, history, claims);
         let reviver = share!(Reviver: owner, heads, packs, index, records, holders, reader, history, snapshots, claims,
             index_reader);
-        let publisher = share!(Publisher: keys, index, records, history, claims, reviver, index_writer, head_writer,
-            clock);
+        let publisher = share!(Publisher: keys, database, index, records, history, claims, reviver, index_writer,
+            head_writer, clock);
         let top_up = share!(TopUp: owner, connections, database, packs, records, holders, placement, surveyor, fetcher,
             uploader, head_sender, settings, tasks);
 
@@ -133,6 +135,8 @@ impl Repository {
             head_sender, shipper, publisher, top_up, preflight, pruner, prover, survivors, verifier,
             #[cfg(test)]
             fetcher,
+            #[cfg(test)]
+            index_writer,
         })
     }
 

@@ -287,6 +287,23 @@ impl Machine {
         self.parts().base.store.stored_bytes(Some(owner.keys.owner))
     }
 
+    /// A copy of all that this machine knows of heads, for `put_back`.
+    pub async fn copy_heads(&mut self) -> Vec<(PathBuf, Vec<u8>)> {
+        self.stop().await;
+        let mut paths = files_below(&self.home.default_store);
+        paths.retain(|path| path.ends_with("heads"));
+        paths.push(self.home.state.join(STATE_FILE));
+        let copy = paths.into_iter().map(|path| (path.clone(), fs::read(path).unwrap())).collect();
+        self.start().await;
+        copy
+    }
+
+    pub async fn put_back(&mut self, copy: &[(PathBuf, Vec<u8>)]) {
+        self.stop().await;
+        copy.iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+        self.start().await;
+    }
+
     /// Both machines must be off.
     pub fn take_store_of(&self, other: &Machine) {
         fs::rename(&other.home.default_store, &self.home.default_store).unwrap();

@@ -4,6 +4,7 @@ mod alerts;
 mod backup;
 mod deleting;
 mod losses;
+mod lost_heads;
 mod machine;
 mod merging;
 mod recovery;

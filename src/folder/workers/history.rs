@@ -16,6 +16,7 @@ use crate::folder::lost_root::LostRoot;
 use crate::folder::merge::Merger;
 use crate::folder::on_demand::Loader;
 use crate::folder::snapshot::{LossTracker, Schedule};
+use crate::format::ids::DeviceId;
 use crate::format::keys::Keys;
 use crate::net::lanes::Lanes;
 use crate::repository::history::{Adopter, HealthCheck, History, IndexReader, Orphans, Search};
@@ -151,6 +152,24 @@ pub struct SeekingLostSnapshots {
     losses: Arc<LossTracker>,
     events: Listener,
     clock: Clock,
+    /// A round was running. Its end may bring no event.
+    #[new(default)]
+    is_put_off: bool,
+}
+
+impl SeekingLostSnapshots {
+    /// It finds lost snapshots too, since it reads all that the devices which are gone have left.
+    async fn seek_missing_files(&self, is_gone: impl Fn(DeviceId) -> bool) -> Result<(), FolderError> {
+        let before = self.orphans.count();
+        self.orphans.search(Search::Everything, is_gone).await?;
+        // A prune's copy may be what is lost, and holders keep the original only until their grace ends.
+        self.orphans.search(Search::Released, |_| true).await?;
+        if self.orphans.count() < before {
+            self.losses.outdate_count();
+            self.schedule.urge();
+        }
+        Ok(())
+    }
 }
 
 impl Worker for SeekingLostSnapshots {
@@ -163,29 +182,28 @@ impl Worker for SeekingLostSnapshots {
         let has_had_sibling = self.circle.roster().devices_of(self.keys.owner).len() > 1;
         let has_missing_files = self.records.losses.get().missing_files > 0;
         let is_informed = !outlook.witnesses.awaits_history && self.records.relearning().is_none();
-        let is_free = self.lanes.hold().is_none() && !self.schedule.rounds().is_running;
-        if !(has_had_sibling || has_missing_files) || !is_informed || !is_free {
+        if !(has_had_sibling || has_missing_files) || !is_informed || self.lanes.hold().is_some() {
             return Ok(());
         }
-        let before = self.orphans.count();
-        if has_had_sibling {
-            let search = if has_missing_files { Search::Everything } else { Search::Snapshots };
-            let is_gone = |writer| writer != self.keys.device && !outlook.counts(writer);
-            self.orphans.search(search, is_gone).await.map_err(FolderError::from)?;
+        if self.schedule.rounds().is_running {
+            self.is_put_off = true;
+            return Ok(());
         }
+        let is_gone = |writer| writer != self.keys.device && !outlook.counts(writer);
         if has_missing_files {
-            // A prune's copy may be what is lost, and holders keep the original only until their grace ends.
-            self.orphans.search(Search::Released, |_| true).await.map_err(FolderError::from)?;
-            if self.orphans.count() < before {
-                self.losses.outdate_count();
-                self.schedule.urge();
-            }
+            self.seek_missing_files(is_gone).await?;
+        } else {
+            self.orphans.search(Search::Snapshots, is_gone).await.map_err(FolderError::from)?;
         }
         Ok(self.adopter.adopt().await?)
     }
 
     async fn wait(&mut self) {
         sleep(self.clock.next_tick(SEARCH_REST)).await;
-        self.events.next().await;
+        if std::mem::take(&mut self.is_put_off) {
+            self.schedule.watch_rounds().wait_for(|rounds| !rounds.is_running).await.ok();
+        } else {
+            self.events.next().await;
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Takes in index files that no head leads to, and gives the newest snapshot in them a head again.
+//! Takes in index files that no head leads to, and gives the newest snapshots in them a head again.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
@@ -18,6 +18,9 @@ use crate::heads::Heads;
 use crate::policy::relearning::may_readopt;
 use crate::repository::index::{Database, Index, Records};
 use crate::runtime::{Event, Events, Tasks};
+
+/// The last head of each snapshot that has one, after its counter.
+type LastHeads = HashMap<SnapshotId, (u64, HeadId)>;
 
 /// A snapshot without a head, and the index file that lists it.
 struct Found {
@@ -69,35 +72,34 @@ impl Adopter {
         self.index_reader.take(link, &file)
     }
 
-    /// Gives the newest snapshot that was found a head, unless the history has it already.
+    /// Gives a head to the newest snapshot of each line that was found, unless the history has it already.
     pub async fn adopt(self: &Arc<Self>) -> io::Result<()> {
         let this = self.clone();
-        let has_changed = self.tasks.blocking(move || this.adopt_newest()).await?;
+        let has_changed = self.tasks.blocking(move || this.adopt_finds()).await?;
         if has_changed { self.database.commit().await } else { Ok(()) }
     }
 
     /// Returns whether any snapshot was waiting.
-    fn adopt_newest(&self) -> io::Result<bool> {
-        let found = self.readable_finds()?;
-        let Some(newest) = found.iter().max_by_key(|found| found.snapshot.counter) else { return Ok(false) };
-        if let Some(parents) = self.parents_for(newest)? {
-            let head = Head {
-                owner: self.keys.owner,
-                device: self.keys.device,
-                counter: self.history.next_counter()?.max(newest.snapshot.counter.saturating_add(1)),
-                parents,
-                snapshot: newest.id,
-                index: newest.index,
-                pruning: Pruning::default(),
-            };
-            self.history.add_head(&self.keys.sign(&head), &head)?;
-            tracing::warn!(
-                "snapshot {} was found on the holders without its head, and is in the history again",
-                newest.id
-            );
-            self.events.emit(Event::Heads);
+    fn adopt_finds(&self) -> io::Result<bool> {
+        let mut finds = self.readable_finds()?;
+        if finds.is_empty() {
+            return Ok(false);
         }
-        for Found { id, .. } in &found {
+        finds.sort_by_key(|found| found.snapshot.counter);
+        let last_heads = self.last_heads()?;
+        let mut covered = HashSet::new();
+        self.cover(&mut covered, last_heads.keys().copied().collect())?;
+        let mut seen_files = HashSet::new();
+        for found in finds.iter().rev() {
+            // The other snapshots of a file that lists many are the history of its newest, however thinned out.
+            let is_newest_of_its_file = seen_files.insert(found.index.chunk);
+            let is_settled = covered.contains(&found.id) || self.heads.is_dropped(self.keys.owner, found.id.0)?;
+            if is_newest_of_its_file && !is_settled {
+                self.give_head_if_mergeable(found, &last_heads)?;
+                self.cover(&mut covered, vec![found.id])?;
+            }
+        }
+        for Found { id, .. } in &finds {
             self.database.rows().delete(Table::FoundSnapshot.key(&[&id.0]));
         }
         Ok(true)
@@ -118,37 +120,72 @@ impl Adopter {
         Ok(found)
     }
 
-    /// The heads of a snapshot's nearest ancestors that have one. None if the snapshot is to get no head.
-    fn parents_for(&self, Found { id, snapshot, .. }: &Found) -> io::Result<Option<Vec<HeadId>>> {
-        let mut last_heads = HashMap::new();
+    fn last_heads(&self) -> io::Result<LastHeads> {
+        let mut last_heads = LastHeads::new();
         self.heads.each_head(self.keys.owner, |id, head| {
             let last = last_heads.entry(head.snapshot).or_insert((head.counter, id));
             *last = (head.counter, id).max(*last);
             Ok(())
         })?;
-        if last_heads.contains_key(id) || self.heads.is_dropped(self.keys.owner, id.0)? {
-            return Ok(None);
-        }
+        Ok(last_heads)
+    }
 
-        let mut parents = BTreeSet::new();
+    /// Adds some snapshots to `covered`, with their ancestors as far as the index lists them.
+    fn cover(&self, covered: &mut HashSet<SnapshotId>, mut stack: Vec<SnapshotId>) -> io::Result<()> {
+        while let Some(id) = stack.pop() {
+            if covered.insert(id)
+                && let Some(snapshot) = self.index.snapshot(id)?
+            {
+                stack.extend(snapshot.parents);
+            }
+        }
+        Ok(())
+    }
+
+    fn give_head_if_mergeable(&self, found: &Found, last_heads: &LastHeads) -> io::Result<()> {
+        let Found { id, snapshot, index } = found;
+        let parents = self.nearest_heads(snapshot, last_heads)?;
+        // An old snapshot that is merged without a common ancestor would bring back all that was deleted since.
+        if parents.is_empty() && !self.is_newest(snapshot)? {
+            tracing::warn!(
+                "snapshot {id} was found on the holders without its head or an ancestor's, so it is listed but not merged"
+            );
+            return Ok(());
+        }
+        let head = Head {
+            owner: self.keys.owner,
+            device: self.keys.device,
+            counter: self.history.next_counter()?.max(snapshot.counter.saturating_add(1)),
+            parents,
+            snapshot: *id,
+            index: *index,
+            pruning: Pruning::default(),
+        };
+        self.history.add_head(&self.keys.sign(&head), &head)?;
+        tracing::warn!("snapshot {id} was found on the holders without its head, and is in the history again");
+        self.events.emit(Event::Heads);
+        Ok(())
+    }
+
+    /// The heads of a snapshot's nearest ancestors that have one.
+    fn nearest_heads(&self, snapshot: &Snapshot, last_heads: &LastHeads) -> io::Result<Vec<HeadId>> {
+        let mut heads = BTreeSet::new();
         let mut stack = snapshot.parents.clone();
         let mut seen = HashSet::new();
         while let Some(ancestor) = stack.pop() {
             if let Some(&(_, head)) = last_heads.get(&ancestor) {
-                parents.insert(head);
+                heads.insert(head);
             } else if seen.insert(ancestor)
                 && let Some(older) = self.index.snapshot(ancestor)?
             {
                 stack.extend(older.parents);
             }
         }
+        Ok(heads.into_iter().take(MAX_PARENTS).collect())
+    }
 
-        // An old snapshot that is merged without a common ancestor would bring back all that was deleted since.
+    fn is_newest(&self, snapshot: &Snapshot) -> io::Result<bool> {
         let usable = self.history.snapshots_of(&self.tips.for_folder()?.heads)?.unwrap_or_default();
-        let is_newest = usable.iter().all(|(.., other)| other.counter < snapshot.counter);
-        if parents.is_empty() && !is_newest {
-            return Ok(None);
-        }
-        Ok(Some(parents.into_iter().take(MAX_PARENTS).collect()))
+        Ok(usable.iter().all(|(.., other)| other.counter < snapshot.counter))
     }
 }

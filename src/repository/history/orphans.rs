@@ -74,6 +74,8 @@ struct Memory {
     without_index: HashSet<PackId>,
     /// They were fetched whole, and this device cannot decrypt them.
     unopenable: HashSet<PackId>,
+    /// An index file without a snapshot names these, so the snapshot of its lost head is in one of them.
+    named_without_snapshot: HashSet<PackId>,
 }
 
 #[derive(new)]
@@ -138,7 +140,7 @@ impl Orphans {
         is_finished: impl Fn(DeviceId) -> bool,
     ) -> Result<bool, ReadError> {
         let _only_one = self.searches.acquire().await;
-        let mut waiting = self.worth_reading(search).into_iter().filter(|&id| self.is_unnamed(id));
+        let mut waiting = self.worth_reading(search).into_iter().filter(|&id| self.is_unexplained(id));
         let mut has_found = false;
         loop {
             let batch: Vec<_> = waiting.by_ref().take(PACKS_AT_ONCE).collect();
@@ -159,8 +161,9 @@ impl Orphans {
         }
     }
 
-    fn is_unnamed(&self, id: PackId) -> bool {
-        self.packs.get(id).pack.is_none()
+    /// An index file that was found earlier in a search may have said all there is to know of a pack.
+    fn is_unexplained(&self, id: PackId) -> bool {
+        self.packs.get(id).pack.is_none() || self.memory.lock().named_without_snapshot.contains(&id)
     }
 
     fn worth_reading(&self, search: Search) -> Vec<PackId> {
@@ -175,6 +178,7 @@ impl Orphans {
         let mut memory = self.memory.lock();
         memory.manifests.retain(|id, _| still_unnamed.contains(id));
         memory.without_index.retain(|id| still_unnamed.contains(id));
+        memory.named_without_snapshot.clear();
         orphans.retain(|(length, id)| {
             let may_be_of_use = search == Search::Everything || !memory.without_index.contains(id);
             *length <= search.largest_pack() && may_be_of_use && !memory.unopenable.contains(id)
@@ -193,9 +197,9 @@ impl Orphans {
     }
 
     async fn read_group(self: &Arc<Self>, group: &[Orphan], search: Search) -> Result<bool, ReadError> {
-        let unnamed = group.iter().filter(|orphan| self.is_unnamed(orphan.pack.id));
+        let unexplained = group.iter().filter(|orphan| self.is_unexplained(orphan.pack.id));
         let mut has_found = false;
-        for is_index in join_all(unnamed.map(|&orphan| self.read(orphan, search))).await {
+        for is_index in join_all(unexplained.map(|&orphan| self.read(orphan, search))).await {
             has_found |= is_index?;
         }
         if has_found {
@@ -241,6 +245,9 @@ impl Orphans {
         {
             if search == Search::Brief && !self.adopter.has_newer_snapshot(&file)? {
                 return Ok(false);
+            }
+            if file.snapshots.is_empty() {
+                self.memory.lock().named_without_snapshot.extend(file.previous.iter().map(|link| link.pack.id));
             }
             self.adopter.take_index(Link { chunk, pack, position }, file, writer)?;
             return Ok(true);

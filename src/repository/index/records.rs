@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::disk::cached_row::CachedRow;
 use crate::disk::db::Db;
 use crate::disk::rows::{Rows, Table};
-use crate::format::ids::{DeviceId, Digest, HeadId, PackId};
+use crate::format::ids::{DeviceId, Digest, HeadId, PackId, SnapshotId};
 use crate::format::index::Link;
 use crate::format::tree::Time;
 use crate::policy::relearning::Relearning;
@@ -20,6 +20,8 @@ pub struct Records {
     pub losses: CachedRow<Losses>,
     pub pruning: CachedRow<PruneRecord>,
     pub shelter: CachedRow<Shelter>,
+    /// The snapshots that this device has begun to publish since the last one that got a head, oldest first.
+    pub attempts: CachedRow<Vec<SnapshotId>>,
 }
 
 impl Records {
@@ -29,6 +31,7 @@ impl Records {
             losses: CachedRow::open(db, Table::Losses)?,
             pruning: CachedRow::open(db, Table::Pruning)?,
             shelter: CachedRow::open(db, Table::Shelter)?,
+            attempts: CachedRow::open(db, Table::Attempts)?,
         })
     }
 

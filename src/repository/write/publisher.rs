@@ -15,8 +15,11 @@ use crate::format::tree::{Directory, Node};
 use crate::policy::room::Admission;
 use crate::repository::error::Result;
 use crate::repository::history::{Claims, Headed, History};
-use crate::repository::index::{Index, Listed, Records};
+use crate::repository::index::{Database, Index, Listed, Records};
 use crate::runtime::Clock;
+
+/// An older attempt is not forgotten, which at worst costs conflict copies after a recovery.
+const MOST_ATTEMPTS: usize = 256;
 
 /// What a round has made of the folder.
 pub struct Tree {
@@ -38,6 +41,7 @@ pub enum Indexing {
 #[derive(new)]
 pub struct Publisher {
     keys: Arc<Keys>,
+    database: Database,
     index: Arc<Index>,
     records: Arc<Records>,
     history: Arc<History>,
@@ -81,6 +85,8 @@ impl Publisher {
         if indexing == Indexing::Whole {
             self.index_writer.complete(&mut listing)?;
         }
+        let id = snapshot.id(&self.keys);
+        self.note_attempt(id).await;
         let index = self.index_writer.write(listing, admission).await?;
 
         // The unfinished files may be made of parts of the snapshot before, and the oldest such snapshot covers them
@@ -92,10 +98,36 @@ impl Publisher {
                 }
             })?;
         }
-        let head = NewHead::amending(snapshot.id(&self.keys), index, Pruning { revived, ..Pruning::default() });
+        let forgotten = self.abandoned_before(id)?;
+        let head = NewHead::amending(id, index, Pruning { revived, forgotten, ..Pruning::default() });
         self.head_writer.write(NewHead { new_snapshot: Some(&snapshot), ..head }).await?;
+        self.records.attempts.update(Vec::clear);
         self.records.lineage.update(|lineage| lineage.needs_audit &= tree.is_checkpoint);
         Ok(is_intact)
+    }
+
+    /// An index file that is left without its head looks just like one whose head was lost, and another device would
+    /// merge its snapshot. Only this device can tell that the folder has gone on from there.
+    async fn note_attempt(&self, id: SnapshotId) {
+        self.records.attempts.update(|attempts| {
+            attempts.push(id);
+            attempts.drain(..attempts.len().saturating_sub(MOST_ATTEMPTS));
+        });
+        // A full disk is no reason to hold a snapshot back.
+        if let Err(error) = self.database.commit().await {
+            tracing::debug!("the attempt at a snapshot was not recorded: {error}");
+        }
+    }
+
+    /// The attempts that a new snapshot replaces. One that has got into the history after all stays there.
+    fn abandoned_before(&self, new: SnapshotId) -> Result<Vec<SnapshotId>> {
+        let mut abandoned = Vec::new();
+        for id in self.records.attempts.get() {
+            if id != new && self.index.snapshot(id)?.is_none() {
+                abandoned.push(id);
+            }
+        }
+        Ok(abandoned)
     }
 
     fn is_same(&self, base: &Snapshot, tree: &Tree) -> bool {
