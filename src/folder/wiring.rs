@@ -128,7 +128,7 @@ impl Folder {
     pub fn start_workers(&self, workers: &Workers, foundation: &Foundation, repository: &Repository) {
         let Foundation { keys, runtime, settings, circle, network: Network { lanes, .. }, .. } = foundation;
         let Runtime { clock, tasks, events, .. } = runtime;
-        let Repository { records, holders, placement, history, health, index_reader, adopter, orphans, .. } =
+        let Repository { records, holders, placement, history, tips, health, index_reader, adopter, orphans, .. } =
             repository;
         let Self {
             volume, loader, fetcher, evictor, schedule, unsaved, pruning, relearner, sources, turns, arrival_check,
@@ -151,7 +151,7 @@ impl Folder {
         workers.start(wire!(Merging::new, records, history, relearner, trail, lost_root, merger, volume_changes,
             listener));
         workers.start(wire!(DailyPrune::new, records, pruning, settings, clock));
-        workers.start(wire!(SeekingLostSnapshots::new, keys, circle, lanes, records, holders, orphans, adopter,
+        workers.start(wire!(SeekingLostSnapshots::new, keys, circle, lanes, records, holders, tips, orphans, adopter,
             schedule, losses, listener, clock));
     }
 }

@@ -93,7 +93,7 @@ impl Repository {
         let adopter = share!(Adopter: keys, database, heads, index, records, history, tips, index_reader, tasks,
             events);
         let orphans = share!(Orphans: keys, circle, client, database, packs, index, unplaced, holders, fetcher,
-            index_reader, adopter, tasks);
+            index_reader, tips, adopter, tasks, events);
         let head_merger = share!(HeadMerger: keys, heads, index, holders, surveyor, reader, history);
 
         let uploader = share!(PackUploader: keys, circle, connections, client, packs, index, unplaced, holders,

@@ -14,6 +14,7 @@ use crate::format::chunker::noise;
 use crate::policy::verdict::State;
 use crate::repository::check::Depth;
 use crate::volume::attributes::Change;
+use crate::volume::inode::Ino;
 
 /// Returns a laptop that is off, and a desktop that has never seen what the laptop has in `photos`.
 async fn lose_the_list_of_photos(lan: &Lan) -> (Machine, Machine, Vec<Machine>) {
@@ -166,4 +167,31 @@ async fn a_kept_import_waits_for_a_folder_that_is_being_rebuilt() {
     until("it is imported", async || laptop.read("in/letter").await.is_ok_and(|bytes| bytes == b"newer")).await;
     laptop.back_up().await;
     assert_eq!(laptop.restore_newest().await.len(), 1);
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_dead_machines_last_snapshot_is_merged_although_no_index_lists_its_trees() {
+    let lan = Lan::new();
+    let (mut laptop, mut friends) = lan.circle(1, "").await;
+    laptop.write("letter", b"dear").await;
+    laptop.back_up().await;
+    let mut desktop = lan.machine(0, "desktop", "");
+    desktop.recover(&friends[0], None).await;
+    desktop.start().await;
+    desktop.stop().await;
+
+    laptop.write("photo", b"1").await;
+    laptop.back_up().await;
+    let index_pack = format!("{:#}", laptop.parts().repository.history.tip_indexes().unwrap()[0].pack.id);
+    let private = Change { permissions: Some(0o710), ..Change::default() };
+    laptop.device().folder.volume.change(Ino::ROOT, private).unwrap();
+    laptop.back_up().await;
+    laptop.stop().await;
+    let mut with_the_index = friends[0].fragment_files();
+    with_the_index.retain(|file| file.to_string_lossy().contains(&index_pack[2..]));
+    assert_eq!(with_the_index.len(), 1);
+    friends[0].lose_fragments(&with_the_index).await;
+
+    desktop.start().await;
+    until("it is merged", async || desktop.read("photo").await.is_ok()).await;
 }

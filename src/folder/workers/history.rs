@@ -19,7 +19,7 @@ use crate::folder::snapshot::{LossTracker, Schedule};
 use crate::format::ids::DeviceId;
 use crate::format::keys::Keys;
 use crate::net::lanes::Lanes;
-use crate::repository::history::{Adopter, HealthCheck, History, IndexReader, Orphans, Search};
+use crate::repository::history::{Adopter, HealthCheck, History, IndexReader, Orphans, Search, TipSelector};
 use crate::repository::holders::HolderStatus;
 use crate::repository::index::Records;
 use crate::runtime::{
@@ -146,6 +146,7 @@ pub struct SeekingLostSnapshots {
     lanes: Arc<Lanes>,
     records: Arc<Records>,
     holders: Arc<HolderStatus>,
+    tips: Arc<TipSelector>,
     orphans: Arc<Orphans>,
     adopter: Arc<Adopter>,
     schedule: Arc<Schedule>,
@@ -190,7 +191,7 @@ impl Worker for SeekingLostSnapshots {
             return Ok(());
         }
         let is_gone = |writer| writer != self.keys.device && !outlook.counts(writer);
-        if has_missing_files {
+        if has_missing_files || self.tips.may_lack_only_an_index()? {
             self.seek_missing_files(is_gone).await?;
         } else {
             self.orphans.search(Search::Snapshots, is_gone).await.map_err(FolderError::from)?;

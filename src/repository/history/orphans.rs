@@ -15,6 +15,7 @@ use tokio::sync::Semaphore;
 
 use super::adopter::Adopter;
 use super::index_reader::IndexReader;
+use super::tips::TipSelector;
 use crate::circle::Circle;
 use crate::format::ids::{DeviceId, PackId};
 use crate::format::index::{IndexFile, Link};
@@ -29,7 +30,7 @@ use crate::repository::error::ReadError;
 use crate::repository::holders::HolderStatus;
 use crate::repository::index::{Database, Index, Packs, UnplacedPacks, Writer};
 use crate::repository::read::PackFetcher;
-use crate::runtime::Tasks;
+use crate::runtime::{Event, Events, Tasks};
 
 /// An index file is one chunk, and the rest is room for the header, the table and the encryption.
 const LARGEST_INDEX_PACK: u32 = MAX_CHUNK as u32 + (64 << 10);
@@ -76,6 +77,8 @@ struct Memory {
     unopenable: HashSet<PackId>,
     /// An index file without a snapshot names these, so the snapshot of its lost head is in one of them.
     named_without_snapshot: HashSet<PackId>,
+    /// The present search has entered the chunks of some pack.
+    has_new_chunks: bool,
 }
 
 #[derive(new)]
@@ -90,8 +93,10 @@ pub struct Orphans {
     holders: Arc<HolderStatus>,
     fetcher: Arc<PackFetcher>,
     index_reader: Arc<IndexReader>,
+    tips: Arc<TipSelector>,
     adopter: Arc<Adopter>,
     tasks: Tasks,
+    events: Events,
     #[new(default)]
     memory: Mutex<Memory>,
     /// One search runs at a time.
@@ -140,6 +145,21 @@ impl Orphans {
         is_finished: impl Fn(DeviceId) -> bool,
     ) -> Result<bool, ReadError> {
         let _only_one = self.searches.acquire().await;
+        let outcome = self.read_all(search, is_finished).await;
+        // They may be the trees of a tip that is set aside, which a prune would otherwise give up.
+        let has_new_chunks = std::mem::take(&mut self.memory.lock().has_new_chunks);
+        if has_new_chunks {
+            self.tips.reconsider();
+            self.events.emit(Event::Index);
+        }
+        outcome
+    }
+
+    async fn read_all(
+        self: &Arc<Self>,
+        search: Search,
+        is_finished: impl Fn(DeviceId) -> bool,
+    ) -> Result<bool, ReadError> {
         let mut waiting = self.worth_reading(search).into_iter().filter(|&id| self.is_unexplained(id));
         let mut has_found = false;
         loop {
@@ -235,7 +255,7 @@ impl Orphans {
             }
         };
         if search == Search::Released {
-            self.index.add_pack(pack, &table, Writer::Other { absent: &[] })?;
+            self.enter_chunks(pack, &table, Writer::Other { absent: &[] })?;
             return Ok(false);
         }
         let first_chunks: Vec<_> = table.positions().take(2).collect();
@@ -254,9 +274,14 @@ impl Orphans {
         }
         self.memory.lock().without_index.insert(pack.id);
         if search == Search::Everything {
-            self.index.add_pack(pack, &table, Writer::ThisDevice)?;
+            self.enter_chunks(pack, &table, Writer::ThisDevice)?;
         }
         Ok(false)
+    }
+
+    fn enter_chunks(&self, pack: PackRef, table: &pack::Table, writer: Writer) -> io::Result<()> {
+        self.memory.lock().has_new_chunks = true;
+        self.index.add_pack(pack, table, writer)
     }
 
     /// A user's file could have the very bytes of an index file. But a real one lists something, and names only this

@@ -101,6 +101,23 @@ impl TipSelector {
         *self.cached.lock() = None;
     }
 
+    /// Tries every head again, because chunks have turned up that no index listed.
+    pub fn reconsider(&self) {
+        self.broken.lock().clear();
+        *self.cached.lock() = None;
+    }
+
+    /// Whether a tip is set aside although its snapshot is known, while an index file cannot be read. That file may be
+    /// all that the tip lacks.
+    pub fn may_lack_only_an_index(&self) -> io::Result<bool> {
+        for (_, head) in self.for_folder()?.set_aside {
+            if self.index.snapshot(head.snapshot)?.is_some() {
+                return Ok(!self.history.unread_indexes()?.is_empty());
+            }
+        }
+        Ok(false)
+    }
+
     pub fn among(&self, reach: Reach) -> Search<'_> {
         Search { selector: self, outlook: self.holders.outlook(), reach }
     }
