@@ -56,6 +56,8 @@ pub fn can_be_read(truth: &Truth, margins: &Margins, file: &ShownFile) -> bool {
 pub fn last_copies_stay(truth: &Truth, is_excused: bool) -> Checked {
     // A holder may evict a spare fragment at any moment, so nothing may rest on one.
     let margins = truth.margins(|fragment| truth.exists(fragment) && fragment.core_since.is_some());
+    let for_the_living =
+        truth.margins(|fragment| truth.exists_for_the_living(fragment) && fragment.core_since.is_some());
     let files = || truth.folders.values().flat_map(|folder| folder.files.values());
     let shown: BTreeSet<Size> = files().map(|file| file.size).collect();
     let readable: BTreeSet<Size> =
@@ -66,7 +68,7 @@ pub fn last_copies_stay(truth: &Truth, is_excused: bool) -> Checked {
         let is_in_source = matches!(version.origin, Origin::Source(..));
         let is_obtainable = is_in_source || readable.contains(&size) || margins.protect(size, 0);
         let is_wanted = !version.is_ignored || shown.contains(&size);
-        if version.was_obtainable && !is_obtainable && is_wanted && !is_excused {
+        if version.was_obtainable && !is_obtainable && is_wanted && !is_excused && !for_the_living.protect(size, 0) {
             dropped = Some(size);
         }
         version.was_obtainable = is_obtainable;

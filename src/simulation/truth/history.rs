@@ -35,6 +35,10 @@ impl History {
         parents.filter_map(|parent| Some(self.heads.get(parent)?.0))
     }
 
+    pub fn knows_of_removal(&self, device: DeviceId, removed: DeviceId) -> bool {
+        self.removed_by.get(&device).is_some_and(|known| known.contains(&removed))
+    }
+
     pub fn observe_at_power_cut(&mut self, device: &Foundation, owners: impl Iterator<Item = OwnerId>) {
         let mut next: Vec<_> = owners.flat_map(|owner| device.heads.tip_ids(owner).unwrap()).collect();
         while let Some(id) = next.pop() {

@@ -173,6 +173,12 @@ impl Truth {
         self.margins(|fragment| self.exists(fragment))
     }
 
+    /// As `exists`, but a removal does not count if every device that knew of it is no more.
+    pub fn exists_for_the_living(&self, fragment: &Fragment) -> bool {
+        let is_removed = self.folders.keys().any(|&device| self.history.knows_of_removal(device, fragment.holder));
+        fragment.loss.is_none() && !is_removed
+    }
+
     pub fn exists(&self, fragment: &Fragment) -> bool {
         fragment.loss.is_none() && !self.history.removed.contains(&fragment.holder)
     }
