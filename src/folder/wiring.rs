@@ -7,7 +7,7 @@ use super::base_trail::BaseTrail;
 use super::deleting::{Amender, Forgetting, Pruning};
 use super::lineage::{Checkout, Relearner};
 use super::lost_root::LostRoot;
-use super::merge::{Editor, LostListings, Merger};
+use super::merge::{Editor, LastCopies, Merger};
 use super::notices::Notices;
 use super::on_demand::{ArrivalCheck, Evictor, Fetcher, Filler, Loader, ReadAhead, ReadCache, Supplier};
 use super::room::RoomMaker;
@@ -88,10 +88,10 @@ impl Folder {
             schedule, readiness, walker, losses, shelterer, unsaved, settings, events);
 
         let editor = share!(Editor: keys, volume, loader, notices, clock);
-        let lost_listings = share!(LostListings: index, holders, reader);
+        let last_copies = share!(LastCopies: index, holders, reader, health);
         let merger = share!(Merger: volume, database, heads, records, holders, surveyor, history, tips, claims,
             index_reader, head_merger, head_sender, turns, notices, loader, schedule, snapshotter, editor,
-            lost_listings, tasks, events);
+            last_copies, tasks, events);
 
         let amender = share!(Amender: records, placement, history, claims, head_sender, loader, shelterer, snapshotter,
             merger, events);

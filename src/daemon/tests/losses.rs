@@ -73,6 +73,35 @@ async fn giving_up_a_lost_directory_deletes_no_last_copy_elsewhere() {
 }
 
 #[tokio::test(flavor = "local", start_paused = true)]
+async fn giving_up_a_lost_file_deletes_no_last_copy_elsewhere() {
+    let lan = Lan::new();
+    let (mut laptop, mut friends) = lan.circle(1, "").await;
+    let photo = noise(1, 500_000);
+    laptop.write("photo", &photo).await;
+    laptop.back_up().await;
+    laptop.write("letter", b"dear").await;
+    laptop.back_up().await;
+    laptop.stop().await;
+    let mut with_the_photo = friends[0].fragment_files();
+    with_the_photo.retain(|file| fs::metadata(file).unwrap().len() > 100_000);
+    friends[0].lose_fragments(&with_the_photo).await;
+
+    let mut desktop = lan.machine(0, "desktop", "");
+    desktop.recover(&friends[0], None).await;
+    desktop.start().await;
+    until_a_file_is_said_to_be_missing(&desktop).await;
+    desktop.delete("photo").await;
+    desktop.delete("letter").await;
+    desktop.back_up().await;
+    desktop.stop().await;
+
+    laptop.start().await;
+    until("the laptop has merged", async || laptop.read("letter").await.is_err()).await;
+    laptop.back_up().await;
+    assert!(laptop.restore_newest().await == files([("photo", &photo)]));
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
 async fn two_machines_agree_on_the_attributes_of_a_lost_directory() {
     let lan = Lan::new();
     let (_laptop, desktop, friends) = lose_the_list_of_photos(&lan).await;

@@ -5,7 +5,7 @@
 use derive_new::new;
 
 use super::editor::{Editor, Live, Place, content_of};
-use super::lost_listings::LostListings;
+use super::last_copies::LastCopies;
 use super::moves::Moves;
 use crate::folder::error::{FolderError, Result};
 use crate::folder::on_demand::Loader;
@@ -60,7 +60,7 @@ pub struct Applier<'a> {
     volume: &'a Volume,
     loader: &'a Loader,
     editor: &'a Editor,
-    lost_listings: &'a LostListings,
+    last_copies: &'a LastCopies,
     overlay: &'a Overlay<'a>,
     base: Option<&'a Snapshot>,
     theirs: &'a Snapshot,
@@ -70,6 +70,8 @@ pub struct Applier<'a> {
     is_contested: bool,
     #[new(default)]
     removes_directory: bool,
+    #[new(default)]
+    may_have_last_copies: bool,
     #[new(default)]
     moves: Moves,
 }
@@ -87,6 +89,7 @@ impl Applier<'_> {
 
     pub async fn run(&mut self, pass: Pass) -> Result<()> {
         self.pass = pass;
+        self.may_have_last_copies = pass == Pass::Remove && self.last_copies.may_include_files()?;
         self.moves.rename_conflict_copies(self.editor).await?;
         self.directory(Ino::ROOT, self.base.map(|base| &base.root), Some(&self.theirs.root), 0).await?;
         if pass == Pass::Add { Ok(()) } else { self.linked_files().await }
@@ -143,9 +146,16 @@ impl Applier<'_> {
                 self.add_leaf(place, live, change.base.as_ref(), theirs).await?;
             }
         } else if let Some(unchanged) = unchanged.filter(|_| self.pass == Pass::Remove) {
-            self.editor.remove(place, unchanged).await?;
+            self.remove_unless_last_copy(place, unchanged).await?;
         }
         Ok(())
+    }
+
+    async fn remove_unless_last_copy(&self, place: Place<'_>, live: &Live) -> Result<()> {
+        if self.may_have_last_copies && self.last_copies.include_file(&live.1).await {
+            return Ok(self.volume.request_snapshot()?);
+        }
+        self.editor.remove(place, live).await
     }
 
     /// Applies the change inside a directory of the folder. Returns the directory if it is still there.
@@ -184,7 +194,7 @@ impl Applier<'_> {
             self.removes_directory = true;
             self.moves.note_removed(place, *ino, inode, base);
         }
-        if self.pass == Pass::Remove && removed.is_some() && self.lost_listings.include(inode).await {
+        if self.pass == Pass::Remove && removed.is_some() && self.last_copies.include_directory(inode).await {
             self.volume.request_snapshot()?;
             return Ok(Some(live));
         }

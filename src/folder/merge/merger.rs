@@ -9,8 +9,8 @@ use tokio::time::timeout;
 
 use super::applier::{Applier, Pass};
 use super::editor::Editor;
+use super::last_copies::LastCopies;
 use super::lost_base::BaseRebuilder;
-use super::lost_listings::LostListings;
 use crate::folder::error::{FolderError, Result};
 use crate::folder::notices::Notices;
 use crate::folder::on_demand::Loader;
@@ -65,7 +65,7 @@ pub struct Merger {
     schedule: Arc<Schedule>,
     snapshotter: Arc<Snapshotter>,
     editor: Arc<Editor>,
-    lost_listings: Arc<LostListings>,
+    last_copies: Arc<LastCopies>,
     tasks: Tasks,
     events: Events,
 }
@@ -142,7 +142,7 @@ impl Merger {
 
         let rebuilt;
         let applier_from =
-            |base| Applier::new(&self.volume, &self.loader, &self.editor, &self.lost_listings, &overlay, base, &theirs);
+            |base| Applier::new(&self.volume, &self.loader, &self.editor, &self.last_copies, &overlay, base, &theirs);
         let mut applier = applier_from(base.as_ref());
         match (applier.run(Pass::Survey).await, &base) {
             (Ok(()), _) if applier.is_contested() && if_contested == IfContested::Stop => {

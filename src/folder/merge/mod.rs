@@ -2,11 +2,11 @@
 
 mod applier;
 mod editor;
+mod last_copies;
 mod lost_base;
-mod lost_listings;
 mod merger;
 mod moves;
 
 pub use self::editor::Editor;
-pub use self::lost_listings::LostListings;
+pub use self::last_copies::LastCopies;
 pub use self::merger::Merger;
