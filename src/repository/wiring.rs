@@ -124,7 +124,7 @@ impl Repository {
         let pruner = share!(Pruner: owner, circle, database, heads, packs, index, records, index_writer, head_writer,
             planner, repacker, lost_tips, sweeper, clock);
 
-        let prover = share!(Prover: lanes, packs, index, holders, surveyor);
+        let prover = share!(Prover: lanes, packs, index, holders, surveyor, clock);
         let survivors = share!(Survivors: dialer, packs, index, holders, reader, snapshots, index_reader);
         let verifier = share!(Verifier: keys, circle, peers, database, packs, records, holder_records, holders,
             placement, surveyor, snapshots, index_reader, survivors, tasks);

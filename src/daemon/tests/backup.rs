@@ -1,6 +1,8 @@
 //! From the folder to the holders, and back.
 
 use std::fs;
+use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::time::sleep;
@@ -13,6 +15,7 @@ use crate::daemon::node::STATE_FILE;
 use crate::folder::sources::Repeat;
 use crate::folder::sources::import::Import;
 use crate::format::chunker::noise;
+use crate::policy::local_copy::Reason;
 use crate::policy::verdict::State;
 
 #[tokio::test(flavor = "local", start_paused = true)]
@@ -60,6 +63,32 @@ async fn an_evicted_file_is_read_from_the_holders_and_a_pinned_one_needs_none() 
     }
     assert_eq!(laptop.read("song").await.unwrap(), song);
     assert_eq!(laptop.ask(requests::Evict { path: path("film") }).await.evicted_bytes, 0);
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_proof_from_before_a_sleep_lets_nothing_go() {
+    let (laptop, _friends) = Lan::new().circle(1, "").await;
+    laptop.write("photo", b"1").await;
+    laptop.back_up().await;
+    let (_, snapshot) = laptop.ask(requests::Newest {}).await.snapshot.unwrap();
+    let chunks = [snapshot.root.directory().unwrap().page.unwrap()];
+    let prover = &laptop.parts().repository.prover;
+
+    // The machine falls asleep after each number of steps in turn, until the proof has no more.
+    for steps in 1.. {
+        let mut proofs = prover.begin(Reason::Asked);
+        let mut asking = pin!(proofs.droppable(chunks));
+        for _ in 0..steps {
+            if let Poll::Ready(droppable) = futures::poll!(&mut asking) {
+                assert!(steps > 1);
+                assert_eq!(droppable.unwrap().len(), 1);
+                return;
+            }
+            sleep(Duration::from_millis(50)).await;
+        }
+        sleep(Duration::from_secs(600)).await;
+        assert!(asking.await.unwrap().is_empty(), "after {steps} steps");
+    }
 }
 
 #[tokio::test(flavor = "local", start_paused = true)]

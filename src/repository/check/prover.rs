@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use derive_new::new;
 use futures::StreamExt;
-use tokio::time::Instant;
 
 use crate::format::ids::{ChunkId, PackId};
 use crate::format::inventory::Rank;
@@ -18,9 +17,12 @@ use crate::policy::eviction::can_prove_anything;
 use crate::policy::local_copy::{Reason, is_worth_asking, may_drop};
 use crate::repository::holders::{HolderStatus, Outlook, Surveyor};
 use crate::repository::index::{Index, Packs};
+use crate::runtime::Clock;
 
 /// One pack has many small files, which are dropped one after the other on the strength of one proof.
 const PROOF_LASTS: Duration = Duration::from_secs(30);
+/// A proof that took longer may have waited while this machine slept, and the holder may have lost the pack since.
+const SLOWEST_PROOF: Duration = Duration::from_secs(60);
 const PACKS_AT_ONCE: usize = 8;
 
 #[derive(new)]
@@ -30,6 +32,7 @@ pub struct Prover {
     index: Arc<Index>,
     holders: Arc<HolderStatus>,
     surveyor: Arc<Surveyor>,
+    clock: Clock,
 }
 
 impl Prover {
@@ -40,7 +43,14 @@ impl Prover {
 
 struct Answer {
     may_drop: bool,
-    at: Instant,
+    /// This is a time since boot, which goes on during a sleep.
+    asked_at: Duration,
+}
+
+impl Answer {
+    fn is_younger_than(&self, age: Duration, clock: Clock) -> bool {
+        clock.since_boot().saturating_sub(self.asked_at) < age
+    }
 }
 
 /// It serves one command, one pass over the cache or one turn of an import. Nothing is remembered beyond that.
@@ -63,7 +73,8 @@ impl Proofs<'_> {
         if !self.are_possible() {
             return Ok(HashSet::new());
         }
-        self.answers.retain(|_, answer| !answer.may_drop || answer.at.elapsed() < PROOF_LASTS);
+        let clock = self.prover.clock;
+        self.answers.retain(|_, answer| !answer.may_drop || answer.is_younger_than(PROOF_LASTS, clock));
         let mut homes = Vec::new();
         let mut unasked = HashSet::new();
         for chunk in chunks {
@@ -76,7 +87,8 @@ impl Proofs<'_> {
         let challenges = futures::stream::iter(unasked).map(|pack| self.challenge(pack));
         let answers: Vec<_> = challenges.buffer_unordered(PACKS_AT_ONCE).collect().await;
         self.answers.extend(answers);
-        homes.retain(|(_, pack)| self.answers.get(pack).is_some_and(|answer| answer.may_drop));
+        let allows_dropping = |answer: &Answer| answer.may_drop && answer.is_younger_than(SLOWEST_PROOF, clock);
+        homes.retain(|(_, pack)| self.answers.get(pack).is_some_and(allows_dropping));
         Ok(homes.into_iter().map(|(chunk, _)| chunk).collect())
     }
 
@@ -90,7 +102,8 @@ impl Proofs<'_> {
     }
 
     async fn challenge(&self, pack: PackRef) -> (PackId, Answer) {
-        let Prover { packs, holders, surveyor, .. } = self.prover;
+        let Prover { packs, holders, surveyor, clock, .. } = self.prover;
+        let asked_at = clock.since_boot();
         let witnesses = &self.outlook.witnesses;
         let mut holdings = holders.reachable(pack);
         holdings.retain(|holding| {
@@ -101,6 +114,6 @@ impl Proofs<'_> {
         let state = packs.get(pack.id);
         let may_drop =
             !state.is_released && may_drop(self.reason, witnesses, &self.outlook.pack(pack, &state), &proven);
-        (pack.id, Answer { may_drop, at: Instant::now() })
+        (pack.id, Answer { may_drop, asked_at })
     }
 }
