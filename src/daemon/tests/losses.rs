@@ -224,3 +224,49 @@ async fn a_dead_machines_last_snapshot_is_merged_although_no_index_lists_its_tre
     desktop.start().await;
     until("it is merged", async || desktop.read("photo").await.is_ok()).await;
 }
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_blank_folder_merges_two_snapshots_whose_base_is_lost_with_an_index_file() {
+    let lan = Lan::new();
+    let (mut laptop, mut friends) = lan.circle(2, "").await;
+    laptop.write("shared", b"0").await;
+    laptop.back_up().await;
+    let with_an_index: Vec<_> = friends.iter().map(Machine::fragment_files).collect();
+    laptop.delete("shared").await;
+    laptop.write("base", b"1").await;
+    laptop.back_up().await;
+    let (_, base) = laptop.ask(requests::Newest {}).await.snapshot.unwrap();
+    let places = laptop.parts().repository.index.locate(base.root.directory().unwrap().page.unwrap()).unwrap();
+    let tree_pack = format!("{:#}", places[0].0.pack.id);
+    let mut desktop = lan.machine(0, "desktop", "");
+    desktop.recover(&friends[0], None).await;
+    laptop.stop().await;
+    for friend in &mut friends {
+        friend.stop().await;
+    }
+
+    // Each machine publishes to a friend of its own, so neither merges.
+    let writers = [(&mut laptop, "of the laptop"), (&mut desktop, "of the desktop")];
+    for ((machine, name), friend) in writers.into_iter().zip(&mut friends) {
+        friend.start().await;
+        machine.start().await;
+        machine.write(name, name.as_bytes()).await;
+        until("it is published", async || !machine.device().folder.volume.totals().is_pending()).await;
+        machine.stop().await;
+        friend.stop().await;
+    }
+    for (friend, mut lost) in friends.iter_mut().zip(with_an_index) {
+        lost.extend(friend.fragment_files().into_iter().filter(|file| file.to_string_lossy().contains(&tree_pack)));
+        lost.iter().for_each(|file| fs::remove_file(file).unwrap());
+    }
+    for friend in &mut friends {
+        friend.start().await;
+    }
+    laptop.lose_all_but_the_folder();
+    laptop.lose(crate::volume::DATABASE);
+
+    laptop.start().await;
+    for name in ["of the laptop", "of the desktop"] {
+        until("both are merged", async || laptop.read(name).await.is_ok()).await;
+    }
+}

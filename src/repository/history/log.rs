@@ -15,6 +15,7 @@ use crate::format::index::{Link, Snapshot};
 use crate::format::record::Signed;
 use crate::heads::Heads;
 use crate::heads::envelopes::Envelopes;
+use crate::repository::holders::Outlook;
 use crate::repository::index::{Index, Packs};
 
 /// A head with its snapshot.
@@ -132,6 +133,16 @@ impl History {
     /// Index files that are lost for good do not count as unread.
     pub fn has_read_indexes(&self) -> io::Result<bool> {
         Ok(self.unread_indexes()?.iter().all(|link| self.packs.get(link.pack.id).is_written_off))
+    }
+
+    /// Whether an index file that was not read yet may still be. One that is lost need not be written off for that, since
+    /// only a round does so, and a blank folder runs none before it has merged.
+    pub fn may_learn_more(&self, outlook: &Outlook) -> io::Result<bool> {
+        let is_lost = |link: Link| {
+            let state = self.packs.get(link.pack.id);
+            state.is_written_off || (state.pack.is_some() && outlook.are_all_lost(&[(link, state)]))
+        };
+        Ok(!self.unread_indexes()?.into_iter().all(is_lost))
     }
 
     pub fn is_released(&self, pack: PackId) -> io::Result<bool> {

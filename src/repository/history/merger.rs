@@ -100,8 +100,9 @@ impl HeadMerger {
             Err(error) => error,
         };
         self.surveyor.survey_all().await;
-        let is_gone = self.holders.outlook().are_all_lost(&self.index.locate(id)?);
-        if is_gone && self.history.has_read_indexes()? { Err(ReadError::Gone) } else { Err(error) }
+        let outlook = self.holders.outlook();
+        let is_gone = outlook.are_all_lost(&self.index.locate(id)?) && !self.history.may_learn_more(&outlook)?;
+        Err(if is_gone { ReadError::Gone } else { error })
     }
 }
 
