@@ -259,13 +259,14 @@ async fn a_blank_folder_merges_two_snapshots_whose_base_is_lost_with_an_index_fi
         lost.extend(friend.fragment_files().into_iter().filter(|file| file.to_string_lossy().contains(&tree_pack)));
         lost.iter().for_each(|file| fs::remove_file(file).unwrap());
     }
-    for friend in &mut friends {
-        friend.start().await;
-    }
     laptop.lose_all_but_the_folder();
     laptop.lose(crate::volume::DATABASE);
 
+    // With a friend online, the folder would begin as one of the two, and not be blank.
     laptop.start().await;
+    for friend in &mut friends {
+        friend.start().await;
+    }
     for name in ["of the laptop", "of the desktop"] {
         until("both are merged", async || laptop.read(name).await.is_ok()).await;
     }
