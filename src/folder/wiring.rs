@@ -88,7 +88,7 @@ impl Folder {
             schedule, readiness, walker, losses, shelterer, unsaved, settings, events);
 
         let editor = share!(Editor: keys, volume, loader, notices, clock);
-        let last_copies = share!(LastCopies: index, holders, reader, health);
+        let last_copies = share!(LastCopies: index, holders, reader, health, prover);
         let merger = share!(Merger: volume, database, heads, records, holders, surveyor, history, tips, claims,
             index_reader, head_merger, head_sender, turns, notices, loader, schedule, snapshotter, editor,
             last_copies, tasks, events);

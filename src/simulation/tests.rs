@@ -93,6 +93,7 @@ macro_rules! findings {
 }
 
 findings![
+    a_blank_folder_merges_past_a_lost_base,
     a_blank_folder_says_that_no_snapshot_is_left,
     a_device_gives_up_its_own_lost_snapshot,
     a_device_notices_what_its_own_store_has_lost,

@@ -259,6 +259,15 @@ async fn a_blank_folder_merges_two_snapshots_whose_base_is_lost_with_an_index_fi
         lost.extend(friend.fragment_files().into_iter().filter(|file| file.to_string_lossy().contains(&tree_pack)));
         lost.iter().for_each(|file| fs::remove_file(file).unwrap());
     }
+    // Both friends learn of both heads, so that the laptop hears of the two at once.
+    for friend in &mut friends {
+        friend.start().await;
+    }
+    let knows_both = |friend: &Machine| friend.parts().base.heads.tip_ids(laptop.keys.owner).unwrap().len() == 2;
+    until("they have", async || friends.iter().all(knows_both)).await;
+    for friend in &mut friends {
+        friend.stop().await;
+    }
     laptop.lose_all_but_the_folder();
     laptop.lose(crate::volume::DATABASE);
 

@@ -1,7 +1,10 @@
 //! Two devices of one owner.
 
-use super::machine::{Lan, Machine, until};
+use std::fs;
+
+use super::machine::{Lan, Machine, path, until};
 use crate::control::requests;
+use crate::format::chunker::noise;
 
 async fn two_devices(lan: &Lan) -> (Machine, Machine, Vec<Machine>) {
     let (laptop, friends) = lan.circle(2, "").await;
@@ -66,4 +69,28 @@ async fn changes_that_were_made_apart_are_both_kept() {
     assert_eq!(versions, [&b"from the desktop"[..], b"from the laptop"]);
     assert_eq!(laptop.status().await.conflicts.len(), 1);
     assert!(laptop.ask(requests::Newest {}).await.merged.is_none());
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn what_the_other_device_ignores_goes_only_if_the_holders_prove_that_they_have_it() {
+    let (mut laptop, desktop, friends) = two_devices(&Lan::new()).await;
+    let photo = noise(1, 500_000);
+    laptop.write("notes/photo", &photo).await;
+    laptop.back_up().await;
+    until("it has arrived", async || desktop.device().folder.loader.find(&path("notes/photo")).await.is_ok()).await;
+    laptop.stop().await;
+    desktop.write(".kithignore", b"notes\n").await;
+    desktop.sync().await;
+    // Nobody knows of this loss.
+    for file in friends.iter().chain([&desktop]).flat_map(Machine::fragment_files) {
+        let mut bytes = fs::read(&file).unwrap();
+        if bytes.len() > 100_000 {
+            bytes[4096..].fill(0);
+            fs::write(&file, bytes).unwrap();
+        }
+    }
+
+    laptop.start().await;
+    until("the laptop has merged", async || laptop.read("notes/shared").await.is_err()).await;
+    assert!(laptop.read("notes/photo").await.unwrap() == photo);
 }

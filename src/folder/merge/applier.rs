@@ -5,12 +5,14 @@
 use derive_new::new;
 
 use super::editor::{Editor, Live, Place, content_of};
-use super::last_copies::LastCopies;
+use super::last_copies::{LastCopies, spans_if_here};
 use super::moves::Moves;
+use super::their_rules::TheirRules;
 use crate::folder::error::{FolderError, Result};
 use crate::folder::on_demand::Loader;
 use crate::format::index::Snapshot;
 use crate::format::tree::{Attributes, Content, Directory, LinkId, Node, Slice, Target};
+use crate::repository::check::Proofs;
 use crate::repository::tree::merge::{TreeMerger, as_directory, listing, merge_attributes};
 use crate::repository::tree::{Aligned, Overlay, Slices, check_depth, resolve};
 use crate::volume::Volume;
@@ -72,6 +74,10 @@ pub struct Applier<'a> {
     removes_directory: bool,
     #[new(default)]
     may_have_last_copies: bool,
+    #[new(value = "TheirRules::new(overlay, theirs)")]
+    their_rules: TheirRules<'a>,
+    #[new(default)]
+    proofs: Option<Proofs<'a>>,
     #[new(default)]
     moves: Moves,
 }
@@ -151,11 +157,26 @@ impl Applier<'_> {
         Ok(())
     }
 
-    async fn remove_unless_last_copy(&self, place: Place<'_>, live: &Live) -> Result<()> {
-        if self.may_have_last_copies && self.last_copies.include_file(&live.1).await {
+    async fn remove_unless_last_copy(&mut self, place: Place<'_>, live: &Live) -> Result<()> {
+        if self.may_be_last_copy(place, &live.1).await? {
             return Ok(self.volume.request_snapshot()?);
         }
         self.editor.remove(place, live).await
+    }
+
+    async fn may_be_last_copy(&mut self, (directory, name): Place<'_>, inode: &Inode) -> Result<bool> {
+        let Some(spans) = spans_if_here(inode) else { return Ok(false) };
+        if self.may_have_last_copies && self.last_copies.include_file(spans).await {
+            return Ok(true);
+        }
+        let Some(path) = self.volume.path_of(directory)? else { return Ok(false) };
+        if !self.their_rules.ignore_file(path, name).await {
+            return Ok(false);
+        }
+        // Nobody has deleted it, and the device that ignores it may rely on the holders for its content.
+        let last_copies = self.last_copies;
+        let proofs = self.proofs.get_or_insert_with(|| last_copies.begin_proofs());
+        Ok(!last_copies.is_proven(proofs, spans).await?)
     }
 
     /// Applies the change inside a directory of the folder. Returns the directory if it is still there.

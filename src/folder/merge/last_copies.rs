@@ -11,8 +11,10 @@ use futures::FutureExt;
 use futures::future::{LocalBoxFuture, err};
 
 use crate::format::ids::ChunkId;
-use crate::format::tree::{Content, Directory};
+use crate::format::tree::{Content, Directory, Span};
+use crate::policy::local_copy::Reason;
 use crate::repository::ReadError;
+use crate::repository::check::{Proofs, Prover};
 use crate::repository::history::HealthCheck;
 use crate::repository::holders::HolderStatus;
 use crate::repository::index::Index;
@@ -20,12 +22,24 @@ use crate::repository::read::ChunkReader;
 use crate::repository::tree::{ChunkSource, Kind, Pages, Read, Slices};
 use crate::volume::inode::Inode;
 
+const SLICES_AT_ONCE: usize = 1024;
+
 #[derive(new)]
 pub struct LastCopies {
     index: Arc<Index>,
     holders: Arc<HolderStatus>,
     reader: Arc<ChunkReader>,
     health: Arc<HealthCheck>,
+    prover: Arc<Prover>,
+}
+
+/// What a file was last saved as, if all of it is on this machine.
+pub fn spans_if_here(inode: &Inode) -> Option<&[Span]> {
+    let is_here = inode.file().is_some_and(|file| !file.is_unloaded && file.absent_bytes == 0);
+    match &inode.saved.as_ref()?.content {
+        Content::File { spans, .. } if is_here => Some(spans),
+        _ => None,
+    }
 }
 
 impl LastCopies {
@@ -34,11 +48,28 @@ impl LastCopies {
         Ok(self.health.now()?.lost_packs > 0)
     }
 
-    /// Whether all of a file is here, while the holders have lost some of it.
-    pub async fn include_file(&self, inode: &Inode) -> bool {
-        let is_here = inode.file().is_some_and(|file| !file.is_unloaded && file.absent_bytes == 0);
-        let saved = inode.saved.as_ref().map(|saved| &saved.content).filter(|_| is_here);
-        let Some(Content::File { spans, .. }) = saved else { return false };
+    pub fn begin_proofs(&self) -> Proofs<'_> {
+        self.prover.begin(Reason::Asked)
+    }
+
+    /// Whether the holders prove that they have a file, as they must before it is evicted.
+    pub async fn is_proven(&self, proofs: &mut Proofs<'_>, spans: &[Span]) -> io::Result<bool> {
+        let mut slices = Slices::new(self, spans);
+        loop {
+            let Ok(batch) = slices.take(SLICES_AT_ONCE).await else { return Ok(false) };
+            if batch.is_empty() {
+                return Ok(true);
+            }
+            let chunks = || batch.iter().map(|(_, slice)| slice.chunk);
+            let proven = proofs.droppable(chunks()).await?;
+            if !chunks().all(|chunk| proven.contains(&chunk)) {
+                return Ok(false);
+            }
+        }
+    }
+
+    /// Whether the holders have lost some of a file.
+    pub async fn include_file(&self, spans: &[Span]) -> bool {
         let mut slices = Slices::new(self, spans);
         while let Some(slice) = slices.next().await {
             let is_lost = slice.and_then(|(_, slice)| self.is_lost(slice.chunk));

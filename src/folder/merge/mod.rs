@@ -6,6 +6,7 @@ mod last_copies;
 mod lost_base;
 mod merger;
 mod moves;
+mod their_rules;
 
 pub use self::editor::Editor;
 pub use self::last_copies::LastCopies;
