@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::measures::Measures;
-use super::world::is_logging;
+
+/// Nothing is logged unless this variable asks for it.
+pub const LOG_FILTER: &str = "KITHFS_LOG";
 
 /// The promises that the checks tell apart. A shorter story counts as the same finding if it breaks the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,7 +109,7 @@ impl Story {
             skipped: Vec::new(),
             hasher: blake3::Hasher::new(),
             directory: directory.display().to_string(),
-            is_logged: is_logging(),
+            is_logged: std::env::var_os(LOG_FILTER).is_some(),
         }
     }
 

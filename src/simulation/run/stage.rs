@@ -267,7 +267,8 @@ impl Stage {
         if newcomer.is_some_and(|it| it.parts.base.circle.member_count() > 1) {
             return Ok(());
         }
-        let (Some(newcomer), Some(inviter)) = (newcomer, inviter.and_then(|it| self.machines[it].awake())) else {
+        let inviter = inviter.and_then(|member| self.machines[member].awake());
+        let (Some(newcomer), Some(inviter)) = (newcomer, inviter) else {
             anyhow::bail!("no member is there to invite it");
         };
         invite_and_join(newcomer, inviter).await?;

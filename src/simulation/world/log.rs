@@ -9,7 +9,7 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::FormatTime;
 
-use crate::simulation::story::moment;
+use crate::simulation::story::{LOG_FILTER, moment};
 
 struct Prefix {
     machine: String,
@@ -22,16 +22,9 @@ impl FormatTime for Prefix {
     }
 }
 
-/// Nothing is logged unless this asks for it.
-const FILTER_VARIABLE: &str = "KITHFS_LOG";
-
-pub fn is_logging() -> bool {
-    env::var_os(FILTER_VARIABLE).is_some()
-}
-
 pub fn wanted_logs() -> Result<Option<EnvFilter>> {
-    let Ok(wanted) = env::var(FILTER_VARIABLE) else { return Ok(None) };
-    EnvFilter::try_new(wanted).map(Some).map_err(|error| anyhow!("{FILTER_VARIABLE}: {error}"))
+    let Ok(wanted) = env::var(LOG_FILTER) else { return Ok(None) };
+    EnvFilter::try_new(wanted).map(Some).map_err(|error| anyhow!("{LOG_FILTER}: {error}"))
 }
 
 pub fn log_of(machine: &str, started: Instant) -> Dispatch {

@@ -10,6 +10,6 @@ mod machine;
 pub mod panics;
 mod surroundings;
 
-pub use self::log::{is_logging, wanted_logs};
+pub use self::log::wanted_logs;
 pub use self::machine::{Daemon, Machine};
 pub use self::surroundings::{Surroundings, directory_for_disks, remove_abandoned_disks};
